@@ -13,7 +13,7 @@ import scipy.optimize
 
 import jaxvax
 
-MEMBERS = 20
+MEMBERS, INTERLEAVED = 20, 15
 SEASON = "(1 + e*cos(2*pi*(t/T - shift)))"
 TERMS = "(1 + e*where(mod(t/T - shift, 1) < term, 1, -1))"
 
@@ -87,8 +87,13 @@ class Case:
 
 
 def make_case(number, seed=0):
-    """Consecutive numbers run through the families, so that any slice is varied."""
-    member, index = divmod(number, len(FAMILIES))
+    """Consecutive numbers run through the first families, so that any slice is varied.
+
+    Each later family follows as a block, so that a new one changes no earlier model.
+    """
+    member, index = divmod(number, INTERLEAVED)
+    if member >= MEMBERS:
+        index, member = divmod(number, MEMBERS)
     family = FAMILIES[index]
     scheduled = (member * family.scheduled) % MEMBERS < family.scheduled
     kind = ("pulse", "campaign", "pulse", "smooth")[member * family.scheduled // MEMBERS % 4]
@@ -112,6 +117,18 @@ def _seasonal(d, least_mu):
 def _treated(d, high=10):
     r, period = d.r0(1.1, high), d.log(0.3, 8)
     return {"R": r, "T": period, "dose": d.log(0.02, 0.4) * min(r - 1, 1) * period}
+
+
+def _draw_real_disease(d):
+    """In years. Routine coverage runs from none to a little past what eradicates."""
+    r = d.even(1.2, 20)
+    return {
+        "R": r,
+        "cover": min(d.even(0, 1.05) * (1 - 1 / r), 0.99),
+        "mu": 1 / d.even(20, 80),
+        "sigma": 365 / d.log(1, 20),
+        "gamma": 365 / d.log(1, 20),
+    }
 
 
 def _draw_one_step(d):
@@ -326,5 +343,16 @@ FAMILIES = (
             | {"share": d.even(0.1, 1), "load": d.log(1, 1e6), "decay": d.log(0.1, 5)}
         ),
         scheduled=4,
+    ),
+    Family(
+        "SEIR in years",
+        "E I",
+        """-> S ; mu*(1 - cover)
+        S -> ; mu*S
+        S -> E ; R*(gamma + mu)*(1 + mu/sigma)*S*I
+        E -> I ; sigma*E
+        E -> ; mu*E
+        I -> ; (gamma + mu)*I""",
+        _draw_real_disease,
     ),
 )

@@ -1,9 +1,11 @@
 """Seeded random models, solved with default options and judged independently.
 
-    python benchmarks/gauntlet.py [--count 300] [--seed 0] [--record FILE.jsonl]
+    python benchmarks/gauntlet.py [--count 320] [--seed 0] [--record FILE.jsonl]
 
 A run that is given the same record again goes on where it stopped. The exit code is 1 if
-a barrier is wrong or fewer than 98% of the models are solved.
+a barrier is wrong or fewer than 98% of the models are solved. At seed 0 an answer is also
+wrong if the first release solved the model, and it is now refused or differs by more than
+both errors. A lower one goes into released.csv once it is confirmed.
 """
 
 import argparse
@@ -14,7 +16,7 @@ import time
 from pathlib import Path
 
 from families import FAMILIES, MEMBERS, Dice, make_case
-from judges import JUDGES
+from judges import JUDGES, RELEASED, against_release
 
 import jaxvax
 
@@ -26,10 +28,13 @@ def run_case(number, seed=0, judges=JUDGES):
     try:
         path = jaxvax.barrier(*case.build())
     except (jaxvax.SolveError, jaxvax.InputError) as error:
-        return row | {"outcome": "refused", "why": str(error), "verdicts": {}}
+        outcome = "wrong" if seed == 0 and number in RELEASED else "refused"
+        return row | {"outcome": outcome, "why": str(error), "verdicts": {}}
     row |= {"action": float(path.action), "seconds": time.process_time() - began}
     row["warned"] = any("upper bound" in warning for warning in path.warnings)
     verdicts, silent = {}, {}
+    if seed == 0 and number in RELEASED:
+        verdicts["release"] = abs(against_release(number, float(path.action), float(path.error)))
     for judge in judges:
         try:
             verdict = judge(case, path, Dice(seed, number, 1))
@@ -53,7 +58,7 @@ def report(rows):
         cells = [len(own), sum(row["forced"] for row in own), *(counts[o] for o in outcomes)]
         print(f"| {name} | {' | '.join(map(str, cells))} |")
     print(f"\n| judge | models | failed to run | worst, over its allowance |\n{'| --- ' * 4}|")
-    for name in (judge.__name__ for judge in JUDGES):
+    for name in ("release", *(judge.__name__ for judge in JUDGES)):
         verdicts = [row["verdicts"][name] for row in rows if name in row["verdicts"]]
         silent = sum(name in row.get("silent", ()) for row in rows)
         print(f"| {name} | {len(verdicts)} | {silent} | {max(verdicts, default=0):.2g} |")
@@ -70,12 +75,13 @@ def main():
     parser.add_argument("--count", type=int, default=MEMBERS * len(FAMILIES))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--record", type=Path, help="a file with one JSON line for each model")
+    parser.add_argument("--unjudged", action="store_true", help="compare with the release alone")
     options = parser.parse_args()
     record = options.record
     lines = record.read_text().splitlines() if record and record.exists() else []
     done = {row["number"]: row for row in map(json.loads, lines) if row["seed"] == options.seed}
     for number in sorted(set(range(options.count)) - set(done)):
-        done[number] = run_case(number, options.seed)
+        done[number] = run_case(number, options.seed, () if options.unjudged else JUDGES)
         print(number, done[number]["family"], done[number]["outcome"], file=sys.stderr)
         if record:
             with record.open("a") as file:

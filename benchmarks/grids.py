@@ -39,15 +39,15 @@ def grid_of(track, fineness):
 
 def grids(problem, fineness):
     """The path's grid and, with pulses, the endemic orbit's."""
-    path, orbit = problem.guess._tracks()
+    path, orbit = problem.guess._trajectories()
     return grid_of(path, fineness), grid_of(orbit, fineness / 2) if problem.period else None
 
 
 def forced_plane(problem):
     """The guess's own plane of departure from a periodic orbit."""
-    from jaxvax._dynamics.cycle import unstable_plane
+    from jaxvax._bvp.boundary import unstable_subspace
 
-    return unstable_plane(problem.guess._tracks()[1])
+    return unstable_subspace(problem.guess._trajectories()[1].flow.jacobian)[0]
 
 
 def pin_of(grid):

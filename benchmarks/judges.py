@@ -4,26 +4,37 @@ Each judge returns None if it does not apply, and otherwise a discrepancy over i
 allowance: above 1, the barrier is wrong.
 """
 
+import csv
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 import scipy.integrate
 
 import jaxvax
-from jaxvax._barrier.branches import leaving, search
-from jaxvax._barrier.descent import descend
-from jaxvax._barrier.echoes import echoed
+from jaxvax._attractors.states import checked_drive
+from jaxvax._attractors.survey import survey
+from jaxvax._barrier.candidate import Origin
 from jaxvax._barrier.goals import choose_goal
+from jaxvax._barrier.phases import alike, released
+from jaxvax._barrier.proximal import descend
+from jaxvax._barrier.recurrence import repeated
 from jaxvax._barrier.refine import refine
-from jaxvax._barrier.slide import alike, released
-from jaxvax._dynamics.attractor import survey
-from jaxvax._dynamics.states import checked_drive
-from jaxvax._dynamics.track import Track
+from jaxvax._barrier.search import search
 from jaxvax._model.expression import Expression
 
 AGREEMENT = 1e-6
 SLOPE = 0.05
 DETOURS = 24
+with Path(__file__).with_name("released.csv").open() as file:
+    RELEASED = {int(row["number"]): row for row in csv.DictReader(file) if row["action"]}
+"""The first release's answers for seed 0."""
+
+
+def against_release(number, action, error):
+    """The action's excess over the first release's, in units of both errors."""
+    old, old_error = (float(RELEASED[number][key]) for key in ("action", "error"))
+    return (action - old) / (error + old_error + 1e-300)
 
 
 def closed_form(case, path, dice):
@@ -50,19 +61,20 @@ def neighbour(case, path, dice):
         return None
     model, schedule = case.build()
     nearby = model.with_parameters(R=case.values["R"] * (1 + 0.01 * min(case.values["R"] - 1, 1)))
-    landscape, orbit = survey(nearby, checked_drive(nearby, schedule)), path._tracks()[1]
-    if landscape.attractor is None or (case.forced and landscape.attractor.length != orbit.length):
+    found, orbit = survey(nearby, checked_drive(nearby, schedule)), path._trajectories()[1]
+    if found.attractor is None or (case.forced and found.attractor.length != orbit.length):
         return None
     with np.errstate(all="ignore"):
-        goal = choose_goal(landscape)
+        goal = choose_goal(found)
         if goal.saddle is not None:
             return None
-        old = search(leaving(landscape.attractor), goal, 1e-7, offset=dice.even(0, 1))[0]
-        track, n = old.track, orbit.system.size
-        z, clock = track.z.copy(), track.layout.clock
+        old = search(Origin.of(found.attractor), goal, 1e-7, offset=dice.even(0, 1))[0]
+        run, n = old.trajectory, orbit.system.size
+        z, clock = run.z.copy(), run.layout.clock
         z[:n] += (orbit.sample_cyclic(clock) - old.origin.orbit.sample_cyclic(clock))[:n]
-        track = Track(orbit.system, track.drive, track.mesh, track.layout, z)
-        carried = released(old.replace(track=track, origin=leaving(orbit)), goal)
+        system = dataclasses.replace(orbit.system, solver=run.system.solver)
+        run = dataclasses.replace(run.at(z), system=system)
+        carried = released(old.replace(trajectory=run, origin=Origin.of(orbit)), goal)
         if carried is None:
             return None
         excess = refine([carried], goal, 1e-7).action / path.action - 1
@@ -77,19 +89,19 @@ def detours(case, path, dice):
     if not (path.action and case.forced):
         return None
     model, schedule = case.build()
-    landscape = survey(model, checked_drive(model, schedule))
+    found = survey(model, checked_drive(model, schedule))
     with np.errstate(all="ignore"):
-        origin, goal = leaving(landscape.attractor), choose_goal(landscape)
-        if goal.saddle is not None or origin.cycles < 1:
+        origin, goal = Origin.of(found.attractor), choose_goal(found)
+        if goal.saddle is not None or origin.quality < 1:
             return None
         old = search(origin, goal, 1e-3)[0]
-        paid, phase = np.cumsum(old.track.flow.action) / old.action, old.track.layout.phase[1:]
-        least, swing = path.action, min(origin.swing, phase[-1] / 4)
+        paid, phase = np.cumsum(old.trajectory.flow.action) / old.action, old.trajectory.layout.phase[1:]
+        least, cycle = path.action, min(origin.cycle, phase[-1] / 4)
         for _ in range(DETOURS):
-            place = np.interp(0.99, paid, phase) - dice.even(0, 2.5) * swing
-            lag = int(np.ceil(dice.even(0, 2) * swing) * np.sign(dice.even(-1, 2)))
-            other = descend(echoed(old, place, lag)) if place > abs(lag) else None
-            if other and other.action < least * (1 + old.grain) and not alike(other, old):
+            place = np.interp(0.99, paid, phase) - dice.even(0, 2.5) * cycle
+            lag = int(np.ceil(dice.even(0, 2) * cycle) * np.sign(dice.even(-1, 2)))
+            other = descend(repeated(old, place, lag)) if place > abs(lag) else None
+            if other and other.action < least * (1 + old.tolerance) and not alike(other, old):
                 other = released(other, goal)
                 least = min(least, refine([other], goal, 1e-7).action if other else least)
     return (1 - least / path.action) / AGREEMENT

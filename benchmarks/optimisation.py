@@ -38,7 +38,7 @@ def interval(degree):
 
 def transcribed(degree, periods, depth, barrier_parameter):
     """A function that runs IPOPT and returns its action and rates."""
-    track = jaxvax.barrier(CAPPED.model, jaxvax.Schedule(rate=MEAN))._tracks()[0]
+    track = jaxvax.barrier(CAPPED.model, jaxvax.Schedule(rate=MEAN))._trajectories()[0]
     count, cell, nodes = periods * CELLS, interval(degree), np.append(0.0, gauss(degree)[0])
     end = track.t[np.flatnonzero(track.z[0] > depth)[-1]]
     t = end + ((np.arange(count + 1)[:, None] + nodes).ravel()[:-degree] - count) * PERIOD / CELLS

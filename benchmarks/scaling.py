@@ -8,7 +8,7 @@ from problems import CAPPED, PROBLEMS
 from timing import fastest, table
 
 import jaxvax
-from jaxvax._shooting.frame import _padded, _strand
+from jaxvax._bvp.adapt import with_size
 
 
 def with_knots(count):
@@ -30,11 +30,11 @@ def with_knots(count):
 def with_segments(factor):
     """The paper's SIR on a mesh with so many times its segments."""
     problem = PROBLEMS["SIR"]
-    guess, frame = problem.guess, problem.guess._frame
-    track = _padded(guess._tracks()[0], factor * frame.sizes[0])
-    pin = np.argmin(abs(track.mesh.grid - frame.path.mesh.offset[frame.pin[0]]))
-    frame = dataclasses.replace(frame, path=_strand(track), pin=np.array([pin, frame.pin[1]]))
-    guess = dataclasses.replace(guess, _frame=frame)
+    start = problem.guess._start
+    path, (item, coordinate) = with_size(start.path, factor * start.path.size), start.condition
+    condition = np.array([np.argmin(abs(path.mesh.grid - start.path.mesh.offset[item])), coordinate])
+    start = dataclasses.replace(start, path=path, condition=condition)
+    guess = dataclasses.replace(problem.guess, _start=start)
     solve = jax.jit(
         lambda beta: jaxvax.barrier(problem.model.with_parameters(beta=beta), guess=guess).action
     )

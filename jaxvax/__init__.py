@@ -18,7 +18,9 @@ else:
 
 if TYPE_CHECKING:
     from . import plot as plot
-    from ._barrier.barrier import barrier as barrier
+    from ._attractors.states import States as States
+    from ._attractors.states import states as states
+    from ._barrier.api import barrier as barrier
     from ._barrier.path import Path as Path
     from ._batch import batch as batch
     from ._control.descent import Descent as Descent
@@ -34,8 +36,6 @@ if TYPE_CHECKING:
     from ._dynamics.flow import Trajectory as Trajectory
     from ._dynamics.flow import flow as flow
     from ._dynamics.flow import hamiltonian as hamiltonian
-    from ._dynamics.states import States as States
-    from ._dynamics.states import states as states
     from ._errors import InputError as InputError
     from ._errors import SolveError as SolveError
     from ._files.study import Study as Study
@@ -74,9 +74,9 @@ _PUBLIC = {
     "_model.table": ("Table",),
     "_model.schedule": ("Schedule", "Pulse", "Campaign", "Steps", "Poisson"),
     "_model.budget": ("Budget", "Robust"),
-    "_dynamics.states": ("states", "States"),
+    "_attractors.states": ("states", "States"),
     "_dynamics.flow": ("hamiltonian", "flow", "Trajectory"),
-    "_barrier.barrier": ("barrier",),
+    "_barrier.api": ("barrier",),
     "_barrier.path": ("Path",),
     "_control.optimize": ("optimize",),
     "_control.optimum": ("Optimum", "Interrupted"),

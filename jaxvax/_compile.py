@@ -34,28 +34,23 @@ def use_cache(folder: str | None) -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
+def is_sequential() -> bool:
+    """Whether the device is a CPU, which gains from skipping work and not from doing it at once."""
+    device = jax.config.jax_default_device or jax.default_backend()  # pyright: ignore[reportAttributeAccessIssue]
+    return getattr(device, "platform", device) == "cpu"
+
+
 class cached_jit:
-    """`jax.jit`, whose tracing is skipped too once `use_cache` has a copy of the program.
+    """`jax.jit`, whose tracing is skipped too once `use_cache` has a copy of the program."""
 
-    A `hurried` program uses XLA's older CPU emitters, which compile in two thirds of the time.
-    """
-
-    def __init__(self, function: Callable[..., Any], *, hurried: bool = False) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function)
-        options = {"xla_cpu_use_fusion_emitters": False} if hurried else None
-        self._jit = functools.partial(jax.jit, compiler_options=options)
-        # Only an outermost program may have options.
-        self._function, self._jitted, self._nested = (
-            function,
-            self._jit(function),
-            jax.jit(function),
-        )
+        self._function, self._jitted = function, jax.jit(function)
         self._programs: dict[Any, Callable[..., Any] | None] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        if is_traced(arguments) or jax.extend.core.get_opaque_trace_state() != _UNTRACED:
-            return self._nested(*arguments)
-        if _cache_folder is None:
+        traced = is_traced(arguments) or jax.extend.core.get_opaque_trace_state() != _UNTRACED
+        if traced or _cache_folder is None:
             return self._jitted(*arguments)
         leaves, layout = jax.tree.flatten(arguments)
         key = (layout, *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves))
@@ -77,7 +72,7 @@ class cached_jit:
             # The structure of an Equinox module does not survive pickling, but an instance does.
             skeleton = outputs.unflatten([0] * outputs.num_leaves)
             _write(file, pickle.dumps((exported.serialize(), skeleton)))
-        call = self._jit(exported.call)
+        call = jax.jit(exported.call)
         return lambda leaves: outputs.unflatten(call(*leaves))
 
     def _export(self, key: tuple[Any, ...]) -> tuple[jax.export.Exported, Any]:
@@ -132,6 +127,7 @@ class Columnwise:
             self._compiled(shared, *layout.unflatten([a[..., at : at + width] for a in leaves]))
             for at in range(0, count, width)
         ]
+        blocks = jax.device_get(blocks)
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *blocks)
 
 

@@ -13,7 +13,5 @@ MAX_EVENTS = 4096
 MAX_SEGMENTS = 200_000
 MAX_JACOBIAN_ENTRIES = 60_000_000
 """Segments times (twice the active species) squared, which bounds a solve's memory."""
-MAX_WORK = 1_500_000_000
-"""Those entries summed over all iterations from one attractor, which bounds a solve's time."""
 MAX_CYCLES = 8
 """The longest attractor looked for, in periods of the forcing."""

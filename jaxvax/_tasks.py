@@ -10,7 +10,7 @@ from ._model.budget import Budget
 
 def run_barrier(study: Study, **options: Any) -> Any:
     """The barrier under the study's schedule."""
-    from ._barrier.barrier import barrier
+    from ._barrier.api import barrier
 
     return barrier(study.model, study.schedule, **options)
 

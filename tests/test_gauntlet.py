@@ -7,14 +7,14 @@ from pathlib import Path
 import pytest
 
 import jaxvax
-from jaxvax._barrier import branches
+from jaxvax._barrier import search
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 import families
 import gauntlet
 import judges
 
-COUNT = len(families.FAMILIES)
+COUNT = families.INTERLEAVED
 
 
 def test_a_third_of_300_models_are_forced():
@@ -26,7 +26,7 @@ def test_a_third_of_300_models_are_forced():
 def test_a_slice(number):
     row = gauntlet.run_case(number)
     assert row["outcome"] == "converged", row
-    assert len(row["verdicts"]) >= 2
+    assert len(row["verdicts"]) >= 3
 
 
 @pytest.mark.parametrize(
@@ -47,5 +47,5 @@ def test_a_wrong_action_is_caught(judge, factor):
 
 
 def test_a_search_that_misses_an_outbreak_is_caught(monkeypatch):
-    monkeypatch.setattr(branches, "hopped", lambda path, *_: [path])
+    monkeypatch.setattr(search, "hopped", lambda path, *_: [path])
     assert gauntlet.run_case(292, judges=[judges.detours])["outcome"] == "wrong"

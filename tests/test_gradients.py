@@ -10,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import zoo
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from scipy.integrate import quad
 
 import jaxvax
 from jaxvax import Campaign, InputError, Model, Pulse, Reaction, Schedule, Status, Steps, barrier
-from jaxvax._shooting.blocks import solve_pinned, solve_stable_cycle
 
 NUMBERS = {
     "beta": 44.0,
@@ -61,6 +59,19 @@ def test_gradients_equal_finite_differences(name):
     np.testing.assert_allclose(solve(NUMBERS)[0][name], (up - down) / (2 * step), rtol=1e-5)
 
 
+def test_second_derivatives_equal_finite_differences():
+    solve = figures_and_slopes()[1]
+    direction = {name: value * np.cos(3 * i) for i, (name, value) in enumerate(NUMBERS.items())}
+
+    def along(a):
+        return {name: value + a * direction[name] for name, value in NUMBERS.items()}
+
+    exact = jax.jit(lambda: jax.jvp(lambda a: solve(along(a))[0], (0.0,), (1.0,))[1])()
+    up, down = (solve(along(a))[0] for a in (2e-4, -2e-4))
+    for name in NUMBERS:
+        np.testing.assert_allclose(exact[name], (up[name] - down[name]) / 4e-4, rtol=1e-4)
+
+
 def test_a_warm_solve_agrees_with_a_cold_one_far_from_its_guess():
     far = {**NUMBERS, "beta": 50.0, "strength": 0.3, "period": 1.15, "start": 0.5}
     cold = barrier(*vaccinated(far))
@@ -96,6 +107,53 @@ def test_jit_vmap_and_jacfwd_give_the_closed_form_and_one_bad_point_loses_no_oth
     assert len(traces) == 1
 
 
+def test_the_hessian_of_an_unforced_barrier():
+    def action(v):
+        return barrier(zoo.sis(2.0).with_parameters(R=v[0], gamma=v[1]), guess=sis_guess()).action
+
+    def exact(v):
+        return jnp.log(v[0] / v[1]) - 1 + v[1] / v[0]
+
+    point = jnp.array([2.5, 1.1])
+    expected = jax.hessian(exact)(point)
+    np.testing.assert_allclose(jax.jit(jax.hessian(action))(point), expected, rtol=1e-5)
+
+
+def test_a_warm_solve_to_a_saddle_and_its_two_derivatives():
+    """s is the integral of ln(a x / (1 + x^2)) between its roots, which are sqrt(a^2 - 4) apart."""
+    model = zoo.one_step([0, 2.5], [1, 0, 1])
+    guess = barrier(model)
+
+    def action(a):
+        return (barrier(model.with_parameters(b1=a), guess=guess).action,) * 2
+
+    slope = jax.grad(action, has_aux=True)
+    (first, value), (second, _) = jax.jit(lambda a: jax.jvp(slope, (a,), (1.0,)))(2.6)
+    a, width = 2.6, np.sqrt(2.6**2 - 4)
+    exact = quad(lambda x: np.log(a * x / (1 + x**2)), (a - width) / 2, (a + width) / 2)[0]
+    assert value == pytest.approx(exact, rel=1e-7)
+    assert (first, second) == pytest.approx((width / a, 4 / (a**2 * width)), rel=1e-4)
+
+
+def test_a_guess_whose_window_is_too_short_is_inaccurate():
+    """Near the threshold the path is five times as slow as the guess's."""
+    assert jax.jit(lambda R: sis_path(R).status)(1.2) == "inaccurate"
+    with pytest.raises(jaxvax.SolveError, match="cannot resolve this path") as error:
+        sis_path(1.2)
+    assert error.value.status == "inaccurate"
+
+
+def test_an_orbit_past_a_period_doubling_is_unstable():
+    def pulsed(strength):
+        return zoo.svir(), Schedule(1.2, pulses=[Pulse(0.0, strength)])
+
+    guess = barrier(*pulsed(0.2), tolerance=1e-5)
+    assert jaxvax.states(*pulsed(0.4)).period == pytest.approx(2.4)
+    with pytest.raises(jaxvax.SolveError, match="is unstable") as error:
+        barrier(*pulsed(0.4), guess=guess)
+    assert error.value.status == "unstable"
+
+
 def test_new_parameter_values_compile_nothing():
     sis_path(2.1)
     events = []
@@ -127,8 +185,6 @@ def test_what_a_guess_cannot_do_is_refused():
         barrier(zoo.svir(), guess=sis_guess())
     with pytest.raises(InputError, match="other parts"):
         barrier(zoo.sis(2.0), Schedule(1.0, pulses=[Pulse(0.0, 0.1, "u")]), guess=sis_guess())
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        jax.eval_shape(jax.hessian(lambda R: sis_path(R).action), 2.0)
 
 
 def test_a_model_of_python_functions():
@@ -169,20 +225,3 @@ def test_batch_maps_over_pytrees(width):
     assert result["sum"].tolist() == [0, 5, 18, 39, 68]
     with pytest.raises(InputError, match="leading axis"):
         solve({"a": np.ones((5, 2))}, np.arange(4))
-
-
-@settings(max_examples=12, deadline=None, derandomize=True)
-@given(st.integers(0, 2**32 - 1), st.integers(1, 36))
-def test_the_block_solvers_satisfy_their_equations(seed, node):
-    rng = np.random.default_rng(seed)
-    blocks = np.diag([0.3, 0.6, 3.0, 1.7]) + 0.1 * rng.normal(size=(37, 4, 4))
-    defects, ends = rng.normal(size=(37, 4)), np.eye(9)[[0, 1, 6, 7]] + np.eye(9)[8]
-    v = np.asarray(jax.jit(solve_pinned)(blocks, defects, ends, node, 0))
-    residual = blocks @ v[:-1] + defects[..., None] * [1, 0] - v[1:]
-    residual[node - 1, 2] = 0
-    assert abs(residual).max() < 1e-9 * abs(v).max()
-    np.testing.assert_allclose(v[node, 0], [0, 1], atol=1e-9 * abs(v).max())
-    stable, forcing = np.moveaxis(blocks[:, :2, :2], 0, -1), defects[:, :2].T
-    d = np.asarray(jax.jit(solve_stable_cycle)(stable, forcing))
-    ahead = np.einsum("ijk,jk->ik", stable, d) + forcing
-    np.testing.assert_allclose(ahead, np.roll(d, -1, axis=1), atol=1e-12)

@@ -1,59 +1,63 @@
 """A barrier with no guess: attractor, goal, branch search and refinement in turn."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from .._dynamics.attractor import Landscape, survey
-from .._dynamics.states import attractor_warnings, check_continuous, check_rates
-from .._dynamics.track import Track
+from .._attractors.states import attractor_warnings, check_continuous, check_rates
+from .._attractors.survey import Attractors, survey
+from .._bvp.trajectory import Trajectory
 from .._errors import InputError, SolveError
 from .._model.drive import Drive
 from .._model.model import Model
-from .._shooting.frame import Frame
-from .branches import leaving, search
+from .candidate import Origin
 from .goals import Goal, choose_goal, lower_attractors
 from .refine import Refined, refine
+from .search import search
+from .warm_start import WarmStart
 
 _SMALL_BARRIER = 5.0
+"""Below this N s the prefactor matters as much as the exponent."""
 _EMPTY = 1e-12
+"""A share of infected that no real population holds."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Found:
     """An extinction path, with what it was found in."""
 
-    landscape: Landscape
+    attractors: Attractors
     goal: Goal
     refined: Refined
     tolerance: float
 
-    def frame(self, sizes: tuple[int, int] | None = None) -> Frame:
+    def warm_start(self, sizes: tuple[int, int] | None = None) -> WarmStart:
         """The path as a start for compiled solves."""
-        return self.goal.frame(self.refined.path, self.tolerance, sizes)
+        return WarmStart.of(self.refined.path, self.goal, self.tolerance, sizes)
 
 
-def find_path(landscape: Landscape, tolerance: float) -> Found:
-    """The least action from the landscape's attractor, which must exist."""
-    orbit = landscape.attractor
+def find_path(attractors: Attractors, tolerance: float) -> Found:
+    """The least action from the chosen attractor, which must exist."""
+    orbit = attractors.attractor
     assert orbit is not None
     with np.errstate(all="ignore"):
         check_rates(orbit, "in the endemic state")
-        check_continuous(landscape)
-        goal = choose_goal(landscape)
+        check_continuous(attractors)
+        goal = choose_goal(attractors)
         try:
-            refined = refine(search(leaving(orbit), goal, tolerance), goal, tolerance)
+            refined = refine(search(Origin.of(orbit), goal, tolerance), goal, tolerance)
         except SolveError:
-            _check_the_way_down(landscape)
+            _check_the_way_down(attractors)
             _check_the_troughs(orbit)
             raise
-        check_rates(refined.path.track, "on the way to extinction")
-    return Found(landscape, goal, refined, tolerance)
+        check_rates(refined.path.trajectory, "on the way to extinction")
+    return Found(attractors, goal, refined, tolerance)
 
 
-def _check_the_way_down(landscape: Landscape) -> None:
+def _check_the_way_down(attractors: Attractors) -> None:
     """Blame a negative rate, if one lies between the endemic and the disease-free state."""
-    orbit, healthy = landscape.attractor, landscape.healthy
+    orbit, healthy = attractors.attractor, attractors.healthy
     assert orbit is not None
     n, k = orbit.system.size, orbit.system.infected
     for share in np.geomspace(0.5, 1e-9, 12):
@@ -64,7 +68,7 @@ def _check_the_way_down(landscape: Landscape) -> None:
         check_rates(orbit, "on the way to extinction", z)
 
 
-def _check_the_troughs(orbit: Track) -> None:
+def _check_the_troughs(orbit: Trajectory) -> None:
     """Blame troughs so deep that the barrier is lost in rounding."""
     least = orbit.prevalence.min()
     if least < _EMPTY:
@@ -74,19 +78,21 @@ def _check_the_troughs(orbit: Track) -> None:
         ) from None
 
 
-def solve_cold(model: Model, drive: Drive, tolerance: float) -> tuple[Landscape, Found | None]:
-    """The landscape, and the path unless the disease is eradicated."""
+def solve_cold(
+    model: Model, drive: Drive, tolerance: float, solver: Any = None
+) -> tuple[Attractors, Found | None]:
+    """The attractors, and the path unless the disease is eradicated."""
     if not 1e-12 <= tolerance <= 1e-3:
         raise InputError(f"tolerance must lie between 1e-12 and 1e-3, not {tolerance}")
-    landscape = survey(model, drive)
-    return landscape, None if landscape.attractor is None else find_path(landscape, tolerance)
+    attractors = survey(model, drive, solver=solver)
+    return attractors, None if attractors.attractor is None else find_path(attractors, tolerance)
 
 
 def path_warnings(model: Model, found: Found) -> list[str]:
     """What limits the meaning of an action, whatever the population's size."""
-    warnings = attractor_warnings(model, found.landscape)
+    warnings = attractor_warnings(model, found.attractors)
     _, action, error = found.refined
-    if lower_attractors(found.landscape):
+    if lower_attractors(found.attractors):
         warnings.append(
             "Extinction goes in steps here. This is the barrier to leave the attractor's basin; "
             "start [initial] near the lower attractor for the next step."

@@ -1,67 +1,209 @@
-"""`barrier` with a guess: one compiled program from a model and a schedule to a `Path`."""
+"""A warm start continued to other parameters and another schedule, as a pure function.
 
-import equinox as eqx
+The attractor, any saddle and the path go in turn through one compiled continuation, on the warm
+start's meshes. The orbits come first, since they give the path its boundary conditions.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
 
-from .._dynamics.system import System
-from .._errors import InputError
-from .._model.drive import Drive, make_drive
-from .._model.model import Model
-from .._model.schedule import Schedule
-from .._shooting.envelope import Solution, dose_rates, solve_warm
-from .._shooting.frame import Frame, count_events
+from .._bvp.action import action_before, local_errors, share_after, total_action
+from .._bvp.boundary import heteroclinic, periodic, unstable_subspace
+from .._bvp.continuation import Strides, continuation
+from .._bvp.derivatives import Points, Solved, at_gauss_nodes, orbit_points, path_action
+from .._bvp.dispatch import padded_nodes, padded_segments
+from .._bvp.newton import Settings, Solution
+from .._bvp.problem import Problem, orbit_scale, phase_row, state_scale
+from .._dynamics.hamiltonian import System
+from .._dynamics.mesh import GAUSS_WEIGHTS, Layout, Segments
+from .._model.drive import Drive
 from .._status import Status
-from .._types import Array
-from .path import Path, stripped
+from .._types import Array, Scalar, choose
+from .warm_start import WarmStart
 
-_ONE_BRANCH = (
-    "This follows the guess's branch, and other branches were not checked: with periodic "
-    "rates the action is an upper bound."
-)
+_PATH = Settings(accuracy=1.5e-3, iterations=9), Strides(first=0.02, least=1e-3, leap=True)
+"""After such a step a gradient is good to about 3e-6, and the action to 1e-11."""
+_ORBIT = Settings(accuracy=1e-5, iterations=9), Strides(first=1.0, least=1e-3)
+"""The doses are not stationary in the orbit, so it must be nearer."""
+_WORST_ERROR = 1e-4
+"""A solve whose estimated relative error is above this reports no number."""
+_ROUNDING = 1e-12
+_FREE_PHASE = 1e-7
+"""With a relative curvature below this the forcing does not fix the phase, which stays held."""
 
 
-def solve_schedule(
-    model: Model, schedule: Schedule | None, frame: Frame, probes: tuple[Array, Array] | None = None
-) -> tuple[Solution, Drive]:
-    """The warm solve, with the status also covering what only the schedule shows."""
-    schedule = schedule or Schedule()
-    if schedule.poisson is not None:
-        raise InputError("barrier takes no Poisson pulses; `lifetime` does")
-    drive = make_drive(model, schedule, frame.repeats)
-    if schedule._varies != bool(frame.repeats[0]) or count_events(drive) != frame.events:
-        raise InputError(
-            "the guess's mesh was made for a schedule with other parts. Take the guess from one "
-            "with as many pulses, campaigns and steps; their sizes and times may differ"
+class Followed(NamedTuple):
+    """A warm solve. The action and the orbit's states can be differentiated."""
+
+    action: Scalar
+    error: Scalar
+    status: Status
+    start: WarmStart
+    """For the next solve."""
+    orbit: tuple[System, Segments, Float[Array, "gauss kept segments"]]
+    """The endemic orbit, as `dose_rates` takes it."""
+
+
+def dose_rates(system: System, segments: Segments, inner: Array) -> Float[Array, " controls"]:
+    """Doses per head and unit time on a closed orbit; NaN where they cannot be counted."""
+    per_unit = at_gauss_nodes(lambda y, t, *_: system.dose_rates(y, t), system, segments, inner)
+    given = jnp.where(segments.dose == 0, jnp.nan_to_num(per_unit), per_unit)
+    return GAUSS_WEIGHTS @ (given * segments.dose).sum(axis=2) / segments.h.sum()
+
+
+def follow(
+    start: WarmStart, system: System, drive: Drive, probes: tuple[Array, Array] | None = None
+) -> Followed:
+    """Follow the warm start's branch to another system and drive of the same structure.
+
+    `probes` are zeros in the shape of the path's and the orbit's doses. The derivative in
+    them is the effect of control at each Gauss node.
+    """
+    start, n = jax.lax.stop_gradient(start), system.size
+    layouts = [each.mesh.lay(drive) for each in start.trajectories]
+    fixed = jax.lax.stop_gradient((system, drive.stripped(), layouts))
+    solved, solutions, stable = _solve(start, *fixed)
+    error, status = _judge(solved, solutions, stable)
+
+    segments = [layout.segments for layout in layouts]
+    for index, probe in zip((-1, 0), probes or (), strict=False):
+        segments[index] = segments[index]._replace(dose=segments[index].dose + probe)
+    *orbits, path = segments
+    points = [Points(s.unknowns.z[:, 0], s.flow.inner) for s in solutions]
+    moving = [
+        orbit_points(system, each, Points(y[:n], inner[:, :n]), orbit_scale(system, y[:, None])[:n])
+        for each, (y, inner) in zip(orbits, points, strict=False)
+    ]
+    terminal = solved.terminal
+    boundary, z = heteroclinic(solved.orbit.z[:n, 0], solved.plane, terminal), solved.path.z
+    problem = _problem(solved, solved.path.layout)
+    held = (abs(solutions[-1].phase.curvature) < _FREE_PHASE) | (not drive.forced)
+    linear = Solved(
+        points[-1],
+        boundary.first,
+        boundary.linearised(z[:, 0], z[:, -1])[1],
+        state_scale(fixed[0], z),
+        phase_row(problem, z.shape) & held,
+        problem.phase_coordinate,
+    )
+    ends = jnp.append(moving[0].start, moving[1].start if solved.saddle else terminal.value)
+    action = path_action(system, path, ends, linear, solved.action)
+    return Followed(action, error, status, solved, (system, orbits[0], moving[0].inner))
+
+
+def _problem(start: WarmStart, layout: Layout) -> Problem:
+    """The path's problem, with the phase condition where the layout puts it."""
+    boundary = heteroclinic(start.orbit.z[: start.system.size, 0], start.plane, start.terminal)
+    node = jnp.argmax(layout.order == start.condition[0])
+    return start.path.problem(boundary)._replace(
+        phase_node=node, phase_coordinate=start.condition[1]
+    )
+
+
+def _solve(
+    start: WarmStart, system: System, drive: Drive, layouts: list[Layout]
+) -> tuple[WarmStart, list[Solution], Scalar]:
+    """The new warm start, the solution for each trajectory, and whether the orbit attracts."""
+    n, olds = system.size, start.trajectories
+    capacity, path = max(each.size for each in olds), _problem(start, layouts[-1])
+    closed = periodic(n, system.infected)
+
+    def task(old: Any, layout: Layout) -> Any:
+        before, after = old.layout.segments, layout.segments
+        # A segment whose start wrapped round the period has no times in between.
+        wrapped = abs(after.t - before.t) > after.t.max() / 2
+        before = before._replace(t=jnp.where(wrapped, after.t, before.t))
+        segments = [padded_segments(each, capacity, jnp) for each in (before, after)]
+        return segments, padded_nodes(old.z, capacity, jnp)
+
+    def solve(found: Any, inputs: Any) -> tuple[Any, Solution]:
+        index, count, ((before, after), z) = inputs
+        (origin, plane, _), end, is_path = *found, index == len(olds) - 1
+        boundary = heteroclinic(origin, plane, start.terminal._replace(value=end))
+        source = path._replace(
+            segments=before,
+            boundary=choose(is_path, path.boundary, closed),
+            count=count,
+            least_scale=orbit_scale(system, z) * ~is_path,
+            phase_node=path.phase_node * is_path,
         )
-    solution = solve_warm(frame, System.of(model, frame.system.reduction), drive, probes)
-    code = jnp.where(
-        _is_sound(model, schedule, drive, solution), solution.status.code, Status.invalid.code
+        target = source._replace(
+            system=system, segments=after, boundary=choose(is_path, boundary, closed)
+        )
+        settings, strides = choose(is_path, _PATH, _ORBIT)
+        if drive.forced:
+            settings = settings._replace(phase_tolerance=start.tolerance)
+        progress = continuation(source, target, z, settings, strides)
+        solution = progress.solution._replace(converged=progress.reached == 1)
+        y, jacobian = solution.unknowns.z[:n, 0], solution.flow.jacobian[..., : start.orbit.size]
+        attractor = choose(index == 0, (y, *unstable_subspace(jacobian)), found[0])
+        return (attractor, jnp.where((index == 1) & ~is_path, y, end)), solution
+
+    tasks = jax.tree.map(lambda *a: jnp.stack(a), *map(task, olds, layouts))
+    first = (start.orbit.z[:n, 0], start.plane, jnp.array(False)), start.terminal.value
+    counts = np.array([each.size for each in olds])
+    ((origin, plane, stable), end), stacked = jax.lax.scan(
+        solve, first, (np.arange(len(olds)), counts, tasks)
     )
-    return solution._replace(status=Status(code)), drive
-
-
-def _is_sound(model: Model, schedule: Schedule, drive: Drive, solution: Solution) -> Array:
-    dose = solution.segments.dose
-    sound = (dose >= -1e-9 * abs(dose).max(initial=0.0)).all() & (model.parameters["N"] > 0)
-    sound &= ((drive.edge_lag >= 0) & (drive.edge_lag <= drive.cycle * (1 + 1e-12))).all()
-    if schedule._varies and schedule.period is not None:
-        sound &= abs(schedule.period - drive.cycle) <= 1e-9 * drive.cycle
-    return sound
-
-
-@eqx.filter_jit
-def follow(model: Model, schedule: Schedule | None, frame: Frame) -> Path:
-    """The path on the frame's branch. Where that fails, numbers and derivatives are NaN."""
-    solution, drive = solve_schedule(model, schedule, frame)
-    costs, poison = jnp.array(model._costs), jnp.where(solution.status.ok, 1.0, jnp.nan)
-    return Path(
-        action=solution.action * poison,
-        error=solution.error * poison,
-        status=solution.status,
-        dose_rate=costs @ dose_rates(*solution.orbit) * poison,
-        mean_rate=costs @ drive.mean(),
-        warnings=(_ONE_BRANCH,) if drive.forced else (),
-        _model=model,
-        _drive=stripped(drive),
-        _frame=solution.frame,
+    solutions = [
+        jax.tree.map(
+            lambda a, i=i, pad=capacity - size: (
+                a[i, ..., : a.shape[-1] - pad] if a.ndim > 1 else a[i]
+            ),
+            stacked,
+        )
+        for i, size in enumerate(counts)
+    ]
+    news = [
+        dataclasses.replace(old, system=system, drive=drive, layout=layout, z=solution.unknowns.z)
+        for old, layout, solution in zip(olds, layouts, solutions, strict=True)
+    ]
+    terminal = start.terminal._replace(value=end)
+    action = total_action(system, news[-1].z, solutions[-1].flow, origin, terminal)
+    saddle = news[1] if start.saddle else None
+    solved = WarmStart(
+        news[-1], news[0], saddle, plane, terminal, start.condition, action, start.tolerance
     )
+    return solved, solutions, stable
+
+
+def _judge(solved: WarmStart, solutions: list[Solution], stable: Scalar) -> tuple[Scalar, Status]:
+    """The error of the action, and the status."""
+    system, z, action, path = solved.system, solved.path.z, solved.action, solutions[-1]
+    before = abs(action_before(system, z[:, 0], solved.orbit.z[: system.size, 0]) / action)
+    share = 3 * before**1.5 + share_after(system, z, solved.terminal, action)
+    share += 10 * path.step**4 + _ROUNDING + (path.phase.gain if solved.path.drive.forced else 0.0)
+    error = local_errors(system, z, path.flow).sum() + share * action
+    segments, inner = jax.tree.map(
+        lambda *a: jnp.concatenate(a, axis=-1),
+        *[
+            (t.layout.segments, s.flow.inner)
+            for t, s in zip(solved.trajectories, solutions, strict=True)
+        ],
+    )
+    failures = [
+        (~_is_valid(system, segments, inner), Status.invalid),
+        (solutions[0].converged & ~stable, Status.unstable),
+        (~jnp.array([s.converged for s in solutions]).all() | ~(action > 0), Status.not_converged),
+        (~(error < _WORST_ERROR * action), Status.inaccurate),
+    ]
+    codes = [status.code for _, status in failures]
+    return error, Status(
+        jnp.select([failed for failed, _ in failures], codes, Status.converged.code)
+    )
+
+
+def _is_valid(system: System, segments: Segments, inner: Array) -> Scalar:
+    """Whether no rate is negative at a segment's middle, and no dormant reaction has woken."""
+    t, middle = segments.t + jnp.maximum(segments.h / 2, system.margin), len(inner) // 2
+    rates, size = jax.vmap(system.rates, -1, -1)(
+        inner[middle], t, segments.h, segments.dose[middle]
+    )
+    negative = rates < -1e-9 * (size + abs(rates).max(axis=1, keepdims=True))
+    woken = abs(rates[jnp.array(system.reduction.dormant, int)]) > 0
+    return ~(negative.any() | woken.any() | (segments.h < 0).any())

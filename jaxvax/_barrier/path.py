@@ -1,22 +1,21 @@
 """The result of `barrier`."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._dynamics.passive import with_passive
-from .._dynamics.states import Counts, basic_reproduction_number, mean_counts
-from .._dynamics.track import Track
+from .._attractors.passive import with_passive
+from .._attractors.states import Counts, basic_reproduction_number, mean_counts
+from .._bvp.trajectory import Trajectory
 from .._errors import InputError
 from .._model.drive import Drive
 from .._model.model import Model
-from .._shooting.frame import Frame
 from .._status import Status
 from .._summary import finite_or_none, summarise
 from .._types import Scalar, is_traced, on_host
+from .warm_start import WarmStart
 
 
 class Path(eqx.Module):
@@ -43,7 +42,7 @@ class Path(eqx.Module):
     warnings: tuple[str, ...] = eqx.field(static=True)
     _model: Model
     _drive: Drive
-    _frame: Frame | None
+    _start: WarmStart | None
     _healthy: Counts | None = None
 
     @property
@@ -64,26 +63,26 @@ class Path(eqx.Module):
     @property
     def endemic(self) -> Counts | None:
         """The mean counts on the endemic orbit, or without the disease if it is eradicated."""
-        if self._frame is None:
+        if self._start is None:
             return self._healthy
-        return mean_counts(self._on_host()._model, self._tracks()[1])
+        return mean_counts(self._on_host()._model, self._trajectories()[1])
 
     @property
     def t(self) -> Float[np.ndarray, " nodes"]:
         """The times of the nodes, on the schedule's clock. A pulse's nodes share one time."""
-        return self._tracks()[0].t
+        return self._trajectories()[0].t
 
     @property
     def x(self) -> Float[np.ndarray, "nodes species"]:
         """The path in fractions of N. A species that only accumulates is NaN."""
-        (path, orbit), model = self._tracks(), self._on_host()._model
+        (path, orbit), model = self._trajectories(), self._on_host()._model
         with np.errstate(all="ignore"):
             return with_passive(model, path, with_passive(model, orbit)[0][:, 0])[0].T
 
     @property
     def p(self) -> Float[np.ndarray, "nodes species"]:
         """The momenta. They are 0 for the species that left the solve."""
-        path = self._tracks()[0]
+        path = self._trajectories()[0]
         p = np.zeros((path.z.shape[1], len(self.species)))
         p[:, path.system.reduction.kept] = path.z[path.system.size :].T
         return p
@@ -118,15 +117,9 @@ class Path(eqx.Module):
             raise InputError("this needs one concrete path; it is traced, or a batch")
         return on_host(self)
 
-    def _tracks(self) -> tuple[Track, Track]:
+    def _trajectories(self) -> tuple[Trajectory, Trajectory]:
         """The path and the endemic orbit."""
         path = self._on_host()
-        if path._frame is None or not path.status.ok:
+        if path._start is None or not path.status.ok:
             raise InputError(f"there is no path: {path.status.message}")
-        frame = path._frame
-        return tuple(s.track(frame.system, path._drive) for s in (frame.path, frame.orbit))  # pyright: ignore[reportReturnType]
-
-
-def stripped(drive: Drive) -> Drive:
-    """A drive without its functions, which could not leave `jit`. Segments hold their values."""
-    return dataclasses.replace(drive, smooth=(None,) * len(drive.smooth), parameters={})
+        return path._start.path, path._start.orbit

@@ -1,20 +1,31 @@
-"""From a rough path to a stated tolerance, with an error measured and not assumed."""
+"""From a rough path to a stated tolerance, with an error that is measured and not assumed.
 
+error = 2 (|s on the halved mesh - s| + |s on a longer window - s|) + what the phase holds back
+"""
+
+import logging
 from typing import NamedTuple
 
 import numpy as np
 
+from .._bvp.newton import Settings
+from .._dynamics.mesh import MeshTooLarge
 from .._errors import SolveError
-from .._shooting.candidate import ROUGH, Candidate
-from .._shooting.newton import solve
-from .descent import crept, settled
+from .candidate import LOOSE, ROUGH, TIGHT, Candidate, solve, solve_each
 from .goals import Goal
-from .slide import distinct
+from .phases import distinct
+from .proximal import relaxed, settled
 from .tail import with_tail
-from .window import pinned, rebalanced, roughness, with_head
+from .window import halved, mesh_errors, rebalanced, with_condition, with_start
 
-_STEP = 3e-6
 _ROUNDING = 2e-12
+"""The relative error that rounding leaves."""
+_WORST_ERROR = 1e-4
+"""A relative error above this, and above the tolerance, gives no number."""
+_MOST_CHECKS, _MOST_FITS, _MOST_RELAXATIONS = 4, 16, 12
+_LONGER = 30
+"""The check's window leaves out so many times less of the action."""
+_log = logging.getLogger(__name__)
 
 
 class Refined(NamedTuple):
@@ -26,23 +37,31 @@ class Refined(NamedTuple):
 
 
 def refine(rough: list[Candidate], goal: Goal, tolerance: float) -> Refined:
-    """The least of the rough paths, to a relative `tolerance` if rounding allows."""
-    rivals = [path for path in rough if path.action < rough[0].action * (1 + 10 * rough[0].grain)]
-    fitted = [fit(path, goal, tolerance) for path in distinct(rivals)]
-    path = min(filter(None, fitted), key=lambda path: path.action, default=None)
-    best, tighter = None, np.ones(2)
-    for _ in range(4):
-        changes = path and _changes(path, goal)
-        if path is None or changes is None:
-            break
-        error = float(2 * abs(changes).sum() + (path.slack + _ROUNDING) * path.action)
-        if best is None or error < best.error:
-            best = Refined(path, path.action + changes.sum(), error)
-        if error <= (tolerance + 2 * path.creep) * path.action:
-            break
-        tighter = np.where(abs(changes) > tolerance * path.action / 8, tighter / 20, tighter)
-        path = fit(path, goal, tolerance * tighter[0], tolerance * tighter[1])
-    if best is None or not best.error < max(1e-4, tolerance) * best.action:
+    """The least of the rough paths, to a relative `tolerance` if rounding and room allow."""
+    rivals = [
+        path for path in rough if path.action < rough[0].action * (1 + 10 * rough[0].tolerance)
+    ]
+    best = None
+    try:
+        fits = filter(None, [fit(path, goal, tolerance) for path in distinct(rivals)])
+        path, tighter = min(fits, key=lambda path: path.action, default=None), np.ones(2)
+        for _ in range(_MOST_CHECKS):
+            changes = path and _changes(path, goal)
+            if path is None or changes is None:
+                break
+            error = float(2 * abs(changes).sum() + (path.share_held + _ROUNDING) * path.action)
+            _log.debug("%d segments: s = %.10e +- %.1e", path.trajectory.size, path.action, error)
+            if best is None or error < best.error:
+                best = Refined(path, path.action + changes.sum(), error)
+            if error <= (tolerance + 2 * path.held_back) * path.action:
+                break
+            tighter = np.where(abs(changes) > tolerance * path.action / 8, tighter / 20, tighter)
+            path = fit(path, goal, tolerance * tighter[0], tolerance * tighter[1])
+    except MeshTooLarge:
+        if best is None and tolerance >= _WORST_ERROR:
+            raise
+        return best or refine(rough, goal, min(100 * tolerance, _WORST_ERROR))
+    if best is None or not best.error < max(_WORST_ERROR, tolerance) * best.action:
         raise SolveError(
             "a rough path was found, but it did not converge as the mesh was refined. "
             "Check that the rates are smooth in the species, or ask for a looser tolerance"
@@ -50,40 +69,38 @@ def refine(rough: list[Candidate], goal: Goal, tolerance: float) -> Refined:
     return best
 
 
-def fit(
-    path: Candidate, goal: Goal, tolerance: float, window: float | None = None
-) -> Candidate | None:
-    """The path on a mesh and a window that its error estimates say meet `tolerance`."""
+def fit(path: Candidate, goal: Goal, tolerance: float, window: float = 0.0) -> Candidate | None:
+    """The path on a mesh that meets `tolerance` by its own estimates, and on such a `window`."""
     window = window or tolerance
-    head, noise = 0.1 * window ** (2 / 3), tolerance / 4
-    path = path.replace(grain=min(path.grain, ROUGH))
-    for attempt in range(10):
+    before, slope = 0.1 * window ** (2 / 3), tolerance / 4
+    path = path.replace(tolerance=min(path.tolerance, ROUGH))
+    for attempt in range(_MOST_FITS):
         longer = with_tail(path, goal, window / 50)
         if longer is None:
             return None
         guess = rebalanced(longer, tolerance)
-        if attempt == 0 or path.pull.slack > noise:
-            guess = pinned(guess)
-        # The pin is held until the head is long: a short one pulls harder than weak forcing.
-        balanced = settled(guess, 0.01)
-        guess = balanced and with_head(balanced, head, trim=True)
-        solved = guess and (solve(guess, _STEP, noise=noise) or settled(guess, _STEP))
+        if attempt == 0 or path.phase.gain > slope:
+            guess = with_condition(guess)
+        # The phase is held until the window starts early: a late start outweighs weak forcing.
+        balanced = settled(guess, LOOSE / 4)
+        guess = balanced and with_start(balanced, before, trim=True)
+        solved = guess and (solve(guess, TIGHT, phase_tolerance=slope) or settled(guess, TIGHT))
         if solved is None:
             return None
-        path = crept(solved, noise) if 0 < attempt < 7 else solved
-        smooth = roughness(path, tolerance).max() < 3
-        fits = smooth and path.head < 1.5 * head and path.tail < window / 20
-        if fits and attempt and (path.slack < tolerance or attempt > 6):
+        path = relaxed(solved, slope) if 0 < attempt <= _MOST_RELAXATIONS else solved
+        fits = mesh_errors(path, tolerance).max() < 3 and path.share_before < 1.5 * before
+        free = path.share_held < tolerance or attempt > _MOST_RELAXATIONS
+        if attempt and fits and free and path.share_after < window / 20:
             break
     return path
 
 
 def _changes(path: Candidate, goal: Goal) -> np.ndarray | None:
     """How the action moves when every segment is halved, and when both ends are lengthened."""
-    finer = solve(path.replace(track=path.track.halved()), _STEP)
-    earlier = solve(with_head(path, path.head / 30), _STEP)
-    later = earlier and with_tail(earlier, goal, earlier.tail / 30)
-    later = later and solve(later, _STEP)
+    guesses = halved(path), with_start(path, path.share_before / _LONGER)
+    finer, earlier = solve_each([(guess, Settings(TIGHT), 0.0) for guess in guesses])
+    later = earlier and with_tail(earlier, goal, earlier.share_after / _LONGER)
+    later = later and solve(later, TIGHT)
     if finer is None or later is None:
         return None
     return np.array([finer.action, later.action]) - path.action

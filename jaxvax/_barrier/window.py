@@ -3,169 +3,179 @@
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
-from .._dynamics.mesh import Mesh, check_size
-from .._dynamics.track import Track
-from .._shooting.candidate import ROUGH, Candidate, Origin, Pin
-from .._shooting.steps import local_errors
+from .._bvp.action import local_errors
+from .._bvp.adapt import equidistributed, state_errors, subdivided
+from .._bvp.trajectory import SLIVER, Trajectory
+from .._dynamics.mesh import check_size
+from .candidate import ROUGH, Candidate, Origin, PhaseCondition
 
-_TAIL_STEP = 2e-4
-"""The tail's momenta are unstable forwards. Off the path they blow up within a long segment."""
+_TAIL_JACOBIAN = 1e-5, 2e-4
+"""The range of the Jacobian's error in the tail, whose momenta are unstable forwards. Off the path
+they blow up within a long segment."""
+_TAIL_SHARE = 0.8
+"""The tail begins at the phase condition, or where this share of the action is paid."""
+_STATE_ERROR, _LARGEST_STATE_ERROR = 300.0, 1e-3
+"""The action is stationary, so the state may err by this multiple of its tolerance, up to a bound."""
+_MOST_SHARES = 400
+"""The action's tolerance is shared among at most so many segments, since errors differ in sign."""
+_NEW_ERROR = 1e-4
+"""The local error that segments added to a window aim at."""
+_MOST_GAINED = 10.0
+"""One extension lowers the action before the window by at most e to this power."""
+_EDGE = 1e-9
+"""Phases that differ by less are one."""
 
 
-def roughness(path: Candidate, tolerance: float) -> np.ndarray:
+def mesh_errors(path: Candidate, tolerance: float) -> Float[np.ndarray, " segments"]:
     """Each segment's error over its allowance, for an action good to `tolerance`."""
-    track = path.track
-    errors = local_errors(track.system, track.z, track.flow) / (abs(path.action) * tolerance)
-    of_action = np.nan_to_num(errors * min(len(errors), 400) / 2, nan=np.inf)
-    tail = np.cumsum(track.flow.action) > 0.8 * track.flow.action.sum()
-    if path.pin is not None:
-        tail |= track.layout.phase[1:] > path.pin.phase
-    of_action += tail * track.linearised.jacobian_error / np.clip(1e3 * tolerance, 1e-5, _TAIL_STEP)
-    leeway = np.clip(tolerance / ROUGH, 1, 4)
-    return np.maximum(of_action, track.roughness(min(300 * tolerance, 1e-3)) / leeway)
+    run = path.trajectory
+    errors = local_errors(run.system, run.z, run.flow) / (abs(path.action) * tolerance)
+    errors = np.nan_to_num(errors * min(run.size, _MOST_SHARES) / 2, nan=np.inf)
+    tail = run.paid[1:] > _TAIL_SHARE
+    if path.condition is not None:
+        tail |= run.layout.phase[1:] > path.condition.phase
+    errors += tail * run.flow.jacobian_error / np.clip(1e3 * tolerance, *_TAIL_JACOBIAN)
+    of_state = state_errors(run, min(_STATE_ERROR * tolerance, _LARGEST_STATE_ERROR))
+    return np.maximum(errors, of_state / np.clip(tolerance / ROUGH, 1, 4))
 
 
 def rebalanced(path: Candidate, tolerance: float) -> Candidate:
     """The mesh redrawn so that all segments have about their allowance."""
-    keep = () if path.pin is None else [path.pin.phase]
-    grid, splits = path.track.balanced_grid(roughness(path, tolerance), keep)
-    return path.replace(track=path.track.remeshed(grid, splits))
+    run, keep = path.trajectory, () if path.condition is None else [path.condition.phase]
+    return path.replace(
+        trajectory=run.remeshed(*equidistributed(run, mesh_errors(path, tolerance), keep))
+    )
 
 
-def sharpened(path: Candidate, tolerance: float) -> Candidate:
+def refined(path: Candidate, tolerance: float) -> Candidate:
     """The mesh with the segments that are over their allowance cut up, and the others kept."""
-    track, phase = path.track, path.track.layout.phase
-    pieces = np.ceil(np.clip(roughness(path, tolerance), 1, 1e6) ** (1 / 8)).astype(int)
-    wide = np.diff(phase) > 1e-11
-    cuts = [
-        np.linspace(phase[k], phase[k + 1], pieces[k] + 1)[1:-1]
-        for k in np.flatnonzero(wide & (pieces > 1))
-    ]
-    splits = track.mesh.splits * pieces[~wide].max(initial=1)
-    return path.replace(track=track.remeshed(np.concatenate([track.mesh.grid, *cuts]), splits))
+    run = path.trajectory
+    pieces = np.ceil(np.clip(mesh_errors(path, tolerance), 1, 1e6) ** (1 / run.system.order))
+    return path.replace(trajectory=subdivided(run, pieces.astype(int)))
 
 
-def typical_step(track: Track, end: int) -> float:
+def halved(path: Candidate) -> Candidate:
+    """The mesh with every segment cut in two."""
+    return path.replace(trajectory=subdivided(path.trajectory, 2))
+
+
+def typical_step(run: Trajectory, end: int) -> float:
     """A step in phase that would do for a search near the start (0) or the end (-1)."""
-    width, phase = np.diff(track.layout.phase), track.layout.phase[1:]
-    rough = np.maximum(track.roughness(1e-4), -end * track.linearised.jacobian_error / _TAIL_STEP)
-    ideal = width * np.minimum(0.8 * (rough + 1e-30) ** (-1 / 8), 20)
-    reach = 1.0 if track.drive.forced else 0.0
-    near = phase <= reach if end == 0 else phase >= track.length - reach
-    near[np.flatnonzero(width > 1e-11)[slice(4) if end == 0 else slice(-4, None)]] = True
+    width, phase = np.diff(run.layout.phase), run.layout.phase[1:]
+    errors = np.maximum(
+        state_errors(run, _NEW_ERROR), -end * run.flow.jacobian_error / _TAIL_JACOBIAN[1]
+    )
+    ideal = width * np.minimum(0.8 * np.clip(errors, 1e-30, 1e8) ** (-1 / run.system.order), 20)
+    reach = float(run.drive.forced)
+    near = phase <= reach if end == 0 else phase >= run.length - reach
+    near[np.flatnonzero(width > SLIVER)[slice(4) if end == 0 else slice(-4, None)]] = True
     return float(ideal[near & (width > 0.05 * width[near].max())].min())
 
 
-def with_head(path: Candidate, share: float, *, trim: bool = False) -> Candidate:
+def with_start(path: Candidate, share: float, *, trim: bool = False) -> Candidate:
     """The window started where `share` of the action is left before it."""
-    track, orbit = path.track, path.origin.orbit
-    if path.head > share:
-        lead = min(np.log(path.head / share) + 0.5, 10.0) / (2 * path.origin.damping)
-        return started_earlier(path, int(np.ceil(lead / orbit.length)))
-    gained = path.head + np.cumsum(track.flow.action) / path.action
-    spare = int(track.layout.phase[np.argmax(gained > share / 2)] / orbit.length)
+    run, turn = path.trajectory, path.origin.orbit.length
+    if path.share_before > share:
+        lead = min(np.log(path.share_before / share) + 0.5, _MOST_GAINED) / (
+            2 * path.origin.damping
+        )
+        return started_earlier(path, int(np.ceil(lead / turn)))
+    spare = int(run.layout.phase[np.argmax(path.share_before + run.paid[1:] > share / 2)] / turn)
     return started_earlier(path, -spare) if trim and spare else path
 
 
 def started_earlier(path: Candidate, turns: int) -> Candidate:
     """The window with `turns` more turns of the attractor at its start, or fewer if negative."""
-    track, orbit = path.track, path.origin.orbit
-    lead = turns * orbit.length
-    if track.drive.forced:
+    run, orbit = path.trajectory, path.origin.orbit
+    lead, grid = turns * orbit.length, run.mesh.grid
+    if run.drive.forced:
         # The orbit itself moves, so its errors count: new turns are as fine as the first.
-        first = track.mesh.grid[track.mesh.grid < orbit.length - 1e-9]
+        first = grid[grid < orbit.length - _EDGE]
+        if np.interp(orbit.length, run.layout.phase, run.paid) > 0.5:
+            first = orbit.mesh.grid  # The first turn's mesh is made for the way down.
+        check_size(turns * len(first))
         added = np.add.outer(orbit.length * np.arange(turns), first).ravel()
     else:
-        count = max(np.ceil(lead / typical_step(track, 0)), 0)
-        check_size(count)
-        added = np.linspace(0, lead, int(count), endpoint=False)
-    mesh = track.mesh_with(np.append(added, track.mesh.grid + lead), track.length + lead)
-    layout = mesh.lay(track.drive)
-    clock = layout.clock - turns * orbit.layout.clock[-1]
-    z = np.where(clock < -1e-9, orbit.sample_cyclic(layout.clock), track.sample(clock))
-    z[:, -1] = track.z[:, -1]
-    return _moved(path, Track(track.system, track.drive, mesh, layout, z), lead)
+        added = _steps(max(lead, 0), typical_step(run, 0))
+    new = run.on(np.append(added, grid + lead), run.length + lead)
+    clock = new.layout.clock - turns * orbit.layout.clock[-1]
+    z = np.where(clock < -_EDGE, orbit.sample_cyclic(new.layout.clock), run.sample(clock))
+    z[:, -1] = run.z[:, -1]
+    return _moved(path, new.at(z), lead)
 
 
 def ended_later(
     path: Candidate, extra: float, step: float, fill: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> Candidate:
     """The window longer by `extra`, with `fill(phase past the old end, clock)` as new nodes."""
-    track = path.track
-    check_size(extra / step)
-    added = track.length + np.linspace(0, extra, int(np.ceil(extra / step)), endpoint=False)
-    mesh = track.mesh_with(np.append(track.mesh.grid, added), track.length + extra)
-    layout = mesh.lay(track.drive)
-    past = layout.phase - track.length
-    z = np.where(past > 1e-12, fill(np.maximum(past, 0), layout.clock), track.sample(layout.clock))
-    return path.replace(track=Track(track.system, track.drive, mesh, layout, z))
+    run = path.trajectory
+    new = run.on(np.append(run.mesh.grid, run.length + _steps(extra, step)), run.length + extra)
+    past, clock = new.layout.phase - run.length, new.layout.clock
+    z = np.where(past > SLIVER / 10, fill(np.maximum(past, 0), clock), run.sample(clock))
+    return path.replace(trajectory=new.at(z))
 
 
-def after_pin(path: Candidate) -> Candidate:
-    """The part of a path after its pin, as a problem of its own that starts at a fixed state."""
-    assert path.pin is not None
-    track, cut, node = path.track, path.pin.phase, path.pin_node
-    grid, start = track.mesh.grid, float(track.mesh.start) + cut
-    mesh = Mesh.build(
-        track.drive, start % 1, grid[grid > cut + 1e-9] - cut, track.length - cut, track.mesh.splits
+def after_condition(path: Candidate) -> Candidate:
+    """The part after the phase condition, as a problem of its own that starts at a fixed state."""
+    assert path.condition is not None
+    run, cut, grid = path.trajectory, path.condition.phase, path.trajectory.mesh.grid
+    rest = run.on(grid[grid > cut + _EDGE] - cut, run.length - cut, shift=cut)
+    rest = rest.at(run.sample(rest.layout.clock + run.layout.clock[path.phase_node]))
+    origin = Origin(rest, 0 * path.origin.plane, path.origin.damping)
+    return Candidate(
+        rest, origin, path.terminal, tolerance=path.tolerance, stiffness=path.stiffness
     )
-    layout = mesh.lay(track.drive)
-    z = track.sample(layout.clock + track.layout.clock[node])
-    rest = Track(track.system, track.drive, mesh, layout, z)
-    origin = Origin(rest, 0 * path.origin.plane, path.origin.damping, path.origin.work)
-    return Candidate(rest, origin, path.ending, grain=path.grain, drag=path.drag)
 
 
-def spliced(path: Candidate, rest: Candidate) -> Candidate:
-    """The path with another part after its pin."""
-    assert path.pin is not None
-    track, cut, seam = path.track, path.pin.phase, path.track.layout.clock[path.pin_node]
-    grid = np.append(track.mesh.grid[track.mesh.grid < cut - 1e-9], rest.track.mesh.grid + cut)
-    splits = max(track.mesh.splits, rest.track.mesh.splits)
-    mesh = track.mesh_with(grid, cut + rest.track.length, splits)
-    layout = mesh.lay(track.drive)
-    clock = layout.clock
-    z = np.where(clock < seam - 1e-9, track.sample(clock), rest.track.sample(clock - seam))
-    path.origin.work = rest.origin.work
-    return path.replace(track=Track(track.system, track.drive, mesh, layout, z), ending=rest.ending)
+def spliced(path: Candidate, rest: Trajectory) -> Candidate:
+    """The path with another part after its phase condition."""
+    assert path.condition is not None
+    run, cut, grid = path.trajectory, path.condition.phase, path.trajectory.mesh.grid
+    grid = np.append(grid[grid < cut - _EDGE], rest.mesh.grid + cut)
+    new = run.on(grid, cut + rest.length, max(run.mesh.splits, rest.mesh.splits))
+    clock, seam = new.layout.clock, run.layout.clock[path.phase_node]
+    z = np.where(clock < seam - _EDGE, run.sample(clock), rest.sample(clock - seam))
+    return path.replace(trajectory=new.at(z))
 
 
 def delayed(path: Candidate, delay: float, length: float) -> Candidate:
     """The path's departure from the attractor, later by `delay` against the forcing."""
-    track, orbit = path.track, path.origin.orbit
-    filler = np.arange(0, delay, typical_step(track, 0))
-    rest = np.arange(track.length + delay, length, typical_step(track, -1))
-    mesh = track.mesh_with(np.concatenate([filler, track.mesh.grid + delay, rest]), length)
-    layout = mesh.lay(track.drive)
-    before = orbit.clock_at(np.clip(layout.phase - delay, 0, track.length))
-    z = track.sample(before) - orbit.sample_cyclic(before) + orbit.sample_cyclic(layout.clock)
-    return _moved(path, Track(track.system, track.drive, mesh, layout, z), delay)
+    run, orbit = path.trajectory, path.origin.orbit
+    before = np.arange(0, delay, typical_step(run, 0))
+    after = np.arange(run.length + delay, length, typical_step(run, -1))
+    new = run.on(np.concatenate([before, run.mesh.grid + delay, after]), length)
+    then = orbit.clock_at(np.clip(new.layout.phase - delay, 0, run.length))
+    z = run.sample(then) - orbit.sample_cyclic(then) + orbit.sample_cyclic(new.layout.clock)
+    return _moved(path, new.at(z), delay)
 
 
-def pinned(path: Candidate) -> Candidate:
-    """A pin where a logarithm falls fastest while the path is paying most."""
-    track = path.track
-    k, h = track.system.infected, track.layout.segments.h
-    fall = (track.z[:k, :-1] - track.flow.end[:k]) / np.where(h > 1e-9 * h.max(), h, np.inf)
-    cost = track.flow.action / np.where(h > 0, h, np.inf)
+def with_condition(path: Candidate) -> Candidate:
+    """A phase condition where a logarithm falls fastest while the path is paying most."""
+    run = path.trajectory
+    n, k, h, paid = run.system.size, run.system.infected, run.layout.segments.h, run.paid[1:]
+    duration = np.where(h > _EDGE * h.max(), h, np.inf)
+    fall, cost = (run.z[:k, :-1] - run.flow.end[:k]) / duration, abs(run.flow.action) / duration
     # A class that feeds nothing back has no momentum, and holding it would not move the path.
-    felt = abs(track.z[track.system.size :][:k] * np.exp(track.z[:k])).max(axis=1, keepdims=True)
+    felt = abs(run.z[n : n + k] * np.exp(run.z[:k])).max(axis=1, keepdims=True)
     # Slivers are passed over. Beside a slow tail's segments, all that pay would look like slivers.
-    usual = np.average(h, weights=abs(cost) * h + 1e-300)
-    wide = h > min(0.02 * h.max(), 0.3 * usual)
-    score = np.nan_to_num(fall * np.sqrt(abs(cost)) * felt * wide)
+    wide = h > min(0.02 * h.max(), 0.3 * np.average(h, weights=cost * h + 1e-300))
+    score = np.nan_to_num(fall * np.sqrt(cost) * felt * wide)
     coordinate, segment = np.unravel_index(np.argmax(score), score.shape)
-    paid = np.cumsum(track.flow.action) / track.flow.action.sum()
     if not (score.max() > 0 and 0.02 < paid[segment] < 0.9999):
         # The infected fall at pulses alone. Any node where the path is under way holds it.
-        halfway = np.where(wide, abs(paid - 0.6), np.inf)
-        coordinate, segment = np.argmax(felt), np.argmin(halfway)
-    phase = float(track.layout.phase[segment : segment + 2].mean())
-    track = track.remeshed(np.append(track.mesh.grid, phase))
-    return path.replace(track=track, pin=Pin(phase, int(coordinate)))
+        coordinate, segment = np.argmax(felt), np.argmin(np.where(wide, abs(paid - 0.6), np.inf))
+    phase = float(run.layout.phase[segment : segment + 2].mean())
+    run = run.remeshed(np.append(run.mesh.grid, phase))
+    return path.replace(trajectory=run, condition=PhaseCondition(phase, int(coordinate)))
 
 
-def _moved(path: Candidate, track: Track, shift: float) -> Candidate:
-    pin = path.pin and Pin(path.pin.phase + shift, path.pin.coordinate)
-    return path.replace(track=track, pin=pin)
+def _steps(length: float, step: float) -> np.ndarray:
+    check_size(length / step)
+    return np.linspace(0, length, int(np.ceil(length / step)), endpoint=False)
+
+
+def _moved(path: Candidate, run: Trajectory, shift: float) -> Candidate:
+    condition = path.condition and path.condition._replace(phase=path.condition.phase + shift)
+    return path.replace(trajectory=run, condition=condition)

@@ -20,7 +20,7 @@ def check(
 ) -> None:
     """Show what was understood: species, reactions, states, R0, and what was dropped and why."""
     with progress("Checking"):
-        from .._dynamics.states import states
+        from .._attractors.states import states
         from .session import Session
 
         session = Session.open(file, overrides, as_json, no_cache, output)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._dynamics.attractor import Landscape
-from .._dynamics.states import dose_rates, free_orbit
-from .._dynamics.track import Track
+from .._attractors.states import dose_rates, free_orbit
+from .._attractors.survey import Attractors
+from .._bvp.trajectory import Trajectory
 from .._errors import SolveError
 from .problem import make_orbit, scale_of
 from .shapes import Draft, Shape
@@ -39,25 +39,25 @@ class Audit(NamedTuple):
         return not any(self.endemic)
 
 
-def audit(task: Task, shape: Shape, landscapes: list[Landscape] | None = None) -> Audit:
+def audit(task: Task, shape: Shape, surveys: list[Attractors] | None = None) -> Audit:
     """Measure a shape on its endemic orbits, or on the disease-free ones that replace them."""
-    landscapes = landscapes or task.landscapes(shape.schedule())
+    surveys = surveys or task.surveys(shape.schedule())
     costs, limits, rows = np.array(task.model._costs), task.limits, []
-    for landscape in landscapes:
-        orbit = landscape.attractor or free_orbit(landscape)
+    for attractors in surveys:
+        orbit = attractors.attractor or free_orbit(attractors)
         if orbit is None:
             raise SolveError("the population settles neither with nor without the disease")
         doses = dose_rates(orbit)
         share = np.nan_to_num(costs @ doses) / limits.doses_allowed(shape.period)
-        share = max(share, costs @ landscape.drive.mean() / limits.mean_rate)
+        share = max(share, costs @ attractors.drive.mean() / limits.mean_rate)
         values = [peak(orbit, species) for species in limits.groups] + _own(task, shape, orbit)
         rows.append((share, doses, (np.array(values) - limits.bounds) / scale_of(limits.bounds)))
     share, doses, _ = max(rows, key=lambda row: row[0])
-    endemic = [landscape.attractor is not None for landscape in landscapes]
+    endemic = [attractors.attractor is not None for attractors in surveys]
     return Audit(float(share), doses, np.max([row[2] for row in rows], axis=0), endemic)
 
 
-def _own(task: Task, shape: Shape, orbit: Track) -> list[float]:
+def _own(task: Task, shape: Shape, orbit: Trajectory) -> list[float]:
     """The user's constraints. They see only the form that they were written for."""
     functions = task.limits.functions
     if not functions or isinstance(shape, Draft) != (task.family is None):
@@ -67,7 +67,7 @@ def _own(task: Task, shape: Shape, orbit: Track) -> list[float]:
     return [float(function(shape.chart().centre(), view)) for function in functions]
 
 
-def peak(orbit: Track, species: tuple[str, ...]) -> float:
+def peak(orbit: Trajectory, species: tuple[str, ...]) -> float:
     """The largest sum of some species on an orbit."""
     system, nodes = orbit.system, orbit.layout.clock
     rows = [system.reduction.network.species.index(name) for name in species]
@@ -88,7 +88,7 @@ def filled(
     for _ in range(24):
         scaled = draft.scaled(factor)
         try:
-            found = audit(task, scaled, task.landscapes(scaled.schedule(), thorough=False))
+            found = audit(task, scaled, task.surveys(scaled.schedule(), thorough=False))
         except SolveError:
             if best is not None:
                 return best

@@ -1,25 +1,26 @@
 """The paths that a search follows, kept on meshes that suit them as the schedule changes."""
 
+import dataclasses
 import logging
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._barrier.carry import carry
+from .._barrier.candidate import Candidate
 from .._barrier.cold import Found, find_path
 from .._barrier.goals import Crossing, Goal
+from .._barrier.phases import phase_minima
 from .._barrier.refine import fit
-from .._barrier.slide import slide
-from .._dynamics.system import System
-from .._dynamics.track import Track
+from .._barrier.transfer import transfer
+from .._barrier.warm_start import WarmStart, round_size
+from .._bvp.boundary import Terminal
+from .._bvp.trajectory import Trajectory
+from .._dynamics.scheme import IMPLICIT
 from .._errors import SolveError
-from .._model.drive import Drive, make_drive
+from .._model.drive import make_drive
 from .._model.model import Model
 from .._model.schedule import Schedule
-from .._shooting.candidate import Candidate
-from .._shooting.ends import Ending
-from .._shooting.frame import Frame, round_size
 from .task import Task
 
 _GROWTH, _LARGE = 6, 4000
@@ -30,27 +31,26 @@ class Branch(NamedTuple):
     """One endemic scenario's path."""
 
     model: Model
-    path: Track
-    orbit: Track
-    ending: Ending
+    path: Trajectory
+    orbit: Trajectory
+    terminal: Terminal
     goal: Goal
 
     @classmethod
     def of(cls, model: Model, found: Found) -> "Branch":
         """The branch that a full search found."""
         path = found.refined.path
-        return cls(model, path.track, path.origin.orbit, path.ending, found.goal)
+        return cls(model, path.trajectory, path.origin.orbit, path.terminal, found.goal)
 
-    def moved_to(self, frame: Frame, drive: Drive) -> "Branch":
-        """The branch where a compiled solve left it. Of the drive, only the period matters."""
-        path, orbit = (strand.track(frame.system, drive) for strand in (frame.path, frame.orbit))
-        goal = Crossing(frame.saddle.track(frame.system, drive)) if frame.saddle else self.goal
-        return Branch(self.model, path, orbit, frame.ending, goal)
+    def moved_to(self, start: WarmStart) -> "Branch":
+        """The branch where a compiled solve left it."""
+        goal = Crossing(start.saddle) if start.saddle else self.goal
+        return Branch(self.model, start.path, start.orbit, start.terminal, goal)
 
 
 def search_branches(task: Task, schedule: Schedule | None) -> list[Branch]:
     """The least branch of each scenario that stays endemic, roughly."""
-    pairs = zip(task.scenarios, task.landscapes(schedule), strict=True)
+    pairs = zip(task.scenarios, task.surveys(schedule), strict=True)
     return [Branch.of(m, find_path(land, 1e-5)) for m, land in pairs if land.attractor is not None]
 
 
@@ -61,21 +61,24 @@ def freeze(
     accuracy: float,
     *,
     recheck: bool,
-) -> Frame | None:
+) -> WarmStart | None:
     """The branches under a schedule, stacked on meshes of one size; or None if one is lost.
 
-    With `recheck` each path slides through a period, and the lowest phase is taken. `sizes`
+    With `recheck` each path is delayed through a period, and the lowest phase is taken. `sizes`
     are those compiled already, and gains any new one.
     """
+    # One batch has one solver, and a mesh that suits an explicit one suits the implicit one too.
+    stiff = any(branch.path.system.is_implicit for branch in branches)
+    solver = IMPLICIT if stiff else branches[0].path.system.solver
     with np.errstate(all="ignore"):
-        solved = [_refitted(branch, schedule, accuracy, recheck) for branch in branches]
+        solved = [_refitted(branch, schedule, solver, accuracy, recheck) for branch in branches]
     fitted = [pair for pair in solved if pair is not None]
     if len(fitted) < len(solved):
         return None
     orbits = [o for path, goal in fitted for o in (path.origin.orbit, goal.saddle) if o is not None]
     needed = (
-        max(len(path.track.mesh.offset) for path, _ in fitted),
-        max(len(orbit.mesh.offset) for orbit in orbits),
+        max(path.trajectory.size for path, _ in fitted),
+        max(orbit.size for orbit in orbits),
     )
     if sizes and needed[0] > max(_GROWTH * min(sizes)[0], _LARGE):
         raise SolveError("the path's window grows without bound as the orbit loses stability")
@@ -85,15 +88,15 @@ def freeze(
         round_size(1.5 * needed[0], 2) if needed[0] < _LARGE else round_size(1.1 * needed[0], 8)
     )
     size = min(roomy, default=(padded, round_size(2.4 * needed[1], 1)))
-    logging.getLogger("jaxvax").debug("%s segments, padded to %s", needed, size)
+    logging.getLogger(__name__).debug("%s segments, padded to %s", needed, size)
     sizes.add(size)
-    frames = [goal.frame(path, accuracy / 10, size) for path, goal in fitted]
-    if len({jax.tree.structure(frame) for frame in frames}) > 1:
+    starts = [WarmStart.of(path, goal, accuracy / 10, size) for path, goal in fitted]
+    if len({jax.tree.structure(start) for start in starts}) > 1:
         raise SolveError(
             "the scenarios die out in different ways (by a saddle in some, or with other species "
             "absent), so they cannot be solved as one batch. Narrow the range of scenarios"
         )
-    return stacked(frames)
+    return stacked(starts)
 
 
 def stacked(trees: list[Any]) -> Any:
@@ -102,15 +105,15 @@ def stacked(trees: list[Any]) -> Any:
 
 
 def _refitted(
-    branch: Branch, schedule: Schedule, accuracy: float, recheck: bool
+    branch: Branch, schedule: Schedule, solver: Any, accuracy: float, recheck: bool
 ) -> tuple[Candidate, Goal] | None:
-    system = System.of(branch.model, branch.path.system.reduction)
-    carried = carry(*branch[1:], system, make_drive(branch.model, schedule))
+    system = dataclasses.replace(branch.path.system, solver=solver)
+    carried = transfer(*branch[1:], system, make_drive(branch.model, schedule))
     if carried is None:
         return None
     path, goal = carried
     if recheck:
-        lower = [p for p in slide(path, goal)[0] if p.action < path.action * (1 - 3e-5)]
+        lower = [p for p in phase_minima(path, goal)[0] if p.action < path.action * (1 - 3e-5)]
         path = min(lower, key=lambda p: p.action, default=path)
     fitted = fit(path, goal, accuracy)
     return fitted and (fitted, goal)

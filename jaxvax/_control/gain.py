@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._bvp.trajectory import Trajectory
 from .._dynamics.mesh import GAUSS_TO_POWERS, GAUSS_WEIGHTS
-from .._shooting.frame import Strand
 from .problem import Point
 from .shapes import Draft
 
@@ -95,7 +95,7 @@ def best_use(
 
 def worth_of(draft: Draft, start: Draft, point: Point) -> Worth:
     """The worth of control around a draft, which is a point on the chart of `start`."""
-    period, slopes, frames = draft.period, point.slopes, point.figures.frame
+    period, slopes, starts = draft.period, point.slopes, point.figures.start
     near = np.array([0, -1e-3, -2e-4, -3e-5, 3e-5, 2e-4, 1e-3]) * period
     marks = [np.linspace(0, period, _BINS, endpoint=False)]
     for profile, room in zip(draft.profiles, draft.rooms, strict=True):
@@ -108,8 +108,8 @@ def worth_of(draft: Draft, start: Draft, point: Point) -> Worth:
     edges = np.unique(np.concatenate(marks) % period)
     width = np.diff(edges, append=period)
     t, width = (edges + width / 2)[width > 1e-9 * period], width[width > 1e-9 * period]
-    density = _folded(frames.path, slopes.path, t / period, frames.repeats[0])
-    density += _folded(frames.orbit, slopes.orbit, t / period, frames.repeats[0])
+    density = _folded(starts.path, slopes.path, t / period, starts.path.drive.repeats[0])
+    density += _folded(starts.orbit, slopes.orbit, t / period, starts.path.drive.repeats[0])
     direct, value, excess = map(start.gathered, (slopes.direct[0], *slopes.numbers))
     rate, capacity, pulses = [], [], []
     for c, (profile, room) in enumerate(zip(draft.profiles, draft.rooms, strict=True)):
@@ -123,12 +123,12 @@ def worth_of(draft: Draft, start: Draft, point: Point) -> Worth:
 
 
 def _folded(
-    strands: Strand, slopes: np.ndarray, phase: np.ndarray, cycles: int
+    runs: Trajectory, slopes: np.ndarray, phase: np.ndarray, cycles: int
 ) -> Float[np.ndarray, "2 controls bins"]:
     """The effect of control at a phase of the schedule, summed over periods and scenarios."""
     total = np.zeros((2, slopes.shape[3], len(phase)))
-    for s, nodes in enumerate(strands.layout.phase):
-        first = (phase / cycles - strands.mesh.start[s]) % (1 / cycles)
+    for s, nodes in enumerate(runs.layout.phase):
+        first = (phase / cycles - runs.mesh.start[s]) % (1 / cycles)
         times = first + np.arange(np.ceil(nodes[-1] * cycles))[:, None] / cycles
         k = np.minimum(np.searchsorted(nodes, times, "right") - 1, len(nodes) - 2)
         tau = np.minimum((times - nodes[k]) / np.maximum(nodes[k + 1] - nodes[k], 1e-300), 1.0)

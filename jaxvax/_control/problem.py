@@ -9,13 +9,13 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from .._barrier.follow import solve_schedule
+from .._barrier.follow import dose_rates
+from .._barrier.warm import solve_schedule
+from .._barrier.warm_start import WarmStart
+from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import GAUSS_NODES, GAUSS_WEIGHTS, Segments
-from .._dynamics.system import System
 from .._model.model import Model
 from .._model.schedule import Schedule
-from .._shooting.envelope import dose_rates
-from .._shooting.frame import Frame
 from .._types import Array, Scalar, pytree, static
 from .chart import Chart
 from .extend import Objective, Orbit
@@ -65,7 +65,7 @@ class Multipliers(NamedTuple):
 
 @pytree
 class Problem:
-    """Minimise an objective over a chart. The model and its frames have a leading scenario axis."""
+    """Minimise an objective over a chart. The model and its warm starts have a leading scenario axis."""
 
     models: Model
     chart: Chart
@@ -94,7 +94,7 @@ class Figures(NamedTuple):
     spent: Scalar
     constraints: Float[Array, " constraints"]
     """Relative excesses, without margins."""
-    frame: Frame
+    start: WarmStart
     weight: Scalar
     """In the value."""
 
@@ -116,22 +116,22 @@ class Point(NamedTuple):
         return finite & (self.figures.code == 0).all()
 
 
-def evaluate(problem: Problem, x: Float[Array, " variables"], frames: Frame) -> Point:
+def evaluate(problem: Problem, x: Float[Array, " variables"], starts: WarmStart) -> Point:
     """One warm solve for each scenario gives the value and every derivative."""
     chart, multipliers = problem.chart, problem.multipliers
 
     def totals(numbers: Array, direct: Array, *probes: Array) -> tuple[Array, Figures]:
-        def scenario(model: Model, frame: Frame, probes: tuple[Array, Array]) -> Figures:
-            return _figures(problem, model, frame, numbers, numbers + direct, probes)
+        def scenario(model: Model, start: WarmStart, probes: tuple[Array, Array]) -> Figures:
+            return _figures(problem, model, start, numbers, numbers + direct, probes)
 
-        figures = _over_scenarios(scenario, problem.models, frames, probes)
+        figures = _over_scenarios(scenario, problem.models, starts, probes)
         weights = _weights(multipliers, jax.lax.stop_gradient(figures.objective))
         figures = figures._replace(weight=weights)
         excess = figures.spent.max() - 1 + multipliers.reserve
         return jnp.stack([_augmented(multipliers, figures), excess]), figures
 
     numbers = chart.numbers(x)
-    probes = (jnp.zeros_like(s.layout.segments.dose) for s in (frames.path, frames.orbit))
+    probes = (jnp.zeros_like(s.layout.segments.dose) for s in (starts.path, starts.orbit))
     values, pull_back, figures = jax.vjp(totals, numbers, 0 * numbers, *probes, has_aux=True)
     slopes = Slopes(*jax.vmap(pull_back)(jnp.eye(2)))
     return Point(x, values[0], values[1], slopes.numbers @ chart.basis, slopes, figures)
@@ -166,10 +166,10 @@ def _over_scenarios(function: Callable[..., Figures], *arguments: Any) -> Figure
 
 
 def _figures(
-    problem: Problem, model: Model, frame: Frame, numbers: Array, shown: Array, probes: Any
+    problem: Problem, model: Model, start: WarmStart, numbers: Array, shown: Array, probes: Any
 ) -> Figures:
     builder, limits = problem.chart.builder, problem.limits
-    solution, _ = solve_schedule(model, builder.schedule(numbers), frame, probes)
+    solution, _ = solve_schedule(model, builder.schedule(numbers), start, probes)
     orbit, schedule = make_orbit(*solution.orbit), builder.schedule(shown)
     doses, mean = (
         sum(cost * amounts[name] for name, cost in zip(model.controls, model._costs, strict=True))
@@ -188,7 +188,7 @@ def _figures(
     objective = action if problem.objective is None else problem.objective(action, schedule, orbit)
     constraints = jnp.append(other - 1, excesses)
     code = solution.status.code
-    return Figures(objective, action, solution.error, code, spent, constraints, solution.frame, 0.0)
+    return Figures(objective, action, solution.error, code, spent, constraints, solution.start, 0.0)
 
 
 def scale_of(bounds: Array) -> Array:

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.drive import make_drive
 from .._types import on_host
 from . import lagrangian
 from .audit import RESERVE, peak
@@ -141,16 +140,10 @@ class Round:
         return excesses
 
     def _branches(self, figures: Figures) -> tuple[Branch, ...]:
-        chart, branches = self.stepper.problem.chart, []
-        schedule = chart.centre()
-        stretch = chart.numbers(np.asarray(self.state.point.x))[0] / chart.origin[0]
-        for s, branch in enumerate(self.origins):
-            drive = make_drive(branch.model, schedule)
-            drive = dataclasses.replace(drive, period=drive.period * stretch)
-            branches.append(
-                branch.moved_to(jax.tree.map(lambda a, s=s: a[s], figures.frame), drive)
-            )
-        return tuple(branches)
+        return tuple(
+            branch.moved_to(jax.tree.map(lambda a, s=s: a[s], figures.start))
+            for s, branch in enumerate(self.origins)
+        )
 
     def measure(self) -> Outcome:
         """The present point as an outcome."""

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._barrier.warm_start import WarmStart
 from .._errors import SolveError
-from .._shooting.frame import Frame
 from . import lagrangian
 from .audit import RESERVE, audit, eradicates, filled
 from .branch import Branch, freeze, search_branches, stacked
@@ -26,7 +26,7 @@ from .step import Stepper, first_state, step
 from .task import Task
 
 _ROUNDS = 30
-_log = logging.getLogger("jaxvax")
+_log = logging.getLogger(__name__)
 
 
 class Run:
@@ -86,8 +86,8 @@ class Run:
 
     def open(self, *, recheck: bool = False) -> Round | None:
         """Lay a chart and meshes around the shape, and evaluate it; None if that ends the run."""
-        frames, previous = self._frames(recheck), self.round
-        if frames is None:
+        starts, previous = self._warm_starts(recheck), self.round
+        if starts is None:
             return None
         models, multipliers = stacked([b.model for b in self.branches]), self._multipliers(previous)
         problem = Problem(
@@ -99,7 +99,7 @@ class Run:
             self.shape,
             self.branches,
             stepper,
-            step(stepper, first_state(stepper, frames)),
+            step(stepper, first_state(stepper, starts)),
         )
         if opened.state.failures:
             return None
@@ -108,16 +108,16 @@ class Run:
         self.round = opened
         return opened
 
-    def _frames(self, recheck: bool) -> Frame | None:
+    def _warm_starts(self, recheck: bool) -> WarmStart | None:
         chart, task = self.shape.chart(), self.task
         schedule = chart.centre()
         kind = (len(chart.origin), task.model.season and self.shape.period)
         sizes, accuracy = self.journal.sizes.setdefault(kind, set()), self.journal.accuracy
         try:
             if len(self.branches) == len(task.scenarios):
-                frames = freeze(self.branches, schedule, sizes, accuracy, recheck=recheck)
-                if frames is not None:
-                    return frames
+                starts = freeze(self.branches, schedule, sizes, accuracy, recheck=recheck)
+                if starts is not None:
+                    return starts
             self.branches = search_branches(task, self.shape.schedule())
             if self.branches:
                 return freeze(self.branches, schedule, sizes, accuracy, recheck=False)
@@ -139,9 +139,9 @@ class Run:
         if count == len(task.scenarios):
             return multipliers
         shape = self.shape
-        landscapes = task.landscapes(shape.schedule())
-        endemic = [land for land in landscapes if land.attractor is not None] or landscapes
-        hidden = audit(task, shape, landscapes).share - audit(task, shape, endemic).share
+        surveys = task.surveys(shape.schedule())
+        endemic = [land for land in surveys if land.attractor is not None] or surveys
+        hidden = audit(task, shape, surveys).share - audit(task, shape, endemic).share
         return multipliers._replace(reserve=np.asarray(RESERVE + hidden * (1 + 1e-5)))
 
     def _redraw(self, price: float, history: list[Outcome], allowed: float) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._barrier.barrier import as_path, eradicated
+from .._barrier.api import as_path, eradicated
 from .._barrier.cold import find_path
 from .._barrier.path import Path
 from .._errors import InputError, SolveError
@@ -39,16 +39,16 @@ class Checked(NamedTuple):
 
 def check(task: Task, shape: Shape) -> Checked:
     """The least action and the spending of a schedule, in every scenario."""
-    landscapes, paths, branches = task.landscapes(shape.schedule()), [], []
-    for model, landscape in zip(task.scenarios, landscapes, strict=True):
-        if landscape.attractor is None:
-            paths.append(eradicated(model, landscape))
+    surveys, paths, branches = task.surveys(shape.schedule()), [], []
+    for model, attractors in zip(task.scenarios, surveys, strict=True):
+        if attractors.attractor is None:
+            paths.append(eradicated(model, attractors))
             continue
-        found = find_path(landscape, 1e-8)
+        found = find_path(attractors, 1e-8)
         paths.append(as_path(model, found))
         branches.append(Branch.of(model, found))
     action = task.combined([path.action for path in paths])
-    return Checked(paths, audit(task, shape, landscapes), action, branches)
+    return Checked(paths, audit(task, shape, surveys), action, branches)
 
 
 @dataclasses.dataclass

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._attractors.passive import gauss_times
 from .._dynamics.mesh import GAUSS_NODES
-from .._dynamics.passive import gauss_times
 from .._errors import InputError, SolveError
 from .._model.drive import make_drive
 from .._model.schedule import Schedule

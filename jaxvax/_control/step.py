@@ -5,7 +5,6 @@ optimiser has the right fixed points. Its update is projected in turn. A trial t
 solve, or to descend, is shortened.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from .._barrier.warm_start import WarmStart
 from .._compile import cached_jit
-from .._shooting.frame import Frame
 from .._types import Array, Scalar, choose, pytree, static
 from .chart import Chart
 from .problem import Figures, Point, Problem, Slopes, evaluate
@@ -82,27 +81,27 @@ class Stepper:
         return optax.with_extra_args_support(self.optimizer or quasi_newton())
 
 
-def first_state(stepper: Stepper, frames: Frame) -> State:
+def first_state(stepper: Stepper, starts: WarmStart) -> State:
     """The state whose step evaluates the chart's origin. It is built without JAX's help."""
-    chart, scenarios = stepper.problem.chart, frames.action
+    chart, scenarios = stepper.problem.chart, starts.action
     x, zero, zeros = 0 * chart.lower, np.zeros(()), np.zeros_like(scenarios)
     twice = [np.zeros((2, *a.shape)) for a in (chart.origin, chart.origin)]
-    twice += [np.zeros((2, *s.layout.segments.dose.shape)) for s in (frames.path, frames.orbit)]
+    twice += [np.zeros((2, *s.layout.segments.dose.shape)) for s in (starts.path, starts.orbit)]
     constraints = np.zeros_like(stepper.problem.multipliers.prices)
     figures = Figures(
-        zeros, scenarios, zeros, zeros.astype(np.int32), zeros, constraints, frames, zeros
+        zeros, scenarios, zeros, zeros.astype(np.int32), zeros, constraints, starts, zeros
     )
     point = Point(x, zero, zero, np.zeros((2, len(x))), Slopes(*twice), figures)
     memory = jax.tree.map(np.asarray, stepper.rule.init(x))
     return State(point, memory, x, x, zero, zero, zero, zero + np.inf, np.zeros((), int), x)
 
 
-@functools.partial(cached_jit, hurried=True)
+@cached_jit
 def step(stepper: Stepper, state: State) -> State:
     """Try the next point, and keep it or shorten the move."""
     old, fresh = state.point, state.length == 0
     trial = jnp.where(fresh, old.x, _trial(stepper.problem.chart, state))
-    new = evaluate(stepper.problem, trial, old.figures.frame)
+    new = evaluate(stepper.problem, trial, old.figures.start)
     expected = _lagrangian_gradient(state) @ (trial - old.x)
     change = new.value - old.value + state.price * (new.excess - old.excess)
     # The return to the budget is never shortened, so it may cost a little.
@@ -137,7 +136,7 @@ def _accepted(stepper: Stepper, state: State, point: Point) -> State:
     def lagrangian(y: Vector) -> Scalar:
         """For optimisers with a line search, which differentiate it."""
         fixed = jax.lax.stop_gradient(y)
-        other = evaluate(problem, jnp.clip(fixed, lower, upper), point.figures.frame)
+        other = evaluate(problem, jnp.clip(fixed, lower, upper), point.figures.start)
         weights, inside = jnp.array([1.0, state.price]) / unit, (fixed >= lower) & (fixed <= upper)
         change = jnp.nan_to_num(weights @ other.gradients) * inside @ (y - fixed)
         return (

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._dynamics.attractor import Landscape, survey
-from .._dynamics.states import checked_drive
+from .._attractors.states import checked_drive
+from .._attractors.survey import Attractors, survey
 from .._errors import InputError, located, suggest
 from .._model.budget import Budget
 from .._model.checks import implied_caps, sample_states, sample_times
@@ -223,8 +223,8 @@ class Task:
         if not self.counts_doses:
             return np.ones(len(self.model.controls))
         model = self.scenarios[0]
-        landscape = survey(model, make_drive(model, None), thorough=False)
-        system, orbit = landscape.field.system, landscape.attractor
+        attractors = survey(model, make_drive(model, None), thorough=False)
+        system, orbit = attractors.field.system, attractors.attractor
         if orbit is None:
             return np.ones(len(self.model.controls))
         x = system.expand(system.to_x(orbit.z[: system.size]))
@@ -248,7 +248,7 @@ class Task:
         pulses = 2 if np.isinf(self.caps).any() else 0
         return Draft(period, (), rooms, bracket, pulses=pulses).with_profiles(profiles)
 
-    def landscapes(self, schedule: Schedule | None, *, thorough: bool = True) -> list[Landscape]:
+    def surveys(self, schedule: Schedule | None, *, thorough: bool = True) -> list[Attractors]:
         """What the mean field does in each scenario."""
         return [
             survey(model, make_drive(model, schedule), self.reduction, thorough=thorough)

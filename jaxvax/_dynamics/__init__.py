@@ -1,1 +1,1 @@
-"""The Hamiltonian, its flow over a mesh, and the steady orbits that paths connect."""
+"""Hamilton's equations, meshes, and the step that carries a segment."""

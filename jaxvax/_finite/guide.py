@@ -28,7 +28,7 @@ def choose_coordinate(process: Process, scales: Scales) -> tuple[Coordinate, flo
 
 
 def _optimal_path(process: Process) -> "Path | None":
-    from .._barrier.barrier import barrier  # Slow to import, and only `rare` needs it.
+    from .._barrier.api import barrier  # Slow to import, and only `rare` needs it.
 
     try:
         return barrier(process.model, process.schedule) if process.endemic else None

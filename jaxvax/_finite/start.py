@@ -4,7 +4,7 @@ import numpy as np
 import scipy.integrate
 from jaxtyping import Float
 
-from .._dynamics.attractor import endemic_state
+from .._attractors.survey import endemic_state
 from .._errors import SolveError
 from .._model.checks import sample_times
 from .._model.model import Model

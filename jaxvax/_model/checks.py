@@ -152,6 +152,8 @@ def find_jump(
         points = np.linspace(low, high, 9, axis=1)
         steps = np.diff(np.nan_to_num(values(points.ravel())).reshape(-1, *points.shape), axis=2)
         steps = abs(steps - np.median(steps, axis=2, keepdims=True)) / size[..., None]
+        if steps.max(initial=0.0) <= 1e-7:
+            return None
         worst = steps.max(axis=0).argmax(axis=1)
         low, high = points[column, worst], points[column, worst + 1]
     for row, cell in zip(*np.nonzero(steps.max(axis=2) > 1e-7), strict=True):

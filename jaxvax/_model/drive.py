@@ -1,5 +1,6 @@
 """A schedule and a model's seasons as flat arrays over their common period."""
 
+import dataclasses
 from fractions import Fraction
 from typing import Any
 
@@ -54,6 +55,10 @@ class Drive:
     def is_smooth(self) -> bool:
         """Whether u has a smoothly varying part."""
         return any(rate is not None for rate in self.smooth)
+
+    def stripped(self) -> "Drive":
+        """The drive without its functions, which could not leave `jit`. Segments hold their values."""
+        return dataclasses.replace(self, smooth=(None,) * len(self.smooth), parameters={})
 
     def smooth_at(self, t: Array) -> Float[Array, "controls *t"]:
         """The smoothly varying part of u."""

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from .._barrier.barrier import barrier
+from .._barrier.api import barrier
 from .._barrier.path import Path
 from .._errors import SolveError
 from .._model.model import Model

@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any
 
-from .._barrier.barrier import barrier
+from .._attractors.states import States, states
+from .._barrier.api import barrier
 from .._barrier.path import Path
 from .._control.optimum import Optimum
-from .._dynamics.states import States, states
 from .._errors import InputError, SolveError
 from .._files.study import Study
 from .._model.drive import make_drive

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from .._arguments import check_positive, check_whole
+from .._attractors.states import checked_drive
 from .._barrier.cold import size_warnings
-from .._dynamics.states import checked_drive
 from .._errors import InputError
 from .._model.checks import implied_caps
 from .._model.drive import count_repeats

@@ -11,18 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._attractors.states import checked_drive
+from .._barrier.candidate import Candidate, solve
 from .._barrier.cold import Found, path_warnings, solve_cold
 from .._barrier.goals import Goal
 from .._barrier.tail import with_tail
-from .._barrier.window import with_head
-from .._dynamics.states import checked_drive
+from .._barrier.window import halved, with_start
 from .._errors import InputError, SolveError
 from .._model.checks import sample_states, sample_times
 from .._model.drive import control_index
 from .._model.model import Model
 from .._model.probe import Probe
-from .._shooting.candidate import Candidate
-from .._shooting.newton import solve
 from .curve import least
 from .susceptibility import Susceptibility, along_path, vanishing
 
@@ -59,9 +58,9 @@ def solve_susceptibility(model: Model, control: str | None) -> Solved:
     _check_doses(fine, model.controls[index])
     delay = -least(fine.chi, fine.chi.grid())[0]
     if lock is not None:
-        assert path.pin is not None
-        at_pin = float((path.track.mesh.start + path.pin.phase) * drive.period)
-        delay = at_pin - (at_pin - delay) // fine.doses.span * fine.doses.span
+        assert path.condition is not None
+        held_at = float((path.trajectory.mesh.start + path.condition.phase) * drive.period)
+        delay = held_at - (held_at - delay) // fine.doses.span * fine.doses.span
     return Solved(fine.shifted(delay), coarse.shifted(delay), found.refined.action, warnings)
 
 
@@ -69,12 +68,12 @@ def _lengthened(path: Candidate, goal: Goal, share: float, lock: float | None) -
     """The path with all but `share` of its action after its start, on a mesh twice as fine."""
     longer = with_tail(path, goal, 1e4 * share)
     for _ in range(12):
-        if longer is None or longer.head < share:
+        if longer is None or longer.share_before < share:
             break
-        longer = solve(with_head(longer, share), 1e-6)
-    noise = None if lock is None else 1e-11
-    finer = longer and solve(longer.replace(track=longer.track.halved()), 1e-6, noise=noise)
-    if finer is None or not finer.head < 10 * share:
+        longer = solve(with_start(longer, share), 1e-6)
+    slope = np.inf if lock is None else 1e-11
+    finer = longer and solve(halved(longer), 1e-6, phase_tolerance=slope)
+    if finer is None or not finer.share_before < 10 * share:
         raise SolveError(
             "the extinction path was found, but it was lost on the longer window that its "
             "susceptibility needs. Use `barrier` with a weak schedule instead"
@@ -101,7 +100,7 @@ def _repeat_time(model: Model) -> float | None:
 
 def _check_phase(found: Found, lock: float | None) -> list[str]:
     """Refuse seasons that leave the path's phase open, and warn of those that nearly do."""
-    curvature = float(found.refined.path.pull.curvature)
+    curvature = float(found.refined.path.phase.curvature)
     if lock is None or curvature > _LOOSE:
         return []
     if curvature < _FREE:

@@ -8,10 +8,10 @@ import scipy.optimize
 import scipy.signal
 from jaxtyping import Float
 
-from .._dynamics.track import Track
+from .._barrier.candidate import Candidate
+from .._bvp.trajectory import Trajectory
 from .._errors import InputError
 from .._model.probe import Rates
-from .._shooting.candidate import Candidate
 from .curve import Curve, least, nodes_between
 
 _PROMINENCE = 0.01
@@ -109,16 +109,16 @@ class Susceptibility:
 
 
 def along_path(path: Candidate, control: int, lock: float | None) -> Susceptibility:
-    """The susceptibility of an unvaccinated path, with its time measured from the pin."""
-    assert path.pin is not None
-    track, orbit = path.track, path.origin.orbit
-    edges = _edges(track)
+    """The susceptibility of an unvaccinated path, with its time measured from the phase condition."""
+    assert path.condition is not None
+    run, orbit = path.trajectory, path.origin.orbit
+    edges = _edges(run)
     phases = nodes_between(edges)
-    z = track.sample(phases.ravel())
-    gain, system = _rates(track, z, phases).gain, track.system
+    z = run.sample(phases.ravel())
+    gain, system = _rates(run, z, phases).gain, run.system
     network, dormant = system.reduction.network, list(system.reduction.dormant)
     tilts = np.expm1(system.reduction.change @ z[system.size :])
-    times = (edges - path.pin.phase) * float(track.drive.period)
+    times = (edges - path.condition.phase) * float(run.drive.period)
     efforts: list[Curve | None] = []
     for name, slopes in zip(network.controls, gain, strict=True):
         acts = network.reactions_with(name)
@@ -151,17 +151,17 @@ def require_bounded(effort: Curve | None, name: str) -> Curve:
     return effort
 
 
-def _edges(track: Track) -> Float[np.ndarray, " edges"]:
-    phase = track.layout.phase
+def _edges(run: Trajectory) -> Float[np.ndarray, " edges"]:
+    phase = run.layout.phase
     return np.append(phase[:-1][np.diff(phase) > 1e-11], phase[-1])
 
 
-def _rates(track: Track, z: np.ndarray, phases: np.ndarray) -> Rates:
-    system, t = track.system, (track.mesh.start + phases.ravel()) * track.drive.period
+def _rates(run: Trajectory, z: np.ndarray, phases: np.ndarray) -> Rates:
+    system, t = run.system, (run.mesh.start + phases.ravel()) * run.drive.period
     return system.probe.rates(system.expand(system.to_x(z)), t)
 
 
-def _doses(orbit: Track, phases: np.ndarray, control: int) -> np.ndarray:
+def _doses(orbit: Trajectory, phases: np.ndarray, control: int) -> np.ndarray:
     doses = _rates(orbit, orbit.sample_cyclic(phases.ravel()), phases).doses[control]
     return doses.reshape(phases.shape)
 

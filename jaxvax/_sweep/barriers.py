@@ -15,18 +15,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._barrier.barrier import as_path, eradicated
+from .._attractors.states import checked_drive
+from .._attractors.survey import survey
+from .._barrier.api import as_path, eradicated
 from .._barrier.cold import Found, path_warnings, size_warnings, solve_cold
-from .._barrier.follow import follow
 from .._barrier.goals import choose_goal
 from .._barrier.path import Path
+from .._barrier.warm import warm_path
+from .._barrier.warm_start import WarmStart
 from .._compile import cached_jit
-from .._dynamics.attractor import survey
-from .._dynamics.states import checked_drive
 from .._errors import InputError, SolveError
 from .._model.model import Model
 from .._model.schedule import Schedule
-from .._shooting.frame import Frame
 from .._types import Array
 from .grid import Place, Points, corners, neighbours
 from .job import Figures, Job, Records
@@ -44,17 +44,17 @@ def solve_region(job: Job, points: Points, anchor: Place) -> Records:
     model, tolerance = study.model, options.get("tolerance", _TOLERANCE)
     drive, found = checked_drive(model, study.schedule), None
     spreads = not drive.forced and any(place in points for place in neighbours(anchor))
-    landscape = None
+    attractors = None
     if spreads and 1e-12 <= tolerance <= 1e-3:
         with contextlib.suppress(SolveError):
-            landscape, found = solve_cold(model, drive, max(tolerance / _HEADROOM, 1e-12))
-    if landscape is None:
-        landscape, found = solve_cold(model, drive, tolerance)
+            attractors, found = solve_cold(model, drive, max(tolerance / _HEADROOM, 1e-12))
+    if attractors is None:
+        attractors, found = solve_cold(model, drive, tolerance)
     if found is None:
-        return [(anchor, _figures(model, None, *_numbers(eradicated(model, landscape))))]
+        return [(anchor, _figures(model, None, *_numbers(eradicated(model, attractors))))]
     found = dataclasses.replace(found, tolerance=tolerance)
     records = [(anchor, _figures(model, found, *_numbers(as_path(model, found))))]
-    if not spreads or landscape.others:
+    if not spreads or attractors.others:
         return records
     problem_at = _problems(job, points, (model, study.schedule))
     records += _spread(problem_at, set(points) - {anchor}, anchor, found)
@@ -89,15 +89,15 @@ def _spread(
     problem_at: Callable[[Place], _Problem], untried: set[Place], anchor: Place, found: Found
 ) -> Iterator[tuple[Place, Figures]]:
     """Warm solves outwards from the anchor, each from a neighbour, until the mesh gives out."""
-    front = collections.deque([(anchor, _frame(found))])
+    front = collections.deque([(anchor, _warm_start(found))])
     layout = jax.tree.structure(front[0][1])
     while front:
-        parent, frame = front.popleft()
+        parent, start = front.popleft()
         for place in filter(untried.__contains__, neighbours(parent)):
             untried.remove(place)
             try:
                 model, schedule = problem_at(place)
-                numbers, solved = _follow(model, schedule, frame)
+                numbers, solved = _follow(model, schedule, start)
             except InputError:
                 continue
             action, error, *rates = np.asarray(numbers).tolist()
@@ -107,25 +107,25 @@ def _spread(
 
 
 @cached_jit
-def _follow(model: Model, schedule: Schedule | None, frame: Frame) -> tuple[Array, list[Array]]:
-    """The numbers of a warm solve, which are NaN if it fails, and its frame's leaves."""
-    path = follow(model, schedule, frame)
-    return jnp.stack(_numbers(path)), jax.tree.leaves(path._frame)
+def _follow(model: Model, schedule: Schedule | None, start: WarmStart) -> tuple[Array, list[Array]]:
+    """The numbers of a warm solve, which are NaN if it fails, and its warm start's leaves."""
+    path = warm_path(model, schedule, start)
+    return jnp.stack(_numbers(path)), jax.tree.leaves(path._start)
 
 
-def _frame(found: Found) -> Frame:
-    """A frame whose size is a power of two, so that most regions share one compilation."""
-    segments = len(found.refined.path.track.mesh.offset)
-    return found.frame((2 ** (segments - 1).bit_length(), 1))
+def _warm_start(found: Found) -> WarmStart:
+    """A warm start whose size is a power of two, so that most regions share one compilation."""
+    segments = found.refined.path.trajectory.size
+    return found.warm_start((2 ** (segments - 1).bit_length(), 1))
 
 
 def _is_alike(problem_at: Callable[[Place], _Problem], place: Place, found: Found) -> bool:
     """Whether a full search there would also go from a lone attractor to such a goal."""
     try:
         model, schedule = problem_at(place)
-        landscape = survey(model, checked_drive(model, schedule))
-        lone = landscape.attractor is not None and not landscape.others
-        return lone and type(choose_goal(landscape)) is type(found.goal)
+        attractors = survey(model, checked_drive(model, schedule))
+        lone = attractors.attractor is not None and not attractors.others
+        return lone and type(choose_goal(attractors)) is type(found.goal)
     except (InputError, SolveError):
         return False
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._barrier.path import Path
-from .._dynamics.cycle import march
+from .._bvp.trajectory import Trajectory
+from .._dynamics.integrate import integrate
 from .._dynamics.mesh import GAUSS_NODES, GAUSS_WEIGHTS, Segments
-from .._dynamics.track import Track
 from .._errors import InputError, suggest
 from ._axes import BLUE, COLOURS, GREEN, GREY, RED, axes_or_new, finish, note, unit_of
 
@@ -29,15 +29,15 @@ def phase_plane(path: Path, ax: Axes | None = None, *, species: Sequence[str] = 
     ax = axes_or_new(ax)
     if path.status == "eradicated":
         return note(ax, _NO_PATH)
-    track, orbit = path._tracks()
-    clock = np.linspace(0, _eventful(track)[1], _SAMPLES)
+    run, orbit = path._trajectories()
+    clock = np.linspace(0, _eventful(run)[1], _SAMPLES)
     states = [
-        _relaxation(track, orbit, clock),
-        track.sample(clock),
+        _relaxation(run, orbit, clock),
+        run.sample(clock),
         orbit.sample(np.linspace(0, orbit.layout.clock[-1], 400)),
     ]
-    labels, weights = _plane(path, track, species)
-    back, out, rest = (weights @ _counts_and_momenta(path, track, z) for z in states)
+    labels, weights = _plane(path, run, species)
+    back, out, rest = (weights @ _counts_and_momenta(path, run, z) for z in states)
     ax.plot(*back, color=GREY, lw=0.9, label="mean field")
     ax.plot(*out, color=RED, lw=1.8, label="path to extinction")
     steady = "" if orbit.drive.forced else "o"
@@ -54,12 +54,12 @@ def timeline(path: Path, ax: Axes | None = None, *, time_unit: str = "time") -> 
     ax = axes_or_new(ax)
     if path.status == "eradicated":
         return note(ax, _NO_PATH)
-    track, orbit = path._tracks()
-    clock = np.linspace(*_eventful(track), _SAMPLES)
-    t = np.interp(clock, track.layout.clock, track.t)
-    counts = _counts_and_momenta(path, track, track.sample(clock))
+    run, orbit = path._trajectories()
+    clock = np.linspace(*_eventful(run), _SAMPLES)
+    t = np.interp(clock, run.layout.clock, run.t)
+    counts = _counts_and_momenta(path, run, run.sample(clock))
     usual = orbit.sample(orbit.clock_at(np.linspace(0, orbit.length, 400, endpoint=False)))
-    means = _counts_and_momenta(path, track, usual).mean(axis=1)
+    means = _counts_and_momenta(path, run, usual).mean(axis=1)
     infected = np.flatnonzero(path._model._network.is_infected)
     name = path.species[infected[0]] if len(infected) == 1 else "all infected"
     ax.axhline(1, color=GREY, lw=0.6)
@@ -71,48 +71,48 @@ def timeline(path: Path, ax: Axes | None = None, *, time_unit: str = "time") -> 
         zorder=3,
         label=name,
     )
-    for colour, s in zip(COLOURS, _uninfected(track), strict=False):
+    for colour, s in zip(COLOURS, _uninfected(run), strict=False):
         ax.plot(t, counts[s] / means[s], color=colour, lw=1, label=path.species[s])
     top = ax.get_ylim()[1]
-    dosed = _mark_doses(ax, track, -0.08 * top, -0.02 * top)
+    dosed = _mark_doses(ax, run, -0.08 * top, -0.02 * top)
     ax.set(xlim=(t[0], t[-1]), ylim=(-0.1 * top if dosed else 0, top))
     return finish(ax, f"time ({unit_of(time_unit)})", "count / endemic mean")
 
 
-def _eventful(track: Track) -> tuple[float, float]:
+def _eventful(run: Trajectory) -> tuple[float, float]:
     """The clock readings between which nearly all of the action is paid, with margins."""
-    paid, clock = np.append(0.0, np.cumsum(track.flow.action)), track.layout.clock
+    paid, clock = np.append(0.0, np.cumsum(run.flow.action)), run.layout.clock
     first, last = np.interp([2e-3, 0.998], np.maximum.accumulate(paid) / paid[-1], clock)
     margin = 0.12 * (last - first)
     return max(first - margin, 0.0), min(last + margin, clock[-1])
 
 
-def _counts_and_momenta(path: Path, track: Track, z: np.ndarray) -> np.ndarray:
+def _counts_and_momenta(path: Path, run: Trajectory, z: np.ndarray) -> np.ndarray:
     """A row for the count of each species, and a last one for the first momentum."""
-    system = track.system
+    system = run.system
     counts = system.expand(system.to_x(z)) * float(path._model.parameters["N"])
     return np.vstack([counts, z[system.size]])
 
 
-def _uninfected(track: Track) -> list[int]:
+def _uninfected(run: Trajectory) -> list[int]:
     """The uninfected species of the solve, by how much of the action they carry."""
-    system, z = track.system, track.z
+    system, z = run.system, run.z
     kept, n = system.reduction.kept, system.size
     carried = np.ptp(system.to_x(z), axis=1) * abs(z[n:]).max(axis=1)
     order = [kept[i] for i in np.argsort(-carried) if carried[i] > 0] + list(system.reduction.tied)
     return [s for s in order if not system.reduction.network.is_infected[s]]
 
 
-def _plane(path: Path, track: Track, species: Sequence[str]) -> tuple[list[str], np.ndarray]:
+def _plane(path: Path, run: Trajectory, species: Sequence[str]) -> tuple[list[str], np.ndarray]:
     """The two labels, and the rows of `_counts_and_momenta` that each axis sums."""
     names, rows = path.species, np.eye(len(path.species) + 1)
-    reduction = track.system.reduction
+    reduction = run.system.reduction
     solved = [names[s] for s in (*reduction.kept, *reduction.tied)]
     for name in set(species) - set(solved):
         raise InputError(f"{name!r} is not a species of the solve. {suggest(name, solved)}")
     if len(species) not in (0, 2):
         raise InputError(f"a plane needs two species, not {len(species)}")
-    infected, others = path._model.infected, _uninfected(track)
+    infected, others = path._model.infected, _uninfected(run)
     if not species and reduction.size == 1:
         labels = [f"{solved[0]} (individuals)", f"momentum of {solved[0]}"]
         return labels, rows[[reduction.kept[0], -1]]
@@ -123,19 +123,19 @@ def _plane(path: Path, track: Track, species: Sequence[str]) -> tuple[list[str],
     return labels, np.array([rows[[names.index(n) for n in g]].sum(axis=0) for g in groups])
 
 
-def _relaxation(track: Track, orbit: Track, clock: np.ndarray) -> np.ndarray:
+def _relaxation(run: Trajectory, orbit: Trajectory, clock: np.ndarray) -> np.ndarray:
     """The mean field from the last point of the path at which the infected are still visible."""
-    n, k = track.system.size, track.system.infected
-    infected = np.exp(track.sample(clock)[:k]).sum(axis=0)
+    n, k = run.system.size, run.system.infected
+    infected = np.exp(run.sample(clock)[:k]).sum(axis=0)
     late = clock[np.flatnonzero(infected > 0.02 * infected[0])[-1]]
     layout = orbit.layout
     turn, rest = divmod(late, layout.clock[-1])
     first = np.searchsorted(layout.clock, rest, side="right") - 1
-    start = track.sample(np.array([turn * layout.clock[-1] + layout.clock[first]]))[:n]
+    start = run.sample(np.array([turn * layout.clock[-1] + layout.clock[first]]))[:n]
     segments = jax.tree.map(lambda part: np.roll(part, -first, axis=-1), layout.segments)
     turns = int(2 * clock[-1] / layout.clock[-1]) + 1
     finer = _subdivided(segments, -(-_SAMPLES // (turns * len(segments.h))))
-    y = march(track.system, finer, start, turns)[..., 0].T
+    y = integrate(run.system, finer, start, turns)[..., 0].T
     return np.concatenate([y, np.zeros_like(y)])
 
 
@@ -157,16 +157,16 @@ def _arrowheads(ax: Axes, curve: np.ndarray, span: np.ndarray, colour: str) -> N
         ax.annotate("", tuple(curve[:, i + 1]), tuple(curve[:, i]), arrowprops=style)
 
 
-def _mark_doses(ax: Axes, track: Track, low: float, high: float) -> bool:
+def _mark_doses(ax: Axes, run: Trajectory, low: float, high: float) -> bool:
     """A tick for each pulse, and a band whose height follows the rate. Whether there are any."""
-    h, dose = track.layout.segments.h, (GAUSS_WEIGHTS @ track.layout.segments.dose.sum(axis=1))
+    h, dose = run.layout.segments.h, (GAUSS_WEIGHTS @ run.layout.segments.dose.sum(axis=1))
     wide = h > 1e-9 * h.max()
     rate = np.where(wide, dose / np.where(wide, h, 1.0), 0.0)
-    pulses = np.unique(track.t[:-1][(h == 0) & (dose > 0)])
+    pulses = np.unique(run.t[:-1][(h == 0) & (dose > 0)])
     if len(pulses):
         ax.vlines(pulses, low, high, color=GREEN, lw=2, label="pulses")
     if rate.max() > 0:
-        edges, level = np.append(track.t[:-1][wide], track.t[-1]), rate[wide] / rate.max()
+        edges, level = np.append(run.t[:-1][wide], run.t[-1]), rate[wide] / rate.max()
         band = {"baseline": low, "fill": True, "alpha": 0.6, "lw": 0, "label": "dosing"}
         ax.stairs(low + (high - low) * level, edges, color=GREEN, **band)
     return bool(len(pulses) or rate.max() > 0)

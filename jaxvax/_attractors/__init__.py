@@ -1,0 +1,1 @@
+"""What the mean field does: attractors, saddles, and the threshold of invasion."""

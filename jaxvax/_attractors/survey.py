@@ -1,0 +1,197 @@
+"""The endemic attractor that a barrier is measured from."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._bvp.trajectory import Trajectory
+from .._dynamics.hamiltonian import System
+from .._dynamics.scheme import solver_for
+from .._errors import InputError, SolveError
+from .._model.drive import Drive, make_drive
+from .._model.model import Model
+from .._model.reduction import Reduction, reduce_model
+from .._model.schedule import Schedule
+from .entrainment import GONE, Entrainment
+from .equilibria import Averaged, slow_speed
+from .orbits import close, resting, uniform_mesh
+from .passive import with_passive
+from .threshold import disease_free_orbit, invasion_matrix, invasion_rate
+
+_STEPS_PER_PERIOD = 4
+"""The fewest that follow a periodic rate."""
+_WINDOW, _MOST_EXPECTED = 10.0, 8192.0
+"""A path's window in damping times, and the most segments that are planned for on that estimate."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Attractors:
+    """What the mean field does in the long run."""
+
+    field: Averaged
+    drive: Drive
+    healthy: Float[np.ndarray, " kept"] | None
+    """The averaged disease-free state, if there is one."""
+    invades: bool
+    """Whether a few infected grow there."""
+    attractor: Trajectory | None
+    """None if the disease is eradicated."""
+    others: tuple[Trajectory, ...] = ()
+    chosen_by_initial: bool = False
+
+
+def averaged(
+    model: Model, drive: Drive, reduction: Reduction
+) -> tuple[Averaged, np.ndarray | None]:
+    """The averaged mean field, and the kept species' initial fractions if any were given."""
+    season, initial = model.season, model._initial_state
+    field = Averaged(System.of(model, reduction), drive.mean(), season and float(season))
+    return field, None if initial is None else np.asarray(initial)[list(reduction.kept)]
+
+
+def survey(
+    model: Model,
+    drive: Drive,
+    reduction: Reduction | None = None,
+    *,
+    thorough: bool = True,
+    solver: Any = None,
+) -> Attractors:
+    """Find the attractors. Unless `thorough`, stop at the first of the forcing's own period."""
+    reduction = reduction or reduce_model(model, drive.mean() > 0)
+    field, initial = averaged(model, drive, reduction)
+    k = reduction.infected
+    with np.errstate(all="ignore"):
+        healthy = field.disease_free(initial)
+        seeds = field.seeds(healthy, initial)
+        states, settled = field.endemic(seeds)
+        stable = [x for x in states if field.is_stable(x)]
+        if stable and not stable[0][:k].all():
+            present = reduction.without(stable[0] == 0)
+            return survey(model, drive, present, thorough=thorough, solver=solver)
+        field = with_solver(field, drive, (stable or states or [healthy])[0], solver)
+        start = initial if initial is not None and initial[:k].any() else None
+        invades = _invades(field, drive, healthy)
+        spreads = invades and healthy is not None
+        if spreads and not states and _burns_out(field, drive, seeds[:, -1]):
+            return Attractors(field, drive, healthy, invades, None)
+        if drive.forced:
+            search = Entrainment(field, drive, invades, stable or states, seeds)
+            found, reached = search.run(start, thorough)
+        else:
+            _check_settles(field, stable, states, settled, spreads)
+            found = [_steady_orbit(field, drive, x) for x in stable if x[:k].all()]
+            reached = _basin(field, stable, start)
+    if not found:
+        return Attractors(field, drive, healthy, invades, None)
+    chosen = found[0] if reached is None else found[reached]
+    others = tuple(orbit for orbit in found if orbit is not chosen)
+    return Attractors(field, drive, healthy, invades, chosen, others, reached is not None)
+
+
+def with_solver(
+    field: Averaged, drive: Drive, x: np.ndarray | None, solver: Any = None
+) -> Averaged:
+    """The field with a solver, by default the one that suits its spectrum at `x`."""
+    spectrum = np.ones(1) if x is None else field.spectrum(x)
+    events = max(len(drive.event_times()), _STEPS_PER_PERIOD) / drive.period if drive.forced else 0
+    fastest, followed = abs(spectrum).max(), max(slow_speed(spectrum), events, 1e-300)
+    system = dataclasses.replace(
+        field.system, solver=solver or solver_for(fastest / followed, len(spectrum))
+    )
+    window = _WINDOW / max(abs(spectrum.real).min(), 1e-300) if spectrum.imag.any() else 0.0
+    expected = window * (followed if system.is_implicit else max(followed, fastest / 2))
+    system = dataclasses.replace(system, expected_segments=np.minimum(expected, _MOST_EXPECTED))
+    return dataclasses.replace(field, system=system)
+
+
+def endemic_state(model: Model, schedule: Schedule | None) -> Float[np.ndarray, " species"] | None:
+    """All species on the attractor at t = 0, before any pulse there; None if there is none."""
+    orbit = survey(model, make_drive(model, schedule)).attractor
+    if orbit is None:
+        return None
+    phase = -orbit.mesh.start % orbit.length
+    orbit = orbit.remeshed(np.append(orbit.mesh.grid, phase))
+    return with_passive(model, orbit)[0][:, np.searchsorted(orbit.layout.phase, phase - 1e-12)]
+
+
+def _invades(field: Averaged, drive: Drive, healthy: np.ndarray | None) -> bool:
+    if healthy is None:
+        return True
+    matrix = invasion_matrix(field, healthy)
+    if not abs(matrix).max() < 1e100:
+        return True
+    orbit = disease_free_orbit(field, drive, healthy) if drive.forced else None
+    rate = np.linalg.eigvals(matrix).real.max() if orbit is None else invasion_rate(orbit)
+    return bool(rate > 1e-11 * abs(matrix).max())
+
+
+def _burns_out(field: Averaged, drive: Drive, seed: np.ndarray) -> bool:
+    """Whether one outbreak is all: it leaves nobody, or a population that stays immune."""
+    k = field.system.infected
+    end = field.follow(seed, 1e7 / abs(field.spectrum(seed)).max())
+    if not np.log(end[:k].max()) < GONE:
+        return False
+    if np.log(field.system.expand(end[:, None]).max()) < GONE:
+        return True
+    after = field.disease_free(end)
+    # The averaged model can be below a threshold that the forced one is above.
+    return after is not None and not _invades(field, drive, after)
+
+
+def _check_settles(
+    field: Averaged,
+    stable: list[np.ndarray],
+    states: list[np.ndarray],
+    settled: bool,
+    invades: bool,
+) -> None:
+    """Tell eradication apart from a mean field that has no steady attractor."""
+    if stable:
+        return
+    for x in states:
+        spectrum = field.spectrum(x)
+        leading = spectrum[np.argmax(np.real(spectrum))]
+        if abs(leading) <= 1e-12 * abs(spectrum).max():
+            raise InputError(
+                "the endemic states form a continuum, so none attracts. A rate may be 0, or a "
+                "total may be conserved only on average; give the population births and deaths"
+            )
+        if invades or (leading.imag and _lasts(field, x, leading.real)):
+            raise SolveError(
+                f"the endemic steady state is unstable (eigenvalue {leading:.3g}): the mean field "
+                "oscillates by itself or is chaotic, and a barrier from that state means nothing. "
+                "Use `lifetime`, which needs no attractor",
+                "no_periodic_attractor",
+            )
+    if invades or not settled:
+        raise SolveError(
+            "the mean field reaches no steady state: a species grows without bound or keeps "
+            "oscillating. Check that every species has a loss that limits it",
+            "no_periodic_attractor",
+        )
+
+
+def _lasts(field: Averaged, x: np.ndarray, growth: float) -> bool:
+    """Whether the infected survive after spiralling away from an unstable focus."""
+    end = field.follow(x * np.linspace(1.01, 0.99, len(x)), 60 / growth)
+    return bool(np.log(end[: field.system.infected].max()) > GONE)
+
+
+def _steady_orbit(field: Averaged, drive: Drive, x: np.ndarray) -> Trajectory:
+    speed = field.speed(x)
+    trajectory = resting(
+        field.system, drive, uniform_mesh(drive, 0.5 / speed, speed), field.system.to_y(x)
+    )
+    return close(trajectory) or trajectory
+
+
+def _basin(field: Averaged, stable: list[np.ndarray], start: np.ndarray | None) -> int | None:
+    if start is None or len(stable) < 2:
+        return None
+    slowest = min(-np.real(field.spectrum(x)).max() for x in stable)
+    end = field.follow(start, 40 / slowest)
+    near = [np.allclose(end, x, rtol=0.05, atol=1e-6 * x.max()) for x in stable]
+    return near.index(True) if any(near) else None

@@ -1,0 +1,67 @@
+"""Multi-pulse guesses: a path that survives its last trough, and dies out after one more outbreak.
+
+That outbreak is large, and forcing can make the trough after it deeper still. Such a path repeats
+no earlier stretch, so no recurrence leads to it. The mean field draws its first guess.
+"""
+
+import numpy as np
+
+from .._attractors.orbits import mean_field_from, uniform_mesh
+from .._bvp.trajectory import Trajectory
+from .candidate import Candidate, PhaseCondition
+from .goals import Goal
+from .phases import released
+from .proximal import descend
+from .terminal import lowered
+from .window import spliced
+
+_UNPAID = np.geomspace(0.2, 3e-4, 9)
+"""The shares of the action that are still to pay where the mean field takes over."""
+_TRIES = 3
+_CYCLES = 5
+"""For how many epidemic cycles the mean field is followed."""
+_DEARER = 0.15
+"""The share by which a guess may cost more than the path, since it is yet to be relaxed."""
+
+
+def last_outbreak(path: Candidate) -> float:
+    """The phase at which the infected leave their usual level for good."""
+    level, usual = path.trajectory.prevalence, path.origin.orbit.prevalence.mean()
+    return float(path.trajectory.layout.phase[np.flatnonzero(level >= min(usual, level.max()))[-1]])
+
+
+def with_another_outbreak(path: Candidate, goal: Goal) -> Candidate | None:
+    """A local minimum with one more outbreak, if the mean field leads near one."""
+    run, guesses = path.trajectory, []
+    grid, phase, paid = run.mesh.grid, run.layout.phase, np.maximum.accumulate(run.paid)
+    seams = np.unique(grid[abs(grid - np.interp(1 - _UNPAID, paid, phase)[:, None]).argmin(axis=1)])
+    for seam in seams[seams > last_outbreak(path)]:
+        cut = path.replace(condition=PhaseCondition(float(seam), 0))
+        rest, ratio = _left_alone(cut)
+        # To die out in a trough costs about in proportion to the infected that it holds.
+        if rest is not None and (1 - np.interp(seam, phase, paid)) * (ratio - 1) < _DEARER:
+            guesses.append((ratio, cut, rest))
+    for _, cut, rest in sorted(guesses, key=lambda guess: guess[0])[:_TRIES]:
+        guess = spliced(cut, rest).replace(terminal=goal.target(rest.z[:, -1], 0.0), condition=None)
+        lower = descend(guess)
+        if lower := lower and lowered(lower, goal, (1 + _DEARER) * path.action):
+            return released(lower, goal)
+    return None
+
+
+def _left_alone(path: Candidate) -> tuple[Trajectory | None, float]:
+    """The mean field from the phase condition to its deepest later trough; and that over its first."""
+    assert path.condition is not None
+    run, origin, length = path.trajectory, path.origin, _CYCLES * path.origin.cycle
+    grid = uniform_mesh(run.drive, length, origin.speed).grid
+    blank = run.on(grid, length, shift=path.condition.phase)
+    free = mean_field_from(run.z[: run.system.size, path.phase_node], blank)
+    if free is None:
+        return None, np.inf
+    level = free.prevalence
+    later = np.maximum.accumulate(level > max(origin.orbit.prevalence.mean(), level[0]))
+    if not later.any():
+        return None, np.inf
+    end = free.layout.phase[np.argmin(np.where(later, level, np.inf))]
+    rest = free.on(free.mesh.grid[free.mesh.grid < end - 1e-9], end)
+    return rest.at(free.sample(rest.layout.clock)), float(level[later].min() / level[~later].min())

@@ -1,0 +1,132 @@
+"""Phase continuation: delaying a path against the forcing, to find where its action is least.
+
+With weak forcing the action is s0 plus the Melnikov function of the delay, which has the forcing's
+period (equation 15 of Khasin, Dykman and Meerson, 2010). Its minima are the paths that count.
+"""
+
+import logging
+
+import numpy as np
+
+from .candidate import LOOSE, MODERATE, Candidate, solve
+from .goals import Goal
+from .proximal import descend
+from .tail import with_tail
+from .terminal import fitted
+from .window import delayed, started_earlier, with_condition
+
+_FINEST = 1e-7
+"""The least tolerance of a search."""
+_DELAYS, _MOST_DELAYS = 8, 200
+"""In one period, and in one turn of the attractor."""
+_CLIMB, _NEAR_CLIMB = 1.15, 4.0
+"""The way round is left where the action has grown by this factor, since other starts lie beyond.
+The second holds within ten strides of its end."""
+_MOST_MINIMA, _MOST_RELEASES = 4, 12
+_ALIKE = 0.04
+"""Paths whose times of payment differ by less than this many periods are one."""
+_log = logging.getLogger(__name__)
+
+
+def melnikov_amplitude(path: Candidate) -> float:
+    """The action's relative amplitude over the delays, were it a single harmonic."""
+    radian = path.phase_rate / (2 * np.pi)
+    return float(np.hypot(path.phase.slope * radian, path.phase.curvature * radian**2))
+
+
+def fine_enough(path: Candidate, goal: Goal) -> Candidate:
+    """The path at a tolerance that resolves how its action varies with the phase."""
+    for _ in range(3):
+        tolerance = max(melnikov_amplitude(path) / 100, _FINEST)
+        if tolerance > path.tolerance / 3:
+            break
+        finer = with_tail(fitted(path.replace(tolerance=tolerance)), goal, tolerance / 10)
+        if finer is None:
+            break
+        path = finer
+    return path
+
+
+def phase_minima(path: Candidate, goal: Goal) -> tuple[list[Candidate], float]:
+    """The minima met in one turn of delays, and the action's relative spread over the turn."""
+    turn = path.origin.orbit.length
+    later, covered = _delays(path, goal, turn)
+    earlier, rest = (
+        _delays(started_earlier(path, 1), goal, covered - turn) if covered < turn else ([], 0)
+    )
+    visited, whole = [*reversed(earlier), path, *later], covered + rest >= turn
+    actions = np.array([p.action for p in visited])
+    _log.debug("%d delays over %.2f periods: %s", len(visited), covered + rest, actions)
+    around = np.pad(actions, 1, "wrap") if whole else np.pad(actions, 1, constant_values=np.inf)
+    dips = (actions <= around[:-2]) & (actions <= around[2:])
+    dips &= actions <= actions.min() + np.ptp(actions) / 2
+    lowest = sorted(np.flatnonzero(dips), key=actions.__getitem__)[:_MOST_MINIMA]
+    minima = [p for i in lowest if (p := released(visited[i], goal))]
+    return minima, float(np.ptp(actions) / actions.min()) if whole else np.inf
+
+
+def _delays(path: Candidate, goal: Goal, distance: float) -> tuple[list[Candidate], float]:
+    """Paths at growing delays, and how far they got. A whole `distance` is reported so."""
+    sign, distance, least = np.sign(distance), abs(distance), path.action
+    longest = float(np.clip(0.9 / path.phase_rate, distance / _MOST_DELAYS, 1 / _DELAYS))
+    visited, covered, stride = [], 0.0, longest
+    while covered + 1.4 * stride < distance:
+        length = goal.length(path.trajectory.length + sign * stride)
+        moved = solve(delayed(path, sign * stride, length), LOOSE, iterations=7)
+        if moved is None and stride > longest / 5:
+            stride /= 2
+            continue
+        climb = _NEAR_CLIMB if distance - covered < 10 * stride else _CLIMB
+        if moved is None or moved.action > climb * least:
+            return visited, covered
+        moved = fitted(moved, slack=10)
+        short = moved.share_after > 10 * path.tolerance
+        path = (short and with_tail(moved, goal, path.tolerance)) or moved
+        visited.append(path)
+        covered, stride, least = (
+            covered + stride,
+            min(1.5 * stride, longest),
+            min(least, path.action),
+        )
+    return visited, distance
+
+
+def released(path: Candidate, goal: Goal) -> Candidate | None:
+    """The local minimum over the phase that a path runs down to."""
+    tolerance = path.tolerance
+    for _ in range(_MOST_RELEASES):
+        free = solve(with_condition(path), MODERATE, phase_tolerance=tolerance / 3)
+        if free is None or free.action > path.action * (1 + 10 * tolerance):
+            free = descend(path.replace(condition=None))
+            free = free and solve(with_condition(free), MODERATE)
+        longer = free and with_tail(fitted(free), goal, tolerance / 10)
+        if free is None or longer is None:
+            return None
+        if max(free.phase.gain, free.share_after, longer.phase.gain) < tolerance:
+            return longer
+        path = longer
+    return path
+
+
+def distinct(paths: list[Candidate]) -> list[Candidate]:
+    """The paths by rising action, without those that are `alike` a lower one."""
+    kept: list[Candidate] = []
+    for path in sorted(paths, key=lambda path: path.action):
+        if not any(alike(path, other) for other in kept):
+            kept.append(path)
+    return kept
+
+
+def alike(one: Candidate, other: Candidate) -> bool:
+    """Whether two paths pay at the same times, but for whole turns of the attractor."""
+
+    def stages(path: Candidate) -> np.ndarray:
+        # Powers of the share paid weigh a middle and a late stage, and not the window's start.
+        share, phase = (
+            np.maximum(path.trajectory.paid - 0.01, 0.0) / 0.99,
+            path.trajectory.layout.phase,
+        )
+        return np.diff(share ** np.array([[1], [10]])) @ (phase[1:] + phase[:-1]) / 2
+
+    (middle, late), turn = stages(one) - stages(other), one.origin.orbit.length
+    return abs((late + turn / 2) % turn - turn / 2) + abs(late - middle) < _ALIKE

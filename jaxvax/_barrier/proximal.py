@@ -1,0 +1,129 @@
+"""Proximal regularisation, for guesses that are too far for Newton's method alone.
+
+    path[i+1] = argmin of s(path) + stiffness/2 |path - path[i]|^2
+
+(Rockafellar, 1976.) A barely damped disease builds up its oscillations over many cycles, and it
+costs almost nothing to do so a little sooner. Newton's method runs away along such a soft
+direction, and these steps go down it. It can be flat to rounding, and then a weak regularisation
+stays on for good.
+"""
+
+from collections.abc import Generator, Iterator, Sequence
+
+import numpy as np
+
+from .._bvp.dispatch import batch_size, solve_all
+from .._bvp.newton import Settings, step_size
+from .candidate import LOOSE, Candidate, Request, solve, solve_each
+from .window import mesh_errors, refined
+
+_WEAKEST = 3e-6
+"""The stiffness that stays on."""
+_WEAK, _AIM = 0.01, 0.4
+"""Below that stiffness a solve without it is tried. It is eased so that steps are about this long."""
+_OUTGROWN = 15.0
+"""Local errors so far over their allowance outweigh the slope of a flat direction."""
+_LONG_STEP, _CORRECTIONS = 1.2, (1e-2, 1e-4)
+"""A step along a flat valley if time is reparametrised, and the accuracies of the return to its floor."""
+_MOST_STEPS, _MOST_FAILURES, _MOST_RELEASES = 80, 3, 25
+
+
+def descend(guess: Candidate, stiffness: float = 1.0) -> Candidate | None:
+    """A local minimum near a guess, by proximal steps of ever lower stiffness."""
+    return next(descend_each([guess], stiffness))
+
+
+def descend_each(
+    guesses: Sequence[Candidate], stiffness: float = 1.0
+) -> Iterator[Candidate | None]:
+    """The same from several guesses, in their order. Their steps are solved as batches."""
+    descents = [_descent(guess, stiffness) for guess in guesses]
+    waiting, minima = {index: next(each) for index, each in enumerate(descents)}, {}
+    for wanted in range(len(guesses)):
+        while wanted not in minima:
+            batch = list(waiting)[: batch_size(guesses[wanted].trajectory.z)]
+            for index, solved in zip(batch, solve_each([waiting[i] for i in batch]), strict=True):
+                try:
+                    waiting[index] = descents[index].send(solved)
+                except StopIteration as end:
+                    minima[index] = end.value
+                    del waiting[index]
+        yield minima.pop(wanted)
+
+
+def _descent(
+    guess: Candidate, stiffness: float
+) -> Generator[Request, Candidate | None, Candidate | None]:
+    """One descent, which yields each solve that it needs and is sent the solution."""
+    path, action, moved, failures, easing = guess, np.inf, 0.0, 0, 0.1
+    for _ in range(_MOST_STEPS):
+        lower = yield path, Settings(LOOSE / 2, iterations=8), stiffness
+        if lower is None or (lower.action > action * (1 + path.tolerance)):
+            # In a curved valley the stiffness must fall slowly, or every other step is lost.
+            stiffness, moved, failures, easing = 4 * stiffness, 0.0, failures + 1, 0.7
+            if failures > _MOST_FAILURES:
+                return None
+            continue
+        run, action = lower.trajectory, lower.action
+        before, moved = moved, step_size(run.system, run.z, path.trajectory.z - run.z)
+        too_coarse = mesh_errors(lower, path.tolerance).max() > 4
+        path = refined(lower, path.tolerance) if too_coarse else lower
+        if stiffness < _WEAKEST:
+            return regularised(path)
+        # Steps that shrink while the stiffness falls are no longer held back by it.
+        near = stiffness < _WEAK and moved < min(before, 0.75 * _AIM)
+        if near and (free := (yield path, Settings(LOOSE / 10, iterations=7), 0.0)):
+            return free
+        stiffness *= np.clip(moved / _AIM, easing, 1.0) if lower.iterations <= 5 else 1.0
+        failures, easing = 0, max(0.8 * easing, 0.1)
+    return None
+
+
+def regularised(path: Candidate) -> Candidate:
+    """The path with a regularisation that stays on, and an action for `relaxed` to confirm."""
+    return path.replace(stiffness=_WEAKEST, held_back=1.0)
+
+
+def relaxed(path: Candidate, share: float) -> Candidate:
+    """A regularised path, let down its flat direction until under `share` is left to save.
+
+    The slope there is swamped by any other defect, so each long step starts from a solved path.
+    The mesh or the window can bar the way, so the new `held_back` is what this run saved: only a
+    run that finds nothing on a fresh mesh shows that nothing is left.
+    """
+    if path.held_back <= share:
+        return path
+    first = path.action
+    radius = full = _LONG_STEP if path.reparametrise else _AIM
+    for _ in range(_MOST_RELEASES):
+        lower = _stepped(path, radius, share / 10)
+        for accuracy in _CORRECTIONS:
+            lower = lower and solve_each([(lower, Settings(accuracy), 30 * _WEAKEST)])[0]
+        gain = 1 - lower.action / path.action if lower else -np.inf
+        if lower and abs(gain) < share / 4 and radius > full / 4:
+            return lower.replace(held_back=abs(first / lower.action - 1))
+        path, radius = (
+            (lower, min(1.5 * radius, full)) if lower and gain > 0 else (path, radius / 3)
+        )
+        if lower and radius < full / 20:
+            # Even a short step climbs, and by so much is the floor of the valley uncertain.
+            return path.replace(held_back=first / path.action - 1 - gain)
+        if radius < full / 20 or mesh_errors(path, 4 * share).max() > _OUTGROWN:
+            break
+    return path.replace(held_back=max(first / path.action - 1, min(path.held_back, 1e-5)))
+
+
+def _stepped(path: Candidate, radius: float, stiffness: float) -> Candidate | None:
+    """The guess that one step of Newton's method leads to, within a trust region."""
+    settings = Settings(0.0, iterations=1, longest_step=radius)
+    (progress,) = solve_all([path.replace(stiffness=0.0).job(settings, stiffness)])
+    unknowns = progress.solution.unknowns
+    return path.after(progress._replace(safe=unknowns)) if np.isfinite(unknowns.z).all() else None
+
+
+def settled(guess: Candidate, accuracy: float) -> Candidate | None:
+    """The solution by Newton's method, or failing that by descent."""
+    solved = solve(guess, accuracy)
+    if solved is None and (lower := descend(guess, _WEAK / 3)):
+        return solve(lower, accuracy)
+    return solved

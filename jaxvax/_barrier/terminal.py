@@ -1,0 +1,142 @@
+"""A path from no guess, by continuation in the terminal condition.
+
+    ln(weights . x(end)) = its value on the attractor - depth
+
+At depth 0 the attractor itself is the solution. The depth grows until the rest of the way to
+extinction costs little. This needs no parameter that brings the model to its threshold.
+"""
+
+import logging
+
+import numpy as np
+
+from .._attractors.orbits import uniform_mesh
+from .._bvp.adapt import equidistributed, state_errors
+from .._bvp.continuation import Strides
+from .._bvp.dispatch import solve_all
+from .._bvp.newton import Settings
+from .._bvp.trajectory import Trajectory
+from .candidate import LOOSE, Candidate, Origin, is_genuine, solve
+from .goals import Goal
+from .proximal import descend, regularised
+from .tail import with_tail
+from .window import halved, mesh_errors, rebalanced, with_condition, with_start
+
+_COARSE = 3e-4
+"""The tolerance of a first path: enough to tell strongly forced branches apart."""
+_FIRST_WINDOW = 2.5
+"""In damping times."""
+_FIRST_STRIDE, _LEAST_STRIDE, _LONGEST_LEG = 0.25, 0.1, 3.0
+"""In depth. Below the least stride Newton's method has met a fold, and a descent takes over. After
+each leg of a few strides the mesh and the window are fitted anew."""
+_OUTGROWN = 8e-3
+"""A local error that ends a leg early."""
+_MOST_LEGS, _MOST_TAILS = 100, 3
+_MOST_DESCENTS = 12, 3
+"""For a model's first path, and for a further one."""
+_OSCILLATING, _FLAT = 15, 40
+"""Qualities of the attractor. Past the first, steps reparametrise time. Past the second, the action
+is flat to rounding in the times of the early outbreaks."""
+_FEW_SEGMENTS = 32
+"""So few cost no less than twice as many, and shorter segments widen Newton's basin."""
+_log = logging.getLogger(__name__)
+
+
+def first_path(origin: Origin, goal: Goal, end: float, ceiling: float) -> Candidate | None:
+    """A path that is all but over by the phase `end` of the attractor's orbit.
+
+    It is None if none was found with an action below `ceiling`.
+    """
+    path = lowered(_at_rest(origin, goal, end), goal, ceiling)
+    _log.debug("ending at phase %.3f: %s", end, path and f"s = {path.action:.6e}")
+    return path
+
+
+def lowered(path: Candidate, goal: Goal, ceiling: float) -> Candidate | None:
+    """The path with its end drawn down until it is all but over, and then with its tail."""
+    rest, depth, stride = path.trajectory.z[:, -1], 0.0, _FIRST_STRIDE
+    path, descents, tails = path.replace(terminal=goal.target(rest, 0.0)), 0, 0
+    for _ in range(_MOST_LEGS):
+        leg = min(3 * stride, _LONGEST_LEG)
+        deeper, gone, stride = _leg(path, goal, rest, depth, leg, stride)
+        if deeper is None and path.trajectory.size < _FEW_SEGMENTS:
+            path, stride = solve(halved(path), LOOSE) or halved(path), _FIRST_STRIDE
+            continue
+        if deeper is None and depth:
+            gone = stride = _FIRST_STRIDE
+            deeper, descents = (
+                descend(path.replace(terminal=goal.target(rest, depth + gone))),
+                descents + 1,
+            )
+        if (
+            deeper is None
+            or deeper.action > ceiling
+            or descents > _MOST_DESCENTS[int(ceiling < np.inf)]
+        ):
+            return None
+        path, depth = fitted(deeper, slack=8), depth + gone
+        if goal.committed(path, depth):
+            held = fitted(regularised(path) if path.origin.quality > _FLAT else path)
+            whole, tails = with_tail(with_condition(held), goal, path.tolerance / 10), tails + 1
+            if whole is not None or tails == _MOST_TAILS:
+                return whole
+    return None
+
+
+def _leg(
+    path: Candidate, goal: Goal, rest: np.ndarray, depth: float, leg: float, stride: float
+) -> tuple[Candidate | None, float, float]:
+    """The path up to `leg` deeper, how much deeper it is, and the stride to go on with."""
+    target = path.replace(terminal=goal.target(rest, depth + leg))
+    # From rest nothing else can take over, and the first stride may have to be tiny.
+    least = min(_LEAST_STRIDE, stride) if depth else _LEAST_STRIDE**5
+    job = target.job(Settings(LOOSE, iterations=7))
+    strides = Strides(stride / leg, least / leg, local_error=_OUTGROWN)
+    (progress,) = solve_all([job._replace(strides=strides, start=path.boundary)])
+    if not progress.reached:
+        return None, 0.0, stride
+    gone = goal.blended(leg, float(progress.reached))
+    deeper = target.after(progress).replace(terminal=goal.target(rest, depth + gone))
+    return deeper if is_genuine(deeper) else None, gone, float(progress.stride) * leg
+
+
+def _at_rest(origin: Origin, goal: Goal, end: float) -> Candidate:
+    """The attractor as a path, on a mesh that resolves it."""
+    orbit, quality = origin.orbit, origin.quality
+    # The more cycles an oscillation takes to grow, the less the action says about their times.
+    tolerance = _COARSE * min(max(150 / (quality**2 + 1), 0.03), goal.fineness)
+    length = goal.length(
+        end + orbit.length * np.ceil(_FIRST_WINDOW / origin.damping / orbit.length)
+    )
+
+    def orbit_on(grid: np.ndarray, splits: int = 0) -> Trajectory:
+        run = orbit.on(grid, length, splits)
+        return run.at(orbit.sample_cyclic(run.layout.clock))
+
+    run = orbit_on(uniform_mesh(orbit.drive, length, origin.speed, least=2).grid)
+    for _ in range(3 if orbit.drive.forced else 0):
+        errors = state_errors(run, 1e-3)
+        if errors.max() < 3:
+            break
+        run = orbit_on(*equidistributed(run, np.maximum(errors, 0.4)))
+    oscillating = quality > _OSCILLATING and not orbit.drive.forced and goal.saddle is None
+    terminal = goal.target(run.z[:, -1], 0.0)
+    return Candidate(run, origin, terminal, tolerance=tolerance, reparametrise=oscillating)
+
+
+def fitted(path: Candidate, slack: float = 3) -> Candidate:
+    """The path with a mesh and a start that are within `slack` of its tolerance."""
+    # The error of the action before the window is its share to the power 3/2.
+    share = 0.65 * path.tolerance ** (2 / 3)
+    for _ in range(3):
+        if path.share_before > slack * share:
+            guess = with_start(path, share)
+        elif mesh_errors(path, path.tolerance).max() > slack:
+            guess = rebalanced(path, path.tolerance)
+        else:
+            break
+        solved = solve(guess, 0.75 * LOOSE, iterations=6)
+        if solved is None:
+            break
+        path = solved
+    return path

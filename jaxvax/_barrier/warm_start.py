@@ -1,0 +1,92 @@
+"""A solved path frozen into arrays of fixed shape: what a traced solve starts from."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from .._bvp.adapt import with_size
+from .._bvp.boundary import Terminal, at_momentum
+from .._bvp.trajectory import Trajectory
+from .._dynamics.hamiltonian import System
+from .._model.drive import Drive
+from .._types import Array, Scalar, pytree
+from .candidate import Candidate
+from .goals import Extinction, Goal
+
+
+@pytree
+class WarmStart:
+    """The path, the orbits that it connects, and its conditions."""
+
+    path: Trajectory
+    orbit: Trajectory
+    saddle: Trajectory | None
+    plane: Any
+    terminal: Terminal
+    condition: Int[Array, "*batch 2"]
+    """The phase condition's mesh item and coordinate."""
+    action: Scalar
+    tolerance: Scalar
+
+    @classmethod
+    def of(
+        cls, path: Candidate, goal: Goal, tolerance: float, sizes: tuple[int, int] | None = None
+    ) -> "WarmStart":
+        """Freeze a path, on `sizes` (path, orbit) segments or else on round numbers of them."""
+        assert path.condition is not None
+        run, orbit, saddle, terminal = (
+            path.trajectory,
+            path.origin.orbit,
+            goal.saddle,
+            path.terminal,
+        )
+        longest = max(orbit.size, saddle.size if saddle else 0)
+        count, turn = sizes or (round_size(run.size, 4), round_size(longest, 1))
+        if isinstance(goal, Extinction) and goal.bounded:
+            terminal = at_momentum(run.z[run.system.size :, -1], run.system.infected)
+        padded = path.replace(trajectory=with_size(run, count))
+        return cls(
+            path=padded.trajectory.frozen(),
+            orbit=with_size(orbit, turn).frozen(),
+            saddle=saddle and with_size(saddle, turn).frozen(),
+            plane=path.origin.plane,
+            terminal=Terminal(*map(np.asarray, terminal)),
+            condition=np.array([padded.phase_item, path.condition.coordinate]),
+            action=np.float64(path.action),
+            tolerance=np.float64(tolerance),
+        )
+
+    @property
+    def system(self) -> System:
+        """The equations that it solves."""
+        return self.path.system
+
+    @property
+    def trajectories(self) -> list[Trajectory]:
+        """The attractor, any saddle, and the path: the order in which they are solved."""
+        return [each for each in (self.orbit, self.saddle, self.path) if each is not None]
+
+    def solved_by(self, solver: Any) -> "WarmStart":
+        """The same nodes, for another solver."""
+        path = dataclasses.replace(
+            self.path, system=dataclasses.replace(self.system, solver=solver)
+        )
+        return dataclasses.replace(self, path=path)
+
+    def fits(self, drive: Drive) -> bool:
+        """Whether a drive has the breaks, edges and pulses that the meshes expect."""
+        old = self.path.drive
+        pairs = (
+            (old.breaks, drive.breaks),
+            (old.edge_base, drive.edge_base),
+            (old.pulse_at, drive.pulse_at),
+        )
+        return all(len(a) == len(b) for a, b in pairs)
+
+
+def round_size(count: float, per_octave: int) -> int:
+    """The next of a few sizes in each octave, since each size compiles anew."""
+    unit = max(2 ** int(np.log2(count)) // per_octave, 1)
+    return int(np.ceil(count / unit)) * unit

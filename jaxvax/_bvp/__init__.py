@@ -1,0 +1,1 @@
+"""The boundary value problem, and the one solver that every path and orbit goes through."""

@@ -1,0 +1,128 @@
+"""Natural-parameter continuation from a solved problem to another, as one loop on the device.
+
+    F(z; (1 - a) start + a target) = 0,     a from 0 to 1
+
+The blend covers the parameters, the schedule and the boundary conditions. Each stage is predicted
+along the secant through the last two solutions, and corrected by Newton's method (Allgower and
+Georg, Introduction to Numerical Continuation Methods). A plain solve is a continuation of one stage.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._types import Array, Scalar, choose
+from .newton import Settings, Solution, Unknowns, newton, unsolved
+from .problem import Problem, state_scale
+
+_MOST_STAGES = 60
+_STAGE_ACCURACY = 0.04
+"""A stage on the way needs only to start the next one."""
+_GROWTH = np.array([2.0, 2.0, 2.0, 2.0, 1.3, 0.8])
+"""The factor on the stride, by the iterations that the last stage took."""
+_SHRINKAGE = 3.0
+_SPURIOUS = 0.1
+"""Steps with such local errors have solutions of their own, which mean nothing."""
+
+
+class Strides(NamedTuple):
+    """How to step in a."""
+
+    first: Scalar = 1.0
+    least: Scalar = 1.0
+    """Give up where a stride would have to be shorter."""
+    leap: Scalar = False
+    """Whether the first stride only finds the tangent, along which the second goes all the way."""
+    local_error: Scalar = np.inf
+    """Stop early where a scaled local error passes this, so that the mesh can be refined."""
+
+
+class Progress(NamedTuple):
+    """How far a continuation got."""
+
+    solution: Solution
+    """The last attempt, whether or not it converged."""
+    safe: Unknowns
+    """The last solution."""
+    reached: Scalar
+    """Its value of a."""
+    stride: Scalar
+    """The stride to go on with."""
+
+
+class _Loop(NamedTuple):
+    progress: Progress
+    secant: Unknowns
+    stages: Scalar
+    stumbled: Scalar
+    done: Scalar
+
+
+def continuation(
+    start: Problem,
+    target: Problem,
+    z: Float[Array, "state nodes"],
+    settings: Settings,
+    strides: Strides,
+    stages: Array | None = None,
+) -> Progress:
+    """Carry the nodes `z` of `start` towards `target`, which has the same mesh and options.
+
+    `stages` are those of the nodes' flow, if it is known.
+    """
+
+    def attempt(loop: _Loop) -> _Loop:
+        last, safe, reached, stride = loop.progress
+        aim = jnp.where(reached + 1.3 * stride > 1, 1.0, reached + stride)
+        final, stride = aim == 1, aim - reached
+        problem = _blend(start, target, aim)
+        guess = jax.tree.map(lambda a, slope: a + stride * slope, safe, loop.secant)
+        loose = settings._replace(accuracy=_STAGE_ACCURACY, phase_tolerance=np.inf)
+        flow = last.flow._replace(stages=jnp.where(last.converged, last.flow.stages, stages))
+        solution = newton(
+            problem,
+            last._replace(unknowns=guess, flow=flow),
+            choose(final, settings, loose),
+            evaluate=final | (strides.local_error < np.inf),
+        )
+        error = _local_error(problem, solution)
+        solved = solution.converged & (error < _SPURIOUS)
+        growth = jnp.asarray(_GROWTH)[jnp.minimum(solution.iterations, len(_GROWTH) - 1)]
+        growth = jnp.where(loop.stumbled, 1.0, growth)
+        further = jnp.where(strides.leap & (loop.stages == 0), 1.0, growth * stride)
+        secant = jax.tree.map(lambda a, b: (a - b) / stride, solution.unknowns, safe)
+        safe, reached, stride, secant = choose(
+            solved,
+            (solution.unknowns, aim, further, secant),
+            (safe, reached, stride / _SHRINKAGE, loop.secant),
+        )
+        done = jnp.where(solved, final | (error > strides.local_error), stride < strides.least)
+        progress = Progress(solution._replace(converged=solved), safe, reached, stride)
+        return _Loop(progress, secant, loop.stages + 1, ~solved, done)
+
+    unknowns, zero = Unknowns(z, jnp.zeros(z.shape[1] - 1)), jnp.zeros(())
+    progress = Progress(unsolved(target, unknowns), unknowns, zero, zero + strides.first)
+    stages = progress.solution.flow.stages if stages is None else stages
+    loop = _Loop(progress, jax.tree.map(jnp.zeros_like, unknowns), 0, zero > 0, zero > 0)
+    return jax.lax.while_loop(
+        lambda loop: ~loop.done & (loop.stages < _MOST_STAGES), attempt, loop
+    ).progress
+
+
+def _blend(start: Problem, target: Problem, aim: Scalar) -> Problem:
+    def between(a: Array, b: Array) -> Array:
+        return b if a is b else b + (1 - aim) * (a - b)
+
+    system, segments, boundary = jax.tree.map(between, start[:3], target[:3])
+    return target._replace(system=system, segments=segments, boundary=boundary)
+
+
+def _local_error(problem: Problem, solution: Solution) -> Scalar:
+    scale = jnp.maximum(state_scale(problem.system, solution.unknowns.z), problem.least_scale)
+    free = np.arange(len(scale)) % problem.system.size >= problem.held
+    errors = jnp.where(free[:, None], abs(solution.flow.end_error) / scale[:, None], 0.0)
+    errors = jnp.append(errors, solution.flow.jacobian_error[None] / 5, axis=0)
+    return jnp.where(jnp.isnan(errors), jnp.inf, errors).max()

@@ -1,0 +1,251 @@
+"""Newton's method on F(z) = 0, as one loop on the device.
+
+    F'(z) dz = -F(z),     z <- z + dz / max(1, |dz| / longest_step)
+
+With periodic rates the phase is an unknown too. A second solve with the same matrix gives the
+change of z per unit of the held logarithm, and so the slope and the curvature of the action in it.
+The logarithm then moves downhill until the slope vanishes, which ends at a minimum over the phase
+and never at a maximum.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._dynamics.hamiltonian import System
+from .._dynamics.mesh import Segments
+from .._dynamics.scheme import Flow, advance, at_rest
+from .._types import Array, Scalar, choose, namespace
+from .linear import solve_cyclic
+from .reparametrise import dilation_for, end_velocity
+from .problem import Problem, phase_row, residual, state_scale
+
+_DIVERGED, _GROWTH = 1e3, 3.0
+"""A step this long ends the iteration, and so does one that is over 1 and has grown so much."""
+_ROUNDING, _ROUNDING_FACTOR = 3e-4, 100.0
+"""Where the action is nearly flat, rounding keeps the steps from shrinking. They are accepted
+below this size, and below this multiple of the accuracy."""
+_BLOWN_UP = 10.0
+"""A flow with such a relative error has left all bounds within a segment."""
+_RETREAT, _MOST_RETREATS = 0.3, 2
+"""The step that led to it is then cut to this share, so many times at most."""
+_TAIL_WEIGHT = 0.05
+"""What a change of a logarithm counts for in the tail, where the equations are linear in it."""
+_MOST_MOVES, _ITERATIONS_PER_MOVE, _MOVE_DECAY = 14, 3, 0.88
+"""Of the phase. Moves grow shorter, so that they cannot jump to and fro across a minimum."""
+_CREST = 1e3
+"""A curvature below minus this multiple of the phase's tolerance marks a maximum."""
+_LEAST_SHIFTED = 3e-3
+"""A shorter step is linear anyway, and leaves the nodes' times alone."""
+_TRUSTED = 1e-5
+"""A weak curvature is swamped by the Jacobian's error until the steps are smaller, or this small."""
+
+
+class Settings(NamedTuple):
+    """How far to iterate. They are data, so no choice compiles anew."""
+
+    accuracy: Scalar
+    """Stop after a scaled step this small."""
+    iterations: Scalar = 12
+    """The most iterations, not counting those that move the phase. 0 only evaluates the flow."""
+    longest_step: Scalar = 1.5
+    phase_tolerance: Scalar = np.inf
+    """Move the phase until the action's relative slope is below this."""
+    phase_step: Scalar = 0.4
+    """The longest move of the held logarithm."""
+    reparametrise: Scalar = None
+    """Whether steps may move the nodes in time, which needs constant rates."""
+
+
+class Phase(NamedTuple):
+    """The first two derivatives of the action in the held logarithm, over the action."""
+
+    slope: Scalar
+    curvature: Scalar
+
+    @property
+    def gain(self) -> Scalar:
+        """The share of the action that freeing the phase could still save."""
+        bound = namespace(self).maximum(self.curvature, abs(self.slope) / 3 + 1e-300)
+        return self.slope**2 / bound
+
+
+class Unknowns(NamedTuple):
+    """What Newton's method changes."""
+
+    z: Float[Array, "state nodes"]
+    dilation: Float[Array, " segments"]
+    """The logarithm of each segment's duration over the one that it was given."""
+
+
+class Solution(NamedTuple):
+    """Where the iteration ended."""
+
+    unknowns: Unknowns
+    flow: Flow
+    phase: Phase
+    step: Scalar
+    """The scaled size of the last step."""
+    iterations: Scalar
+    converged: Scalar
+
+
+class _Loop(NamedTuple):
+    solution: Solution
+    change: Unknowns
+    """The last step, as it was taken."""
+    anchor: Float[Array, "state nodes"]
+    moves: Scalar
+    retreats: Scalar
+    done: Scalar
+
+
+def unsolved(problem: Problem, unknowns: Unknowns) -> Solution:
+    """A guess, in the form of a solution."""
+    zero, flow = jnp.zeros(()), at_rest(problem.system, unknowns.z)
+    return Solution(unknowns, flow, Phase(zero, zero), zero + jnp.inf, jnp.zeros((), int), zero > 0)
+
+
+def newton(problem: Problem, guess: Solution, settings: Settings, evaluate: Scalar) -> Solution:
+    """The solution near a guess. Unless `evaluate`, its flow is that before the last step."""
+
+    def iterate(loop: _Loop) -> _Loop:
+        now = loop.solution
+        segments = _dilated(problem.segments, now.unknowns.dilation)
+        flow = advance(problem.system, segments, now.unknowns.z, now.flow.stages, problem.count)
+        blown_up = ~(flow.jacobian_error < _BLOWN_UP).all()
+        retreats = blown_up & (now.iterations > 0) & (loop.retreats < _MOST_RETREATS)
+        allowed = settings.iterations + _ITERATIONS_PER_MOVE * loop.moves
+        finished = now.converged | (now.iterations >= allowed)
+        # The flow is large, so it stays out of the branches.
+        light = loop._replace(solution=now._replace(flow=None))
+        loop = jax.lax.switch(
+            jnp.where(retreats, 0, jnp.where(finished, 1, 2)),
+            [
+                lambda: _retreated(light),
+                lambda: light._replace(done=jnp.array(True)),
+                lambda: _stepped(problem._replace(segments=segments), settings, light, flow),
+            ],
+        )
+        done = loop.done | (loop.solution.converged & ~retreats & jnp.logical_not(evaluate))
+        return loop._replace(solution=loop.solution._replace(flow=flow), done=done)
+
+    start = unsolved(problem, guess.unknowns)._replace(flow=guess.flow)
+    still, none = jax.tree.map(jnp.zeros_like, guess.unknowns), start.iterations
+    loop = _Loop(start, still, guess.unknowns.z, none, none, start.converged)
+    return jax.lax.while_loop(lambda loop: ~loop.done, iterate, loop).solution
+
+
+def _retreated(loop: _Loop) -> _Loop:
+    now = loop.solution
+    back = jax.tree.map(lambda a, b: a - (1 - _RETREAT) * b, now.unknowns, loop.change)
+    return loop._replace(
+        solution=now._replace(unknowns=back),
+        change=jax.tree.map(lambda a: _RETREAT * a, loop.change),
+        retreats=loop.retreats + 1,
+    )
+
+
+def _stepped(problem: Problem, settings: Settings, loop: _Loop, flow: Flow) -> _Loop:
+    """After one step of Newton's method."""
+    last, z = loop.solution, loop.solution.unknowns.z
+    scale = jnp.maximum(state_scale(problem.system, z), problem.least_scale)
+    held, shift, dilation = _directions(problem, settings, z, flow, loop.anchor, scale)
+    phase = _phase(problem, z, flow, held, shift)
+    move, wanted = _move(phase, step_size(problem.system, z, held, scale), loop.moves, settings)
+    step = held + move * shift
+    size, count = (
+        jnp.maximum(step_size(problem.system, z, step, scale), abs(dilation).max()),
+        last.iterations + 1,
+    )
+    moves = loop.moves + (abs(move) > settings.phase_step / 20)
+
+    noise = jnp.minimum(_ROUNDING_FACTOR * settings.accuracy, _ROUNDING)
+    stalled = (count > 4 + _ITERATIONS_PER_MOVE * moves) & (last.step / 2 < size) & (size < noise)
+    converged = (size < settings.accuracy) & ~(wanted & (move == 0)) | stalled
+    growing = (size > jnp.maximum(_GROWTH * last.step, 1.0)) & (count > 2) & (moves == 0)
+
+    damping = 1 / jnp.maximum(size / settings.longest_step, 1.0)
+    change = Unknowns(damping * step, jnp.log1p(damping * dilation))
+    phase = phase._replace(slope=phase.slope + move * phase.curvature)
+    unknowns = jax.tree.map(jnp.add, last.unknowns, change)
+    solution = Solution(unknowns, last.flow, phase, size, count, converged)
+    diverged = ~(size < _DIVERGED) | growing
+    return _Loop(solution, change, loop.anchor + move * shift, moves, 0 * moves, diverged)
+
+
+def _directions(
+    problem: Problem, settings: Settings, z: Array, flow: Flow, anchor: Array, scale: Array
+) -> tuple[Array, Array, Array]:
+    """The step with the phase held, that per unit move of it, and the durations' relative change."""
+    values, left, right = residual(problem, z, flow, anchor)
+    replaced, none = phase_row(problem, z.shape), jnp.zeros(z.shape[1] - 1)
+
+    def solve(values: Array) -> Array:
+        columns = jnp.stack([-values, replaced], axis=2)
+        rows = jnp.concatenate([left * scale, right * scale, columns], axis=2)
+        return solve_cyclic(rows, problem.count).T * scale[:, None]
+
+    if settings.reparametrise is None:
+        return *solve(values), none
+    velocity = end_velocity(z, flow)
+
+    def solve_again(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        passes, steps, _ = state
+        dilation = jax.lax.cond(
+            passes > 0, lambda: dilation_for(problem, velocity, steps[0]), lambda: none
+        )
+        pushed = jnp.pad((velocity * dilation).T, ((0, 1), (0, 0))) * ~replaced
+        return passes + 1, solve(values + pushed), dilation
+
+    def wanted(state: tuple[Array, Array, Array]) -> Array:
+        # At rest the velocity is only rounding, and has no direction to move along.
+        far = (abs(state[1][0]) > _LEAST_SHIFTED * scale[:, None]).any() & z[len(z) // 2 :].any()
+        return (state[0] == 0) | (state[0] == 1) & settings.reparametrise & far
+
+    _, steps, dilation = jax.lax.while_loop(
+        wanted, solve_again, (0, jnp.zeros((2, *z.shape)), none)
+    )
+    return *steps, dilation
+
+
+def step_size(system: System, z: Array, step: Array, scale: Array | None = None) -> Scalar:
+    """The largest scaled change of the nodes. It serves NumPy and JAX."""
+    xp, k = namespace(z, step), system.infected
+    scale = state_scale(system, z) if scale is None else scale
+    scale = xp.maximum(scale, state_scale(system, z + xp.clip(step, -1, 1)) / 2)
+    logs = xp.maximum(z[:k], z[:k] + step[:k])
+    weight = xp.maximum(xp.exp((logs - logs.max(axis=1, keepdims=True)) / 2), _TAIL_WEIGHT)
+    scaled = abs(xp.concatenate([step[:k] * weight, step[k:] / scale[k:, None]]))
+    # A compiled `max` can drop a NaN.
+    return xp.where(xp.isnan(scaled), np.inf, scaled).max()
+
+
+def _phase(problem: Problem, z: Array, flow: Flow, held: Array, shift: Array) -> Phase:
+    """The multiplier of the phase condition after the step `held`, and its rate along `shift`."""
+    node, j = problem.phase_node, problem.phase_coordinate
+    row = problem.system.size + j
+    slopes = flow.jacobian[row, :, node - 1]
+    jump = flow.end[row, node - 1] - z[row, node] + slopes @ held[:, node - 1] - held[row, node]
+    rate = slopes @ shift[:, node - 1] - shift[row, node]
+    weight = jnp.exp(z[j, node]) / flow.action.sum()
+    return choose(node > 0, Phase(weight * jump, weight * (rate + jump)), Phase(0.0, 0.0))
+
+
+def _move(phase: Phase, size: Scalar, moves: Scalar, settings: Settings) -> tuple[Scalar, Scalar]:
+    """How far to move the held logarithm now, and whether it is still to be moved."""
+    slope, curvature = phase
+    reach = settings.phase_step * _MOVE_DECAY**moves
+    on_a_crest = curvature < -_CREST * settings.phase_tolerance
+    downhill = -slope / jnp.maximum(curvature, abs(slope) / reach + 1e-300)
+    move = jnp.where(on_a_crest, jnp.where(slope > 0, -reach, reach), downhill)
+    wanted = (on_a_crest | (abs(slope) > settings.phase_tolerance)) & (moves < _MOST_MOVES)
+    return jnp.where(wanted & (size < jnp.maximum(abs(curvature), _TRUSTED)), move, 0.0), wanted
+
+
+def _dilated(segments: Segments, dilation: Array) -> Segments:
+    factor = jnp.exp(dilation)
+    return segments._replace(h=segments.h * factor, dose=segments.dose * factor)

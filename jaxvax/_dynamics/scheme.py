@@ -1,0 +1,208 @@
+"""The flow over each segment: one step of a Diffrax solver, with its Jacobian.
+
+    dz/dtau = f(z; t + h tau, h, dose(tau)),   tau from 0 to 1,   z = (y, p)
+
+f is Hamilton's field for h H0 + dose . H1. All segments share the unit of pseudo-time tau, so an
+explicit solver takes one step on a state of shape (components, segments). That is several times as
+fast as a `vmap` of solves, and compiles in half the time.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+from jaxtyping import Float
+
+from .._compile import is_sequential
+from .._errors import InputError
+from .._types import Array, Scalar
+from .hamiltonian import WIDE, System
+from .mesh import GAUSS_NODES, GAUSS_TO_POWERS, Segments
+from .radau import NODES, Radau, last_slope_weight
+
+EXPLICIT, IMPLICIT = diffrax.Dopri8(scan_kind="lax"), Radau()
+_STIFF = 25.0
+"""The ratio of rates at which `Radau` saves more segments than its dearer steps cost."""
+_BLOCK, _WIDE_BLOCK = 32, 8
+"""A CPU advances so many segments at a time: enough for its vector units, and within its cache."""
+_STAGE_TOLERANCE = 1e-11
+"""For the stages of Diffrax's own implicit solvers, which otherwise ask a step-size controller."""
+
+
+class Flow(NamedTuple):
+    """Where Hamilton's equations carry each segment's first node."""
+
+    end: Float[Array, "state segments"]
+    action: Float[Array, " segments"]
+    inner: Float[Array, "gauss state segments"]
+    """The state at the Gauss nodes."""
+    jacobian: Float[Array, "state state segments"]
+    end_error: Float[Array, "state segments"]
+    action_error: Float[Array, " segments"]
+    jacobian_error: Float[Array, " segments"]
+    """The relative error in the growth of a disturbance. Unlike `end_error`, it does not vanish
+    near a steady state."""
+    stages: Float[Array, "stages state segments"]
+    """`Radau`'s stages less the chord between the nodes, from which its next step starts."""
+
+
+def solver_for(stiffness: float, size: int) -> diffrax.AbstractSolver:
+    """The default solver, by the fastest rate over the fastest one that a mesh must follow."""
+    # An implicit step costs the cube of the number of species, and an explicit one the square.
+    return IMPLICIT if stiffness > _STIFF * max(size / WIDE, 1.0) ** 2 else EXPLICIT
+
+
+def checked_solver(solver: Any) -> diffrax.AbstractSolver | None:
+    """A user's choice of solver, ready to take single steps."""
+    if solver is None:
+        return None
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver) or (
+        solver.term_structure is not diffrax.AbstractTerm
+    ):
+        raise InputError(
+            "solver must be a Diffrax solver of ODEs with an error estimate, such as "
+            f"diffrax.Tsit5(), not {solver!r}"
+        )
+    changes: dict[str, Any] = {}
+    if isinstance(solver, diffrax.AbstractRungeKutta):
+        changes["scan_kind"] = "lax"
+    if isinstance(solver, diffrax.AbstractImplicitSolver) and hasattr(
+        solver, "__dataclass_fields__"
+    ):
+        changes["root_finder"] = optimistix.Newton(_STAGE_TOLERANCE, _STAGE_TOLERANCE)
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(lambda s: s.solver, solver, checked_solver(solver.solver))
+    return dataclasses.replace(solver, **changes)
+
+
+def time_at(system: System, segments: Segments, tau: Scalar) -> Array:
+    """The time at pseudo-time `tau`, kept clear of the jumps at the segment's ends."""
+    elapsed = segments.h * tau
+    inside = jnp.maximum(jnp.minimum(elapsed, segments.h - system.margin), system.margin)
+    return segments.t + elapsed + jax.lax.stop_gradient(inside - elapsed)
+
+
+def term_on(system: System, field: Callable[..., Any], segments: Segments) -> diffrax.ODETerm:
+    """The term for `field(state, t, h, dose)` on one segment, or on each column of several."""
+    powers = jnp.tensordot(GAUSS_TO_POWERS, segments.dose, axes=1)
+    field = jax.vmap(field, in_axes=-1, out_axes=-1) if segments.h.ndim else field
+
+    def vector_field(tau: Any, state: Any, _: Any) -> Any:
+        dose = powers[0]
+        for coefficient in powers[1:]:
+            dose = dose * (2 * tau - 1) + coefficient
+        return field(state, time_at(system, segments, tau), segments.h, dose)
+
+    return diffrax.ODETerm(vector_field)
+
+
+def at_rest(system: System, z: Float[Array, "state nodes"]) -> Flow:
+    """The flow over segments of no duration."""
+    z, zero = z[:, :-1], jnp.zeros(z.shape[1] - 1)
+    stages = len(NODES) if system.is_implicit else 0
+    return Flow(
+        end=z,
+        action=zero,
+        inner=jnp.broadcast_to(z, (len(GAUSS_NODES), *z.shape)),
+        jacobian=jnp.eye(len(z))[..., None] + zero,
+        end_error=jnp.zeros_like(z),
+        action_error=zero,
+        jacobian_error=zero,
+        stages=jnp.zeros((stages, *z.shape)),
+    )
+
+
+def advance(
+    system: System,
+    segments: Segments,
+    z: Float[Array, "state nodes"],
+    stages: Float[Array, "stages state segments"],
+    count: Scalar,
+) -> Flow:
+    """The flow from each node. Segments from `count` on are padding, which costs a CPU nothing."""
+    columns = segments, z[:, :-1], z[:, 1:], stages
+    if not is_sequential():
+        return _advance(system, *columns)
+    width = min(_BLOCK if system.size <= WIDE else _WIDE_BLOCK, len(segments.h))
+
+    def fill(index: Scalar, flow: Flow) -> Flow:
+        at = index * width
+        block = jax.tree.map(
+            lambda a: jax.lax.dynamic_slice_in_dim(a, at, width, a.ndim - 1), columns
+        )
+        return jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(
+                whole, part, at, whole.ndim - 1
+            ),
+            flow,
+            _advance(system, *block),
+        )
+
+    return jax.lax.fori_loop(0, (count + width - 1) // width, fill, at_rest(system, z))
+
+
+@jax.jit
+def _advance(system: System, segments: Segments, z: Array, following: Array, stages: Array) -> Flow:
+    if isinstance(system.solver, Radau | diffrax.AbstractImplicitSolver):
+        return jax.vmap(_implicit, (None, -1, -1, -1, -1), -1)(
+            system, segments, z, following, stages
+        )
+    return _explicit(system, segments, z, stages)
+
+
+def _step(solver: Any, term: diffrax.ODETerm, state: Any, memory: Any = None) -> tuple[Any, ...]:
+    """The end, its error estimate, the state at the Gauss nodes, and the solver's own state."""
+    memory = solver.init(term, 0.0, 1.0, state, None) if memory is None else memory
+    end, error, dense, memory, _ = solver.step(term, 0.0, 1.0, state, None, memory, False)
+    inner = jax.vmap(solver.interpolation_cls(t0=0.0, t1=1.0, **dense).evaluate)(GAUSS_NODES)
+    return end, error, inner, memory
+
+
+def _explicit(system: System, segments: Segments, z: Array, stages: Array) -> Flow:
+    """The variational equation gives the step's own Jacobian, and traces in half the time."""
+
+    def field(state: Any, *point: Array) -> Any:
+        velocity, tangent, cost = jax.linearize(
+            lambda z: system.field(z, *point), state[0], has_aux=True
+        )
+        return velocity, jax.vmap(tangent, 1, 1)(state[1]), cost
+
+    identity = jnp.broadcast_to(jnp.eye(len(z))[..., None], (len(z), *z.shape))
+    start = z, identity, jnp.zeros_like(segments.h)
+    end, error, inner, _ = _step(system.solver, term_on(system, field, segments), start)
+    # Products of opposite entries do not depend on the species' scales.
+    growth_error = jnp.sqrt(abs(error[1] * error[1].swapaxes(0, 1)).sum(axis=(0, 1)))
+    return Flow(end[0], end[2], inner[0], end[1], error[0], error[2], growth_error, stages)
+
+
+def _implicit(system: System, segment: Segments, z: Array, following: Array, stages: Array) -> Flow:
+    """One segment, since the stages of different segments must not be solved as one system."""
+    n, chord = system.size, NODES[:, None] * (following - z)
+
+    def field(state: Any, *point: Array) -> Any:
+        velocity, cost = system.field(jnp.concatenate(state[:2]), *point)
+        return velocity[:n], velocity[n:], cost[None]
+
+    def step(z: Array) -> tuple[Array, Any]:
+        start, guess = (z[:n], z[n:], jnp.zeros(1)), chord + stages if len(stages) else None
+        results = _step(system.solver, term_on(system, field, segment), start, guess)
+        end, error, inner = (jnp.concatenate(parts, axis=-1) for parts in results[:3])
+        return end[:-1], (end, error, inner, results[3] - chord if len(stages) else stages)
+
+    jacobian, (end, error, inner, stages) = jax.jacfwd(step, has_aux=True)(z)
+    if system.is_implicit:
+        # Off the solution the end's momenta carry the fast mode, amplified. The next node's do not.
+        gap = jnp.pad((following - end[:-1])[n:], (n, 1))
+        inner += last_slope_weight(GAUSS_NODES)[:, None] * gap
+    # The Jacobian's own error would count the fast modes, which need not be resolved. The momenta
+    # vanish on an attractor, so near one they are themselves a disturbance.
+    momentum = jnp.maximum(abs(z[n:]), abs(following[n:])).max() + _STAGE_TOLERANCE
+    growth_error = jnp.where(jnp.isfinite(error).all(), abs(error[n:-1]).max() / momentum, jnp.inf)
+    return Flow(
+        end[:-1], end[-1], inner[:, :-1], jacobian, error[:-1], error[-1], growth_error, stages
+    )

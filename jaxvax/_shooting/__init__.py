@@ -1,1 +1,0 @@
-"""Multiple shooting between two steady orbits: the equations, and Newton on them."""
