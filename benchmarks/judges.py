@@ -95,7 +95,10 @@ def detours(case, path, dice):
         if goal.saddle is not None or origin.quality < 1:
             return None
         old = search(origin, goal, 1e-3)[0]
-        paid, phase = np.cumsum(old.trajectory.flow.action) / old.action, old.trajectory.layout.phase[1:]
+        paid, phase = (
+            np.cumsum(old.trajectory.flow.action) / old.action,
+            old.trajectory.layout.phase[1:],
+        )
         least, cycle = path.action, min(origin.cycle, phase[-1] / 4)
         for _ in range(DETOURS):
             place = np.interp(0.99, paid, phase) - dice.even(0, 2.5) * cycle

@@ -32,7 +32,9 @@ def with_segments(factor):
     problem = PROBLEMS["SIR"]
     start = problem.guess._start
     path, (item, coordinate) = with_size(start.path, factor * start.path.size), start.condition
-    condition = np.array([np.argmin(abs(path.mesh.grid - start.path.mesh.offset[item])), coordinate])
+    condition = np.array(
+        [np.argmin(abs(path.mesh.grid - start.path.mesh.offset[item])), coordinate]
+    )
     start = dataclasses.replace(start, path=path, condition=condition)
     guess = dataclasses.replace(problem.guess, _start=start)
     solve = jax.jit(

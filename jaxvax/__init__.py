@@ -28,11 +28,11 @@ if TYPE_CHECKING:
     from ._control.extend import Constraint as Constraint
     from ._control.extend import Family as Family
     from ._control.extend import Orbit as Orbit
-    from ._control.gain import Certificate as Certificate
     from ._control.journal import Progress as Progress
     from ._control.optimize import optimize as optimize
     from ._control.optimum import Interrupted as Interrupted
     from ._control.optimum import Optimum as Optimum
+    from ._control.switching import Certificate as Certificate
     from ._dynamics.flow import Trajectory as Trajectory
     from ._dynamics.flow import flow as flow
     from ._dynamics.flow import hamiltonian as hamiltonian
@@ -80,7 +80,7 @@ _PUBLIC = {
     "_barrier.path": ("Path",),
     "_control.optimize": ("optimize",),
     "_control.optimum": ("Optimum", "Interrupted"),
-    "_control.gain": ("Certificate",),
+    "_control.switching": ("Certificate",),
     "_control.journal": ("Progress",),
     "_control.extend": ("Constraint", "Family", "Orbit"),
     "_control.descent": ("descent", "Descent"),

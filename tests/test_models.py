@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jaxvax._dynamics.attractor import survey
+from jaxvax._shooting import candidate
 from scipy.integrate import quad, solve_ivp
 from zoo import EXAMPLES, fractions, one_step, seasonal, seir, sis, sis_action, svir
 
@@ -13,12 +15,10 @@ import jaxvax
 from jaxvax import Campaign, InputError, Model, Pulse, Reaction, Schedule, SolveError, barrier
 from jaxvax._barrier import branches, hops
 from jaxvax._dynamics import system
-from jaxvax._dynamics.attractor import survey
 from jaxvax._dynamics.mesh import check_size
 from jaxvax._limits import MAX_REACTIONS, MAX_SPECIES
 from jaxvax._model.drive import make_drive
 from jaxvax._model.reduction import reduce_model
-from jaxvax._shooting import candidate
 
 QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=8)
 MEASLES = {"mu": 0.02, "gamma": 73, "beta": 1241.34}

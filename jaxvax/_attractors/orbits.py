@@ -110,7 +110,7 @@ def close_roughly(guesses: Sequence[Trajectory], held: int = 0) -> list[Trajecto
 
 
 def _not_coarser(orbit: Trajectory, errors: np.ndarray) -> np.ndarray:
-    """At p = 0 an implicit step cannot tell if it resolves a disturbance, so it is not lengthened."""
+    """At p = 0 an implicit step cannot tell if it resolves a disturbance, so none grows."""
     return np.maximum(errors, 0.4) if orbit.system.is_implicit else errors
 
 

@@ -7,7 +7,7 @@ from .orbits import close, close_roughly, growth_rate, resting
 from .survey import Attractors
 
 _SHARES = (0.9, 0.7, 0.5, 0.35, 0.2, 0.1, 0.03, 1e-2, 1e-3, 1e-5)
-"""Newton's method starts at these shares of the way from the disease-free state to the attractor."""
+"""Starts lie at these shares of the way from the disease-free state to the attractor."""
 _DISTINCT = 1e-4
 """Orbits whose mean logarithms of the infected differ by less are one."""
 

@@ -186,5 +186,5 @@ def choose_goal(attractors: Attractors) -> Goal:
         return Extinction(-momentum, bounded=True)
     # The averaged model may be below a threshold that the forced one is above.
     values, vectors = np.linalg.eig(invasion_matrix(field, healthy).T)
-    worth = abs(vectors[:, np.argmax(np.real(values))])
-    return Extinction(_LEAST_MOMENTUM * worth / worth.max(), bounded=True)
+    value = abs(vectors[:, np.argmax(np.real(values))])
+    return Extinction(_LEAST_MOMENTUM * value / value.max(), bounded=True)

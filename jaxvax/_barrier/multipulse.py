@@ -50,7 +50,7 @@ def with_another_outbreak(path: Candidate, goal: Goal) -> Candidate | None:
 
 
 def _left_alone(path: Candidate) -> tuple[Trajectory | None, float]:
-    """The mean field from the phase condition to its deepest later trough; and that over its first."""
+    """The mean field from the phase condition to its deepest later trough; that over the first."""
     assert path.condition is not None
     run, origin, length = path.trajectory, path.origin, _CYCLES * path.origin.cycle
     grid = uniform_mesh(run.drive, length, origin.speed).grid

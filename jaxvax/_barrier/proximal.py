@@ -20,11 +20,11 @@ from .window import mesh_errors, refined
 _WEAKEST = 3e-6
 """The stiffness that stays on."""
 _WEAK, _AIM = 0.01, 0.4
-"""Below that stiffness a solve without it is tried. It is eased so that steps are about this long."""
+"""The stiffness below which a solve without it is tried, and the length that steps aim at."""
 _OUTGROWN = 15.0
 """Local errors so far over their allowance outweigh the slope of a flat direction."""
 _LONG_STEP, _CORRECTIONS = 1.2, (1e-2, 1e-4)
-"""A step along a flat valley if time is reparametrised, and the accuracies of the return to its floor."""
+"""A reparametrised step along a flat valley, and the accuracies of the return to its floor."""
 _MOST_STEPS, _MOST_FAILURES, _MOST_RELEASES = 80, 3, 25
 
 

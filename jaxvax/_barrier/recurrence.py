@@ -20,7 +20,7 @@ _SAMPLES = 16
 _LAGS = 0.7, 3.5
 """The range of lags, in epidemic cycles."""
 _UNDER_WAY = 0.02, 0.999
-"""The shares of the action paid, between which a path has left the attractor and is not yet over."""
+"""The shares of the action paid, between which a path has left the attractor and is not over."""
 
 
 class Recurrence(NamedTuple):

@@ -17,7 +17,7 @@ they blow up within a long segment."""
 _TAIL_SHARE = 0.8
 """The tail begins at the phase condition, or where this share of the action is paid."""
 _STATE_ERROR, _LARGEST_STATE_ERROR = 300.0, 1e-3
-"""The action is stationary, so the state may err by this multiple of its tolerance, up to a bound."""
+"""The action is stationary, so the state may err by this many tolerances, up to a bound."""
 _MOST_SHARES = 400
 """The action's tolerance is shared among at most so many segments, since errors differ in sign."""
 _NEW_ERROR = 1e-4

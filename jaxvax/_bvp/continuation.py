@@ -4,7 +4,7 @@
 
 The blend covers the parameters, the schedule and the boundary conditions. Each stage is predicted
 along the secant through the last two solutions, and corrected by Newton's method (Allgower and
-Georg, Introduction to Numerical Continuation Methods). A plain solve is a continuation of one stage.
+Georg, Introduction to Numerical Continuation Methods). A plain solve has one stage.
 """
 
 from typing import NamedTuple

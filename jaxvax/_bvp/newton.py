@@ -20,8 +20,8 @@ from .._dynamics.mesh import Segments
 from .._dynamics.scheme import Flow, advance, at_rest
 from .._types import Array, Scalar, choose, namespace
 from .linear import solve_cyclic
-from .reparametrise import dilation_for, end_velocity
 from .problem import Problem, phase_row, residual, state_scale
+from .reparametrise import dilation_for, end_velocity
 
 _DIVERGED, _GROWTH = 1e3, 3.0
 """A step this long ends the iteration, and so does one that is over 1 and has grown so much."""
@@ -41,7 +41,7 @@ _CREST = 1e3
 _LEAST_SHIFTED = 3e-3
 """A shorter step is linear anyway, and leaves the nodes' times alone."""
 _TRUSTED = 1e-5
-"""A weak curvature is swamped by the Jacobian's error until the steps are smaller, or this small."""
+"""A weak curvature is lost in the Jacobian's error until steps are smaller, or this small."""
 
 
 class Settings(NamedTuple):
@@ -180,7 +180,7 @@ def _stepped(problem: Problem, settings: Settings, loop: _Loop, flow: Flow) -> _
 def _directions(
     problem: Problem, settings: Settings, z: Array, flow: Flow, anchor: Array, scale: Array
 ) -> tuple[Array, Array, Array]:
-    """The step with the phase held, that per unit move of it, and the durations' relative change."""
+    """The step with the phase held, that per unit move of it, and the durations' change."""
     values, left, right = residual(problem, z, flow, anchor)
     replaced, none = phase_row(problem, z.shape), jnp.zeros(z.shape[1] - 1)
 

@@ -60,7 +60,7 @@ def residual(
     flow: Flow,
     anchor: Float[Array, "state nodes"],
 ) -> tuple[Float[Array, "nodes state"], Float[Array, "nodes state state"], Array]:
-    """F, with the boundary conditions last; and its Jacobian in each row's own node and the next."""
+    """F, boundary conditions last; and its Jacobian in each row's own node and in the next."""
     n, one = problem.system.size, np.eye(len(z))
     defect, left = (flow.end - z[:, 1:]).T, jnp.moveaxis(flow.jacobian, -1, 0)
     right = jnp.broadcast_to(-one, left.shape)

@@ -64,7 +64,7 @@ def _own(task: Task, shape: Shape, orbit: Trajectory) -> list[float]:
         return [np.inf] * len(functions)
     inner = orbit.flow.inner[:, : orbit.system.size]
     view = jax.jit(make_orbit)(orbit.system, orbit.layout.segments, inner)
-    return [float(function(shape.chart().centre(), view)) for function in functions]
+    return [float(function(shape.parametrisation().centre(), view)) for function in functions]
 
 
 def peak(orbit: Trajectory, species: tuple[str, ...]) -> float:

@@ -51,7 +51,11 @@ class Branch(NamedTuple):
 def search_branches(task: Task, schedule: Schedule | None) -> list[Branch]:
     """The least branch of each scenario that stays endemic, roughly."""
     pairs = zip(task.scenarios, task.surveys(schedule), strict=True)
-    return [Branch.of(m, find_path(land, 1e-5)) for m, land in pairs if land.attractor is not None]
+    return [
+        Branch.of(m, find_path(attractors, 1e-5))
+        for m, attractors in pairs
+        if attractors.attractor is not None
+    ]
 
 
 def freeze(

@@ -79,10 +79,10 @@ class Descent(eqx.Module):
     @property
     def schedule(self) -> Schedule:
         """The present schedule, as `Steps`. For a batch, read it inside `vmap`."""
-        chart = self._stepper.problem.chart
-        numbers = chart.numbers(self._state.point.x)
-        return chart.builder.schedule(
-            jnp.where(chart.origin >= 0, jnp.maximum(numbers, 0), numbers)
+        parametrisation = self._stepper.problem.parametrisation
+        numbers = parametrisation.numbers(self._state.point.x)
+        return parametrisation.builder.schedule(
+            jnp.where(parametrisation.origin >= 0, jnp.maximum(numbers, 0), numbers)
         )
 
 

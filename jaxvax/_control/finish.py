@@ -8,10 +8,10 @@ import numpy as np
 
 from .._errors import SolveError
 from .audit import filled
+from .baselines import Baseline, constant_rate, practical_plan, single_pulse
 from .conclude import conclude
 from .optimum import Optimum
 from .pieces import shortened
-from .rivals import Rival, constant_rate, practical_plan, single_pulse
 from .round import Outcome
 from .search import Checked, Search, check, require_feasible
 from .shapes import Draft
@@ -52,13 +52,16 @@ def finish(search: Search, untreated: Checked | None, *, brief: bool) -> Optimum
     task = search.task
     require_feasible(task, search.best())
     search.sharpen()
-    rivals = {} if brief else _compare(search)
-    extras: dict[str, Any] = {f"{name}_action": r and r[1].action for name, r in rivals.items()}
+    baselines = {} if brief else _compare(search)
+    extras: dict[str, Any] = {f"{name}_action": r and r[1].action for name, r in baselines.items()}
     best, checked = search.confirmed()
-    for draft, rival in filter(None, rivals.values()) if task.is_plain else ():
-        if rival.action < checked.action * (1 - 1e-7):
+    for draft, baseline in filter(None, baselines.values()) if task.is_plain else ():
+        if baseline.action < checked.action * (1 - 1e-7):
             # No descent could set out from it, so nothing is known of its gap.
-            best, checked = Outcome(draft, rival.action, rival.action, np.inf, blocked=True), rival
+            best, checked = (
+                Outcome(draft, baseline.action, baseline.action, np.inf, blocked=True),
+                baseline,
+            )
     gain = 0.1 * abs(best.score)
     if untreated is not None and task.is_plain:
         if untreated.audit.holds and untreated.action < checked.action:
@@ -72,14 +75,18 @@ def finish(search: Search, untreated: Checked | None, *, brief: bool) -> Optimum
     return conclude(search, best, checked, unvaccinated=untreated and untreated.action, **extras)
 
 
-def _compare(search: Search) -> dict[str, Rival | None]:
+def _compare(search: Search) -> dict[str, Baseline | None]:
     """The simple schedules. One that turns out better becomes a start."""
-    rivals = {"constant": constant_rate(search), "pulse": single_pulse(search, search.best())}
-    for name, rival in rivals.items():
-        if rival and search.task.is_plain and rival[1].action < search.best().action * (1 - 1e-8):
-            freed = dataclasses.replace(rival[0], kind="free")
-            search.start(f"{name} start", freed, rival[1].branches)
-    return rivals
+    baselines = {"constant": constant_rate(search), "pulse": single_pulse(search, search.best())}
+    for name, baseline in baselines.items():
+        if (
+            baseline
+            and search.task.is_plain
+            and baseline[1].action < search.best().action * (1 - 1e-8)
+        ):
+            freed = dataclasses.replace(baseline[0], kind="free")
+            search.start(f"{name} start", freed, baseline[1].branches)
+    return baselines
 
 
 def salvage(search: Search) -> Optimum | None:

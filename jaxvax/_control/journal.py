@@ -60,12 +60,12 @@ class Journal:
     reached: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
     """By stage, the shape that it has got to."""
     sizes: dict[Any, set[tuple[int, int]]] = dataclasses.field(default_factory=dict)
-    """The sizes of mesh that have been compiled, by kind of chart."""
+    """The sizes of mesh that have been compiled, by kind of parametrisation."""
     unlimited: float = math.inf
     """The least action reached before `max_campaigns` was applied."""
     unsolved: list[str] = dataclasses.field(default_factory=list)
     """The starts that led nowhere."""
-    stepping_stones: Sequence[Branch] = ()
+    known_branches: Sequence[Branch] = ()
     """Branches to set out from, where a full search for every start would cost too much."""
     accuracy: float = 1e-7
     """Of the action, on the meshes that descents use."""

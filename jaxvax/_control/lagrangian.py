@@ -1,4 +1,10 @@
-"""The outer loop of the augmented Lagrangian: prices for the limits that have no projection."""
+"""The method of multipliers, for the limits c <= 0 that have no projection.
+
+    L = objective + sum of (max(0, price + penalty c)^2 - price^2) / (2 penalty)
+    price <- max(0, price + penalty c)     at each minimum of L
+
+(Nocedal and Wright, Numerical Optimization, chapter 17.)
+"""
 
 import numpy as np
 
@@ -8,6 +14,7 @@ from .problem import Figures, Multipliers
 SAFETY = 3e-7
 """The relative margin by which a priced limit is aimed under."""
 _FIRST_PENALTY, _LAST_PENALTY = 20.0, 2e5
+"""In units of the objective's gradient. Past the last, rounding hides the objective."""
 
 
 def first_multipliers(scenarios: int, constraints: int, share: float) -> Multipliers:

@@ -7,7 +7,7 @@ from .._barrier.path import Path
 from .._model.schedule import Schedule, _rate_text, varies
 from .._status import Status
 from .._summary import finite_or_none, show, summarise
-from .gain import Certificate
+from .switching import Certificate
 
 _MOST_LINES = 8
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .gain import Worth
-from .profile import Profile, Room
+from .profile import Admissible, Profile
 from .shapes import Draft
+from .switching import Switching
 
 _INSTANT = 2e-3
 """A campaign shorter than this share of the period becomes a pulse, where pulses are allowed."""
@@ -37,31 +37,36 @@ def shortened(draft: Draft, count: int) -> Draft:
     lists = [_pieces(profile, period) for profile in draft.profiles]
     while sum(map(len, lists)) > count:
         losses = []
-        for c, (pieces, room) in enumerate(zip(lists, draft.rooms, strict=True)):
+        for c, (pieces, admissible) in enumerate(zip(lists, draft.admissible_sets, strict=True)):
             for i, a in enumerate(pieces):
-                losses.append((a.mass / room.rate, c, i, 1))
+                losses.append((a.mass / admissible.rate, c, i, 1))
                 for b in pieces[i + 1 : i + 2]:
-                    if room.clearance(np.array([a.centre]), period)[1, 0] >= b.centre - a.centre:
+                    if (
+                        admissible.clearance(np.array([a.centre]), period)[1, 0]
+                        >= b.centre - a.centre
+                    ):
                         apart = 2 * np.pi * (b.centre - a.centre) / period
                         loss = a.mass * b.mass / (a.mass + b.mass) * apart**2 / 2
-                        losses.append((loss / room.rate, c, i, 2))
+                        losses.append((loss / admissible.rate, c, i, 2))
         _, c, i, taken = min(losses)
         lists[c][i : i + taken] = [lists[c][i].joined(lists[c][i + 1])] if taken == 2 else []
-    pairs = zip(lists, draft.rooms, strict=True)
-    return draft.with_profiles((_profile(p, room, period) for p, room in pairs), kind="pieces")
+    pairs = zip(lists, draft.admissible_sets, strict=True)
+    return draft.with_profiles(
+        (_profile(p, admissible, period) for p, admissible in pairs), kind="pieces"
+    )
 
 
-def sharpened(draft: Draft, worth: Worth) -> Draft:
+def sharpened(draft: Draft, switching: Switching) -> Draft:
     """The schedule that the gain asks for: all of the budget at the cap, or in a pulse."""
     profiles = []
-    for room, masses in zip(draft.rooms, worth.vertex, strict=True):
+    for admissible, masses in zip(draft.admissible_sets, switching.vertex, strict=True):
         pieces: list[_Piece] = []
         for k in np.flatnonzero(masses):
-            t, half = worth.t[k], worth.width[k] / 2
+            t, half = switching.t[k], switching.width[k] / 2
             piece = _Piece(t - half, t + half, masses[k], t, 0.0, masses[k])
             touches = pieces and piece.start - pieces[-1].end < 1e-7 * draft.period
             pieces.append(pieces.pop().joined(piece)._replace(variance=0.0) if touches else piece)
-        profiles.append(_profile(pieces, room, draft.period))
+        profiles.append(_profile(pieces, admissible, draft.period))
     return draft.with_profiles(profiles).tidied()
 
 
@@ -84,18 +89,20 @@ def _pieces(profile: Profile, period: float) -> list[_Piece]:
     return sorted(pieces, key=lambda piece: piece.centre)
 
 
-def _profile(pieces: list[_Piece], room: Room, period: float) -> Profile:
+def _profile(pieces: list[_Piece], admissible: Admissible, period: float) -> Profile:
     """Each piece as the pulse or the campaign with its mass, centre and variance."""
     at, strengths, campaigns = [], [], []
     for piece in pieces:
-        width = max(np.sqrt(12 * piece.variance), piece.mass / room.cap)
+        width = max(np.sqrt(12 * piece.variance), piece.mass / admissible.cap)
         width = min(width, piece.end - piece.start)
-        if np.isinf(room.cap) and (width < _INSTANT * period or piece.pulsed > 0.6 * piece.mass):
+        if np.isinf(admissible.cap) and (
+            width < _INSTANT * period or piece.pulsed > 0.6 * piece.mass
+        ):
             at.append(piece.centre % period)
             strengths.append(piece.mass)
         else:
             start = min(max(piece.centre - width / 2, piece.start), piece.end - width)
-            campaigns.append((start, width, min(piece.mass / width, room.cap)))
+            campaigns.append((start, width, min(piece.mass / width, admissible.cap)))
     start, width, rate = np.reshape(campaigns, (-1, 3)).T
     empty = Profile(start[:1] % period if campaigns else np.zeros(1), np.zeros(1), at, strengths)  # pyright: ignore[reportArgumentType]
     edges = empty.cut(np.append(start, start + width), period)
@@ -110,11 +117,13 @@ def rounded(draft: Draft, digits: int, *, down: bool) -> Draft:
     decimals = digits - 1 - int(np.floor(np.log10(period)))
     period = float(np.clip(round(period, decimals), *draft.bracket))
     profiles = []
-    for profile, room in zip(draft.tidied(merge_all=True).profiles, draft.rooms, strict=True):
+    for profile, admissible in zip(
+        draft.tidied(merge_all=True).profiles, draft.admissible_sets, strict=True
+    ):
         edges, at = (np.round(t, decimals) for t in (profile.edges, profile.at))
         masses = profile.rates * profile.widths(draft.period)
         widths = np.maximum(np.diff(edges, append=edges[0] + period), 1e-300)
-        rates = np.minimum(_to_digits(masses / widths, digits, down), room.cap)
+        rates = np.minimum(_to_digits(masses / widths, digits, down), admissible.cap)
         profiles.append(Profile(edges, rates, at, _to_digits(profile.strengths, digits, down)))
     return draft.with_profiles(profiles, period=period)
 

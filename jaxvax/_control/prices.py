@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .gain import Certificate, Worth
 from .problem import Multipliers, scale_of
 from .profile import Profile
 from .shapes import Draft, Shape
 from .step import State
+from .switching import Certificate, Switching
 from .task import Task
 
 
@@ -32,7 +32,7 @@ def shadow_prices(
         prices |= _of_form(task, shape, start.gathered(slopes))
     low, high = task.brackets[0][0], task.brackets[-1][1]
     if low < high and task.model.season is None:
-        slope = slopes @ start.chart().basis[:, 0] / (0.1 * start.period)
+        slope = slopes @ start.parametrisation().basis[:, 0] / (0.1 * start.period)
         at_end = np.isclose(period, [low, high], rtol=1e-9, atol=0)
         prices["period"] = max(slope * at_end[0], -slope * at_end[1], 0.0)
     return {name: float(price) + 0.0 for name, price in prices.items()}
@@ -41,28 +41,28 @@ def shadow_prices(
 def _of_form(task: Task, draft: Draft, slopes: list[Profile]) -> dict[str, float]:
     """The prices of caps and blackouts, from the Lagrangian's slopes in the draft's numbers."""
     period, prices = draft.period, {}
-    for profile, room, slope, cap in zip(
-        draft.profiles, draft.rooms, slopes, task.max_rates, strict=True
+    for profile, admissible, slope, cap in zip(
+        draft.profiles, draft.admissible_sets, slopes, task.max_rates, strict=True
     ):
         times, pull = np.append(profile.edges, profile.at), np.append(slope.edges, slope.at)
-        after, before = room.clearance(times, period) < 1e-6 * period
+        after, before = admissible.clearance(times, period) < 1e-6 * period
         found = {
             "max_rate": max(-slope.rates @ (profile.rates >= cap * (1 - 1e-4)), 0.0),
             "blackout": np.maximum(pull, 0.0) @ after + np.maximum(-pull, 0.0) @ before,
         }
         for key, price in found.items():
             given = getattr(task.budget, key)
-            if isinstance(given, Mapping) and room.name in given:
-                prices[f"{key}.{room.name}"] = price
+            if isinstance(given, Mapping) and admissible.name in given:
+                prices[f"{key}.{admissible.name}"] = price
             elif not isinstance(given, Mapping) and given not in (None, (), []):
                 prices[key] = prices.get(key, 0.0) + price
     return prices
 
 
-def certificate(task: Task, worth: Worth, price: float, period: float) -> Certificate:
+def certificate(task: Task, switching: Switching, price: float, period: float) -> Certificate:
     """The gain per unit of the budget that the projection keeps."""
     limits = task.limits
     budget = limits.doses_allowed(period) if limits.doses_first else limits.mean_rate
-    usable = (worth.capacity > 0) & (worth.cost > 0)
-    gain = np.where(usable, worth.benefit / np.where(usable, worth.cost, 1.0), np.nan)
-    return Certificate(worth.t, worth.rate, gain / budget, float(price / budget))
+    usable = (switching.capacity > 0) & (switching.cost > 0)
+    gain = np.where(usable, switching.benefit / np.where(usable, switching.cost, 1.0), np.nan)
+    return Certificate(switching.t, switching.rate, gain / budget, float(price / budget))

@@ -17,8 +17,8 @@ from .._dynamics.mesh import GAUSS_NODES, GAUSS_WEIGHTS, Segments
 from .._model.model import Model
 from .._model.schedule import Schedule
 from .._types import Array, Scalar, pytree, static
-from .chart import Chart
 from .extend import Objective, Orbit
+from .parametrisation import Parametrisation
 
 _SHARPNESS = 1000.0
 """Of the smooth maximum of prevalence, per its limit. The orbit's mesh resolves no more."""
@@ -65,10 +65,10 @@ class Multipliers(NamedTuple):
 
 @pytree
 class Problem:
-    """Minimise an objective over a chart. The model and its warm starts have a leading scenario axis."""
+    """An objective to minimise. The models and their warm starts have a leading scenario axis."""
 
     models: Model
-    chart: Chart
+    parametrisation: Parametrisation
     limits: Limits
     multipliers: Multipliers
     objective: Objective | None = static()
@@ -118,7 +118,7 @@ class Point(NamedTuple):
 
 def evaluate(problem: Problem, x: Float[Array, " variables"], starts: WarmStart) -> Point:
     """One warm solve for each scenario gives the value and every derivative."""
-    chart, multipliers = problem.chart, problem.multipliers
+    parametrisation, multipliers = problem.parametrisation, problem.multipliers
 
     def totals(numbers: Array, direct: Array, *probes: Array) -> tuple[Array, Figures]:
         def scenario(model: Model, start: WarmStart, probes: tuple[Array, Array]) -> Figures:
@@ -130,11 +130,11 @@ def evaluate(problem: Problem, x: Float[Array, " variables"], starts: WarmStart)
         excess = figures.spent.max() - 1 + multipliers.reserve
         return jnp.stack([_augmented(multipliers, figures), excess]), figures
 
-    numbers = chart.numbers(x)
+    numbers = parametrisation.numbers(x)
     probes = (jnp.zeros_like(s.layout.segments.dose) for s in (starts.path, starts.orbit))
     values, pull_back, figures = jax.vjp(totals, numbers, 0 * numbers, *probes, has_aux=True)
     slopes = Slopes(*jax.vmap(pull_back)(jnp.eye(2)))
-    return Point(x, values[0], values[1], slopes.numbers @ chart.basis, slopes, figures)
+    return Point(x, values[0], values[1], slopes.numbers @ parametrisation.basis, slopes, figures)
 
 
 def _weights(multipliers: Multipliers, objectives: Array) -> Float[Array, " scenarios"]:
@@ -168,7 +168,7 @@ def _over_scenarios(function: Callable[..., Figures], *arguments: Any) -> Figure
 def _figures(
     problem: Problem, model: Model, start: WarmStart, numbers: Array, shown: Array, probes: Any
 ) -> Figures:
-    builder, limits = problem.chart.builder, problem.limits
+    builder, limits = problem.parametrisation.builder, problem.limits
     solution, _ = solve_schedule(model, builder.schedule(numbers), start, probes)
     orbit, schedule = make_orbit(*solution.orbit), builder.schedule(shown)
     doses, mean = (

@@ -12,8 +12,8 @@ SLIVER = 1e-10
 """A share of the period that counts as no time at all."""
 
 
-class Room(NamedTuple):
-    """What a control may do."""
+class Admissible(NamedTuple):
+    """The admissible set of one control: when it may act, and how strongly."""
 
     name: str
     cap: float
@@ -50,11 +50,11 @@ class Profile:
     strengths: Float[np.ndarray, " pulses"]
 
     @classmethod
-    def level(cls, rate: float, room: Room, period: float) -> "Profile":
+    def level(cls, rate: float, admissible: Admissible, period: float) -> "Profile":
         """One rate wherever the control may act."""
-        edges = np.unique(room.walls % period) if room.windows else np.zeros(1)
+        edges = np.unique(admissible.walls % period) if admissible.windows else np.zeros(1)
         middles = edges + np.diff(edges, append=edges[0] + period) / 2
-        rates = np.where(room.closed(middles, period), 0.0, min(rate, room.cap))
+        rates = np.where(admissible.closed(middles, period), 0.0, min(rate, admissible.cap))
         return cls(edges, rates, np.zeros(0), np.zeros(0))
 
     def widths(self, period: float) -> Float[np.ndarray, " cells"]:
@@ -67,11 +67,11 @@ class Profile:
             np.searchsorted(self.edges - self.edges[0], (t - self.edges[0]) % period, "right") - 1
         )
 
-    def barred(self, room: Room, period: float) -> np.ndarray:
+    def barred(self, admissible: Admissible, period: float) -> np.ndarray:
         """Which cells touch the inside of a blackout."""
         inside = self.edges + 3 * SLIVER * period
-        short = room.clearance(inside, period)[1] < self.widths(period) - 6 * SLIVER * period
-        return room.closed(inside, period) | short
+        short = admissible.clearance(inside, period)[1] < self.widths(period) - 6 * SLIVER * period
+        return admissible.closed(inside, period) | short
 
     def cut(self, times: np.ndarray, period: float) -> "Profile":
         """The same rate, with further edges."""
@@ -85,13 +85,15 @@ class Profile:
         rates = np.minimum(factor * self.rates, cap)
         return dataclasses.replace(self, rates=rates, strengths=factor * self.strengths)
 
-    def tidied(self, room: Room, period: float, *, merge_all: bool = False) -> "Profile":
+    def tidied(
+        self, admissible: Admissible, period: float, *, merge_all: bool = False
+    ) -> "Profile":
         """The same rate on fewer cells: neighbours at a bound merge, and empty pulses go."""
-        profile, least = self.cut(np.zeros(0), period), 1e-11 * room.rate * period
+        profile, least = self.cut(np.zeros(0), period), 1e-11 * admissible.rate * period
         widths = profile.widths(period)
         rates = np.where(profile.rates * widths > least, profile.rates, 0.0)
-        rates = np.where(rates < room.cap * (1 - 1e-11), rates, room.cap)
-        bound = (rates == 0) | (rates > room.cap * (1 - 1e-6))
+        rates = np.where(rates < admissible.cap * (1 - 1e-11), rates, admissible.cap)
+        bound = (rates == 0) | (rates > admissible.cap * (1 - 1e-6))
         same = (abs(rates - np.roll(rates, 1)) <= 1e-6 * rates) & (bound | merge_all)
         keep = ~same if not same.all() else np.arange(len(rates)) == 0
         run = (np.cumsum(keep) - 1) % keep.sum()

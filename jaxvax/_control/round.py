@@ -1,4 +1,4 @@
-"""One round of a descent: compiled steps on one chart and one mesh, and what they reached."""
+"""One round of a descent: compiled steps on one basis and one mesh, and what they reached."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,14 +11,15 @@ from .._types import on_host
 from . import lagrangian
 from .audit import RESERVE, peak
 from .branch import Branch
-from .gain import Certificate, Worth, worth_of
 from .prices import certificate, shadow_prices
 from .problem import Figures, Multipliers, scale_of
 from .shapes import Draft, Shape
 from .step import State, Stepper, step
+from .switching import Certificate, Switching, switching_function
 from .task import Task
 
 _UPDATES, _STEPS, _FAILURES = 6, 120, 6
+"""The most in one round: updates of the multipliers, steps for each, and failed solves."""
 
 Watcher = Callable[[float, Callable[[], Shape]], None]
 
@@ -40,7 +41,7 @@ class Outcome:
     branches: tuple[Branch, ...] = ()
     prices: dict[str, float] = dataclasses.field(default_factory=dict)
     certificate: Certificate | None = None
-    worth: Worth | None = None
+    switching: Switching | None = None
     blocked: bool = False
     """Whether trials that could not be solved stood in the way."""
 
@@ -81,8 +82,8 @@ class Round:
         return bool(failures >= _FAILURES or (failures and length < 1e-3))
 
     def shape_at(self, x: Any) -> Shape:
-        """The shape at a point of the chart."""
-        return self.start.at(self.stepper.problem.chart.numbers(np.asarray(x)))
+        """The shape at a point of the parametrisation."""
+        return self.start.at(self.stepper.problem.parametrisation.numbers(np.asarray(x)))
 
     def allowed(self, tolerance: float) -> float:
         """The gap at which to stop. It is measured by the budget's effect where that is small."""
@@ -153,13 +154,13 @@ class Round:
             self._excesses(figures),
             lagrangian.effective(self.multipliers, figures),
         )
-        moves, worth = self._moves(state), None
+        moves, switching = self._moves(state), None
         gap = moves.sum() + state.price * abs(point.excess)
         if isinstance(shape, Draft) and isinstance(self.start, Draft):
-            worth = worth_of(shape, self.start, point)
-        if worth is not None and isinstance(shape, Draft) and shape.kind == "free":
+            switching = switching_function(shape, self.start, point)
+        if switching is not None and isinstance(shape, Draft) and shape.kind == "free":
             # The step's own price is not pinned down when every variable ends on its box.
-            gap, state = worth.gap + moves[0], state._replace(price=np.float64(worth.price))
+            gap, state = switching.gap + moves[0], state._replace(price=np.float64(switching.price))
         gap += lagrangian.slack(multipliers, figures, excesses)
         score = task.combined(figures.objective)
         budgets = ["dose_rate", "mean_rate"][:: 1 if task.limits.doses_first else -1]
@@ -173,14 +174,15 @@ class Round:
             broken=[*budgets, *task.names][int(worst.argmax())],
             branches=self._branches(figures),
             prices=shadow_prices(task, shape, self.start, state, multipliers),
-            certificate=worth and certificate(task, worth, float(state.price), shape.period),
-            worth=worth,
+            certificate=switching
+            and certificate(task, switching, float(state.price), shape.period),
+            switching=switching,
             blocked=self.blocked,
         )
 
     def _moves(self, state: State) -> np.ndarray:
         """What each variable could still gain. One that ran into its box may have further to go."""
-        x, chart = state.point.x, self.stepper.problem.chart
+        x, parametrisation = state.point.x, self.stepper.problem.parametrisation
         slope = state.point.gradients[0] + state.price * state.point.gradients[1]
-        room = np.where(slope > 0, x - chart.lower, chart.upper - x)
-        return abs(slope) * np.minimum(np.where(room > 0, room, abs(x)), 1.0)
+        slack = np.where(slope > 0, x - parametrisation.lower, parametrisation.upper - x)
+        return abs(slope) * np.minimum(np.where(slack > 0, slack, abs(x)), 1.0)

@@ -1,7 +1,7 @@
 """From one start to a local optimum, in rounds.
 
 Within a round everything has a fixed shape and only the compiled step runs. Between rounds
-the host measures the gap, redraws the cells, refits the mesh and re-checks the path's phase.
+the host measures the gap, refines the cells, refits the mesh and re-checks the path's phase.
 """
 
 import contextlib
@@ -16,16 +16,22 @@ from .._errors import SolveError
 from . import lagrangian
 from .audit import RESERVE, audit, eradicates, filled
 from .branch import Branch, freeze, search_branches, stacked
+from .cells import refined_cells
 from .journal import Journal
 from .pieces import sharpened
 from .problem import Multipliers, Problem
-from .redraw import redrawn
 from .round import Outcome, Round
 from .shapes import Draft, Shape
 from .step import Stepper, first_state, step
 from .task import Task
 
 _ROUNDS = 30
+_RECHECK = 4
+"""Every so many rounds the path is delayed through a period, in case another phase is lower."""
+_INEXACT = 0.01
+"""A round stops at this share of the last one's gap, since new cells will move its optimum."""
+_BEYOND = 8
+"""A leap past a bifurcation goes so many times as far as the last trial that failed."""
 _log = logging.getLogger(__name__)
 
 
@@ -37,7 +43,7 @@ class Run:
     ) -> None:
         self.task, self.journal, self.stage = task, journal, stage
         self.shape = journal.resumed(stage, shape)
-        self.branches = list((self.shape is shape and near) or journal.stepping_stones)
+        self.branches = list((self.shape is shape and near) or journal.known_branches)
         self.best: Outcome | None = None
         self.round: Round | None = None
         journal.runs.append(self)
@@ -47,12 +53,12 @@ class Run:
         history: list[Outcome] = []
         watch = functools.partial(self.journal.record, self.stage)
         for number in range(_ROUNDS):
-            current = self.open(recheck=number % 4 == 3)
+            current = self.open(recheck=number % _RECHECK == _RECHECK - 1)
             if current is None:
                 break
             allowed = current.allowed(self.journal.tolerance)
             last = min([current.unit, *(o.gap * abs(o.score) for o in history[-1:])])
-            current.settle(max(0.3 * allowed, 0.01 * last), 0.01 * last < allowed, watch)
+            current.settle(max(0.3 * allowed, _INEXACT * last), _INEXACT * last < allowed, watch)
             outcome, allowed = self.measure(), current.allowed(self.journal.tolerance)
             history.append(outcome)
             figures = outcome.score, outcome.gap, outcome.excess
@@ -63,7 +69,7 @@ class Run:
                 continue
             if _is_stuck(history, lagrangian.is_stiff(current.multipliers, current.unit)):
                 break
-            self._redraw(float(current.state.price), history, allowed)
+            self._refine_cells(float(current.state.price), history, allowed)
         if self.best is None:
             raise SolveError("the path of a starting schedule could not be followed")
         return self.kept()
@@ -85,13 +91,13 @@ class Run:
         return outcome
 
     def open(self, *, recheck: bool = False) -> Round | None:
-        """Lay a chart and meshes around the shape, and evaluate it; None if that ends the run."""
+        """Parametrise the shape, fit meshes to it and evaluate it; None if that ends the run."""
         starts, previous = self._warm_starts(recheck), self.round
         if starts is None:
             return None
         models, multipliers = stacked([b.model for b in self.branches]), self._multipliers(previous)
         problem = Problem(
-            models, self.shape.chart(), self.task.limits, multipliers, self.task.objective
+            models, self.shape.parametrisation(), self.task.limits, multipliers, self.task.objective
         )
         stepper = Stepper(problem, self.journal.optimizer)
         opened = Round(
@@ -109,9 +115,9 @@ class Run:
         return opened
 
     def _warm_starts(self, recheck: bool) -> WarmStart | None:
-        chart, task = self.shape.chart(), self.task
-        schedule = chart.centre()
-        kind = (len(chart.origin), task.model.season and self.shape.period)
+        parametrisation, task = self.shape.parametrisation(), self.task
+        schedule = parametrisation.centre()
+        kind = (len(parametrisation.origin), task.model.season and self.shape.period)
         sizes, accuracy = self.journal.sizes.setdefault(kind, set()), self.journal.accuracy
         try:
             if len(self.branches) == len(task.scenarios):
@@ -140,28 +146,37 @@ class Run:
             return multipliers
         shape = self.shape
         surveys = task.surveys(shape.schedule())
-        endemic = [land for land in surveys if land.attractor is not None] or surveys
+        endemic = [
+            attractors for attractors in surveys if attractors.attractor is not None
+        ] or surveys
         hidden = audit(task, shape, surveys).share - audit(task, shape, endemic).share
         return multipliers._replace(reserve=np.asarray(RESERVE + hidden * (1 + 1e-5)))
 
-    def _redraw(self, price: float, history: list[Outcome], allowed: float) -> None:
+    def _refine_cells(self, price: float, history: list[Outcome], allowed: float) -> None:
         draft, now = self.shape, history[-1]
-        if not isinstance(draft, Draft) or now.worth is None:
+        if not isinstance(draft, Draft) or now.switching is None:
             return
         if draft.kind == "free":
             crowded = len(history) > 2 and now.gap > 0.4 * history[-2].gap
             crowded &= now.excess < 1e-4 and not now.blocked
-            self.shape = redrawn(draft, now.worth, price, allowed / 5, crowded)
+            self.shape = refined_cells(draft, now.switching, price, allowed / 5, crowded)
         elif draft.kind == "pieces":
             self.shape = draft.tidied()
 
     def _escapes(self, current: Round, outcome: Outcome) -> bool:
         """Leap to a better place, where small steps cannot go: past a bifurcation."""
-        chart, here = current.stepper.problem.chart, np.asarray(current.state.point.x)
-        beyond = np.clip(here + 8 * (current.state.lost - here), chart.lower, chart.upper)
+        parametrisation, here = (
+            current.stepper.problem.parametrisation,
+            np.asarray(current.state.point.x),
+        )
+        beyond = np.clip(
+            here + _BEYOND * (current.state.lost - here),
+            parametrisation.lower,
+            parametrisation.upper,
+        )
         trials = [current.shape_at(beyond)]
-        if isinstance(self.shape, Draft) and self.shape.kind == "free" and outcome.worth:
-            trials.insert(0, sharpened(self.shape, outcome.worth))
+        if isinstance(self.shape, Draft) and self.shape.kind == "free" and outcome.switching:
+            trials.insert(0, sharpened(self.shape, outcome.switching))
         for trial in trials if self.task.objective is None else ():
             with contextlib.suppress(SolveError):
                 if isinstance(trial, Draft):

@@ -25,6 +25,7 @@ from .task import Task
 _COSTLY, _VERY_COSTLY = 5000, 30_000
 """Sizes of a forced path, in numbers, at which a full search takes seconds, and then a step."""
 _MESH_NOISE = 3e-9
+"""Actions that differ by a smaller share may be one schedule's, on two meshes."""
 
 
 class Checked(NamedTuple):
@@ -65,7 +66,7 @@ class Search:
         """Where paths are long, set out from known ones and descend on coarser meshes."""
         size = max((b.path.z.size for b in untreated.branches if b.path.drive.forced), default=0)
         if size > _COSTLY:
-            self.journal.stepping_stones = untreated.branches
+            self.journal.known_branches = untreated.branches
         if size > _VERY_COSTLY:
             self.journal.accuracy = 1e-5
 
@@ -122,12 +123,15 @@ class Search:
         """Try the best contender's first-order vertex. Near a flat peak no gap would ask for it."""
         best = self.best()
         draft = best.shape
-        if not isinstance(draft, Draft) or draft.kind != "free" or best.worth is None:
+        if not isinstance(draft, Draft) or draft.kind != "free" or best.switching is None:
             return
-        pairs = zip(draft.profiles, draft.rooms, strict=True)
-        if not any(((p.rates > 0) & (p.rates < room.cap * (1 - 1e-6))).any() for p, room in pairs):
+        pairs = zip(draft.profiles, draft.admissible_sets, strict=True)
+        if not any(
+            ((p.rates > 0) & (p.rates < admissible.cap * (1 - 1e-6))).any()
+            for p, admissible in pairs
+        ):
             return
-        vertex = dataclasses.replace(sharpened(draft, best.worth), kind="pieces")
+        vertex = dataclasses.replace(sharpened(draft, best.switching), kind="pieces")
         outcome = self.descend("sharpened", vertex) if vertex.pieces <= draft.pieces else None
         if outcome is not None and outcome.beats(best, -_MESH_NOISE):
             assert isinstance(outcome.shape, Draft)

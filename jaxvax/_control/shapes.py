@@ -13,10 +13,10 @@ from jaxtyping import Float
 from .._errors import InputError
 from .._model.schedule import Schedule
 from .._types import on_host
-from .chart import Cells, Chart, Custom
+from .basis import Basis, control_basis
 from .extend import Family
-from .modes import Modes, control_modes
-from .profile import Profile, Room
+from .parametrisation import Cells, Custom, Parametrisation
+from .profile import Admissible, Profile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Draft:
 
     period: float
     profiles: Sequence[Profile]
-    rooms: tuple[Room, ...]
+    admissible_sets: tuple[Admissible, ...]
     bracket: tuple[float, float]
     """The range that the period may move in."""
     kind: Literal["free", "pieces", "constant"] = "free"
@@ -43,27 +43,31 @@ class Draft:
 
     def tidied(self, *, merge_all: bool = False) -> "Draft":
         """The same schedule on as few cells as `Profile.tidied` leaves."""
-        pairs = zip(self.profiles, self.rooms, strict=True)
+        pairs = zip(self.profiles, self.admissible_sets, strict=True)
         return self.with_profiles(p.tidied(r, self.period, merge_all=merge_all) for p, r in pairs)
 
     def scaled(self, factor: float) -> "Draft":
         """The same shape, stronger or weaker, within the caps."""
-        pairs = zip(self.profiles, self.rooms, strict=True)
-        return self.with_profiles(profile.scaled(factor, room.cap) for profile, room in pairs)
+        pairs = zip(self.profiles, self.admissible_sets, strict=True)
+        return self.with_profiles(
+            profile.scaled(factor, admissible.cap) for profile, admissible in pairs
+        )
 
     def schedule(self) -> Schedule:
         """The schedule in its plainest form."""
         pulses, campaigns, rates = [], [], {}
-        for profile, room in zip(self.tidied(merge_all=True).profiles, self.rooms, strict=True):
+        for profile, admissible in zip(
+            self.tidied(merge_all=True).profiles, self.admissible_sets, strict=True
+        ):
             new_pulses, new_campaigns = profile.parts(
-                room.name if len(self.rooms) > 1 else None, self.period
+                admissible.name if len(self.admissible_sets) > 1 else None, self.period
             )
             pulses += new_pulses
             if len(profile.rates) > 1:
                 campaigns += new_campaigns
             elif profile.rates[0]:
-                rates[room.name] = profile.rates[0]
-        rate = rates if len(self.rooms) > 1 else next(iter(rates.values()), None)
+                rates[admissible.name] = profile.rates[0]
+        rate = rates if len(self.admissible_sets) > 1 else next(iter(rates.values()), None)
         return Schedule(self.period, pulses=pulses, campaigns=campaigns, rate=rate or None)
 
     @property
@@ -72,49 +76,59 @@ class Draft:
         profiles = self.tidied(merge_all=True).profiles
         return sum(int(np.count_nonzero(p.rates)) + len(p.at) for p in profiles)
 
-    def chart(self) -> Chart:
+    def parametrisation(self) -> Parametrisation:
         """Coordinates around the draft. The first variable is the period."""
-        modes = self._modes
-        rows, columns = modes[0].basis.shape
-        basis = np.zeros((1 + len(modes) * rows, 1 + len(modes) * columns))
-        basis[:, 0] = 0.1 * self.period * np.concatenate([[1.0], *(m.stretch for m in modes)])
-        for i, mode in enumerate(modes):
-            basis[1 + i * rows :, 1 + i * columns :][:rows, :columns] = mode.basis
-        free = self.period - max(room.walls.max(initial=0.0) for room in self.rooms)
+        bases = self._bases
+        rows, columns = bases[0].basis.shape
+        basis = np.zeros((1 + len(bases) * rows, 1 + len(bases) * columns))
+        basis[:, 0] = 0.1 * self.period * np.concatenate([[1.0], *(m.stretch for m in bases)])
+        for i, block in enumerate(bases):
+            basis[1 + i * rows :, 1 + i * columns :][:rows, :columns] = block.basis
+        free = self.period - max(
+            admissible.walls.max(initial=0.0) for admissible in self.admissible_sets
+        )
         reach = (np.array(self.bracket) - self.period) / (0.1 * self.period)
         reach = np.clip(reach, [-free / self.period, 0.0], [0.0, 1.0])
-        return Chart(
+        return Parametrisation(
             self._builder,
-            np.concatenate([[self.period], *(m.origin for m in modes)]),
+            np.concatenate([[self.period], *(m.origin for m in bases)]),
             basis,
-            np.concatenate([reach[:1], *(m.lower for m in modes)]),
-            np.concatenate([reach[1:], *(m.upper for m in modes)]),
+            np.concatenate([reach[:1], *(m.lower for m in bases)]),
+            np.concatenate([reach[1:], *(m.upper for m in bases)]),
         )
 
     @functools.cached_property
-    def _modes(self) -> list[Modes]:
-        pairs = zip(self.profiles, self.rooms, strict=True)
+    def _bases(self) -> list[Basis]:
+        pairs = zip(self.profiles, self.admissible_sets, strict=True)
         stretching = self.bracket[0] < self.bracket[1]
-        hinge = max(room.walls.max(initial=0.0) for room in self.rooms) if stretching else None
+        hinge = (
+            max(admissible.walls.max(initial=0.0) for admissible in self.admissible_sets)
+            if stretching
+            else None
+        )
         sizes = (self.cells, self.pulses)
         return [
-            control_modes(p, r, self.period, sizes, self.kind == "pieces", hinge) for p, r in pairs
+            control_basis(p, r, self.period, sizes, self.kind == "pieces", hinge) for p, r in pairs
         ]
 
     def at(self, numbers: Float[np.ndarray, " numbers"]) -> "Draft":
-        """The draft that a point of its chart stands for."""
+        """The draft that a point of its parametrisation stands for."""
         profiles = []
-        for modes, old, room, (edges, rates, at, size) in zip(
-            self._modes, self.profiles, self.rooms, self._builder.split(numbers), strict=True
+        for block, old, admissible, (edges, rates, at, size) in zip(
+            self._bases,
+            self.profiles,
+            self.admissible_sets,
+            self._builder.split(numbers),
+            strict=True,
         ):
-            real, count = modes.first, len(old.at)
-            rates, size = np.clip(rates[real], 0.0, room.cap), np.maximum(size[:count], 0.0)
+            real, count = block.first, len(old.at)
+            rates, size = np.clip(rates[real], 0.0, admissible.cap), np.maximum(size[:count], 0.0)
             profiles.append(Profile(edges[real], rates, at[:count], size))
         return self.with_profiles(profiles, period=float(np.clip(numbers[0], *self.bracket)))
 
     def gathered(self, slopes: Float[np.ndarray, " numbers"]) -> list[Profile]:
-        """Derivatives in a chart's numbers, as derivatives in those of each profile."""
-        rows = zip(self._modes, self.profiles, self._builder.split(slopes), strict=True)
+        """Derivatives in a parametrisation's numbers, as derivatives in those of each profile."""
+        rows = zip(self._bases, self.profiles, self._builder.split(slopes), strict=True)
         return [
             Profile(e[m.first], np.add.reduceat(r, m.first), t[: len(p.at)], s[: len(p.at)])
             for m, p, (e, r, t, s) in rows
@@ -122,7 +136,9 @@ class Draft:
 
     @property
     def _builder(self) -> Cells:
-        return Cells(tuple(room.name for room in self.rooms), self.cells, self.pulses)
+        return Cells(
+            tuple(admissible.name for admissible in self.admissible_sets), self.cells, self.pulses
+        )
 
     def state(self) -> dict[str, Any]:
         """What a checkpoint stores."""
@@ -167,17 +183,17 @@ class Member:
         """The schedule, with NumPy's arrays."""
         return on_host(self.builder.schedule(self.numbers))
 
-    def chart(self) -> Chart:
+    def parametrisation(self) -> Parametrisation:
         """Coordinates around the member, in which each range is 1 wide."""
         scale = np.where(self.highest > self.lowest, self.highest - self.lowest, 1.0)
         scale[0] = 0.1 * self.period
         lower, upper = ((end - self.numbers) / scale for end in (self.lowest, self.highest))
-        return Chart(
+        return Parametrisation(
             self.builder, self.numbers, np.diag(scale), lower.clip(-1, 0), upper.clip(0, 1)
         )
 
     def at(self, numbers: Float[np.ndarray, " numbers"]) -> "Member":
-        """The member that a point of its chart stands for."""
+        """The member that a point of its parametrisation stands for."""
         return dataclasses.replace(self, numbers=np.clip(numbers, self.lowest, self.highest))
 
     def state(self) -> dict[str, Any]:

@@ -13,10 +13,10 @@ from .._model.drive import make_drive
 from .._model.schedule import Schedule
 from .._types import Array, Scalar
 from .branch import Branch, search_branches
-from .gain import best_use
 from .profile import Profile
 from .projection import project
 from .shapes import Draft, Member
+from .switching import best_use
 from .task import Task
 
 _MOST_PERIODS = 7
@@ -40,10 +40,10 @@ def on_a_grid(draft: Draft) -> Draft:
 def at_random(flat: Draft, rng: np.random.Generator) -> Draft:
     """Random rates on a few stretches of the period, with about the flat draft's mean."""
     draft, profiles = on_a_grid(flat), []
-    for profile, room in zip(draft.profiles, draft.rooms, strict=True):
+    for profile, admissible in zip(draft.profiles, draft.admissible_sets, strict=True):
         stretch = ((profile.edges / draft.period + rng.uniform()) % 1 * 5).astype(int)
         rates = profile.rates * 5 * rng.dirichlet(np.full(5, 0.5))[stretch]
-        profiles.append(dataclasses.replace(profile, rates=np.minimum(rates, room.cap)))
+        profiles.append(dataclasses.replace(profile, rates=np.minimum(rates, admissible.cap)))
     return draft.with_profiles(profiles)
 
 
@@ -57,17 +57,19 @@ def from_schedule(task: Task, schedule: Schedule) -> Draft:
     times = np.append(
         drive.edge_base + drive.edge_lag, np.arange(16 * drive.is_smooth) * wanted / 16
     )
-    for c, (profile, room) in enumerate(zip(flat.profiles, flat.rooms, strict=True)):
+    for c, (profile, admissible) in enumerate(
+        zip(flat.profiles, flat.admissible_sets, strict=True)
+    ):
         profile = profile.cut(times * stretch, period)
         middles = profile.edges + profile.widths(period) / 2
-        rates = np.clip(drive.rate_at(middles / stretch)[c], 0, room.cap) * ~room.closed(
-            middles, period
-        )
+        rates = np.clip(
+            drive.rate_at(middles / stretch)[c], 0, admissible.cap
+        ) * ~admissible.closed(middles, period)
         count = len(schedule.pulses)
         at, strengths = drive.pulse_at[:count] * stretch % period, drive.pulse_dose[:count, c]
-        allowed = (strengths > 0) & ~room.closed(at, period) & np.isinf(room.cap)
+        allowed = (strengths > 0) & ~admissible.closed(at, period) & np.isinf(admissible.cap)
         profile = Profile(profile.edges, rates, at[allowed], strengths[allowed])
-        profiles.append(profile.tidied(room, period, merge_all=True))
+        profiles.append(profile.tidied(admissible, period, merge_all=True))
     if max(len(p.edges) + len(p.at) for p in profiles) > 256:
         raise InputError("a guess may have up to 256 edges and pulses for each control")
     return flat.with_profiles(profiles)
@@ -79,7 +81,9 @@ def within_budget(task: Task, member: Member, rng: np.random.Generator | None) -
         drawn = rng.uniform(member.lowest, member.highest)
         member = member.at(np.append(member.period, drawn[1:]))
     repeats = make_drive(task.model, member.schedule()).repeats
-    per_unit = np.array([1 / room.rate for room in task.rooms(member.period, capped=False)])
+    per_unit = np.array(
+        [1 / admissible.rate for admissible in task.admissible_sets(member.period, capped=False)]
+    )
     scale = np.append(0.0, (member.highest - member.lowest)[1:])
 
     def excess(numbers: Array) -> Scalar:
@@ -104,7 +108,7 @@ def promising_periods(task: Task) -> list[Period]:
         flat = task.flat(*task.first_period, 0.5)
         level = {
             r.name: p.rates @ p.widths(flat.period) / flat.period
-            for p, r in zip(flat.profiles, flat.rooms, strict=True)
+            for p, r in zip(flat.profiles, flat.admissible_sets, strict=True)
         }
         branches = search_branches(task, Schedule(rate=level))
     except SolveError:
@@ -123,8 +127,10 @@ def promising_periods(task: Task) -> list[Period]:
     peaks.sort(reverse=True)
     # Strong vaccination saturates the best peaks first, so weaker ones may overtake them.
     strength = min(peaks[0][0] / branch.path.flow.action.sum(), 1.0)
-    rivals = [(t, ends) for gain, t, ends in peaks if gain >= peaks[0][0] * (0.9 - 0.9 * strength)]
-    return rivals[:_MOST_PERIODS]
+    resonances = [
+        (t, ends) for gain, t, ends in peaks if gain >= peaks[0][0] * (0.9 - 0.9 * strength)
+    ]
+    return resonances[:_MOST_PERIODS]
 
 
 def _first_order_gains(task: Task, branch: Branch, periods: np.ndarray) -> np.ndarray:
@@ -132,7 +138,7 @@ def _first_order_gains(task: Task, branch: Branch, periods: np.ndarray) -> np.nd
     path, system = branch.path, branch.path.system
     z = np.concatenate(list(path.flow.inner.swapaxes(0, 2)), axis=1)
     gain = system.probe.rates(system.expand(system.to_x(z)), gauss_times(path).T.ravel()).gain
-    worth = (gain * np.expm1(system.reduction.change @ z[system.size :])).sum(axis=1)
+    switching = (gain * np.expm1(system.reduction.change @ z[system.size :])).sum(axis=1)
     t = (path.t[:-1, None] + np.diff(path.t)[:, None] * GAUSS_NODES).ravel()
     gains = []
     for period in periods:
@@ -141,9 +147,9 @@ def _first_order_gains(task: Task, branch: Branch, periods: np.ndarray) -> np.nd
             + np.arange(int((t[-1] - t[0]) / period) + 1)[:, None] * period
             + np.arange(96) * period / 96
         )
-        folded = np.array([np.interp(grid, t, row, right=0.0).sum(axis=0) for row in worth])
-        rooms = task.rooms(period, capped=False)
-        cost = np.repeat([1 / (room.rate * period) for room in rooms], 96)
-        capacity = np.repeat([room.cap * period / 96 for room in rooms], 96)
+        folded = np.array([np.interp(grid, t, row, right=0.0).sum(axis=0) for row in switching])
+        admissible_sets = task.admissible_sets(period, capped=False)
+        cost = np.repeat([1 / (admissible.rate * period) for admissible in admissible_sets], 96)
+        capacity = np.repeat([admissible.cap * period / 96 for admissible in admissible_sets], 96)
         gains.append(folded.ravel() @ best_use(folded.ravel(), cost, capacity, 1.0))
     return np.array(gains)

@@ -15,13 +15,20 @@ import optax
 from .._barrier.warm_start import WarmStart
 from .._compile import cached_jit
 from .._types import Array, Scalar, choose, pytree, static
-from .chart import Chart
+from .parametrisation import Parametrisation
 from .problem import Figures, Point, Problem, Slopes, evaluate
 from .projection import Vector, project
 
 _PROBE = 0.05
 """The length of the gradient step whose projection is the projected gradient."""
 _NOISE = 3e-12
+"""The relative rounding of the objective, which a step may lose without being refused."""
+_ARMIJO = 1e-4
+"""The share of the expected decrease that a step must achieve."""
+_SHRINKAGE, _GROWTH = 0.3, 3.0
+"""Of the step's length, after a trial that could not be solved and after a good one."""
+_MISLED = 0.003
+"""At this length the optimiser's direction gives way to the projected gradient."""
 
 
 def quasi_newton(memory: int = 24) -> optax.GradientTransformation:
@@ -82,10 +89,10 @@ class Stepper:
 
 
 def first_state(stepper: Stepper, starts: WarmStart) -> State:
-    """The state whose step evaluates the chart's origin. It is built without JAX's help."""
-    chart, scenarios = stepper.problem.chart, starts.action
-    x, zero, zeros = 0 * chart.lower, np.zeros(()), np.zeros_like(scenarios)
-    twice = [np.zeros((2, *a.shape)) for a in (chart.origin, chart.origin)]
+    """The state whose step evaluates x = 0. It is built in NumPy, so it compiles nothing."""
+    parametrisation, scenarios = stepper.problem.parametrisation, starts.action
+    x, zero, zeros = 0 * parametrisation.lower, np.zeros(()), np.zeros_like(scenarios)
+    twice = [np.zeros((2, *a.shape)) for a in (parametrisation.origin, parametrisation.origin)]
     twice += [np.zeros((2, *s.layout.segments.dose.shape)) for s in (starts.path, starts.orbit)]
     constraints = np.zeros_like(stepper.problem.multipliers.prices)
     figures = Figures(
@@ -100,18 +107,18 @@ def first_state(stepper: Stepper, starts: WarmStart) -> State:
 def step(stepper: Stepper, state: State) -> State:
     """Try the next point, and keep it or shorten the move."""
     old, fresh = state.point, state.length == 0
-    trial = jnp.where(fresh, old.x, _trial(stepper.problem.chart, state))
+    trial = jnp.where(fresh, old.x, _trial(stepper.problem.parametrisation, state))
     new = evaluate(stepper.problem, trial, old.figures.start)
     expected = _lagrangian_gradient(state) @ (trial - old.x)
     change = new.value - old.value + state.price * (new.excess - old.excess)
     # The return to the budget is never shortened, so it may cost a little.
     restored = 0.1 * state.price * jnp.maximum(abs(old.excess) - abs(new.excess), 0.0)
-    descends = change <= 1e-4 * jnp.minimum(expected, 0.0) + restored + _NOISE * abs(old.value)
+    descends = change <= _ARMIJO * jnp.minimum(expected, 0.0) + restored + _NOISE * abs(old.value)
     # The minimum of the parabola through the two values and the slope.
     shorter = jnp.clip(jnp.nan_to_num(expected / (2 * (expected - change))), 0.1, 0.5)
-    length = state.length * jnp.where(new.ok, shorter, 0.3)
+    length = state.length * jnp.where(new.ok, shorter, _SHRINKAGE)
     rejected = state._replace(
-        direction=jnp.where(new.ok & (length < 0.003), _steepest(state), state.direction),
+        direction=jnp.where(new.ok & (length < _MISLED), _steepest(state), state.direction),
         length=length,
         failures=state.failures + ~new.ok,
         lost=jnp.where(new.ok, state.lost, trial),
@@ -123,7 +130,11 @@ def step(stepper: Stepper, state: State) -> State:
 
 def _accepted(stepper: Stepper, state: State, point: Point) -> State:
     problem, x = stepper.problem, point.x
-    (gradient, normal), lower, upper = point.gradients, problem.chart.lower, problem.chart.upper
+    (gradient, normal), lower, upper = (
+        point.gradients,
+        problem.parametrisation.lower,
+        problem.parametrisation.upper,
+    )
     largest = jnp.where(upper > lower, abs(gradient), 0.0).max()
     unit = jnp.where(state.unit > 0, state.unit, largest + 1e-300)
     probe, shift = project(
@@ -131,7 +142,7 @@ def _accepted(stepper: Stepper, state: State, point: Point) -> State:
     )
     state = state._replace(point=point, probe=probe, price=shift * unit / _PROBE, unit=unit)
     slope, projected = _lagrangian_gradient(state), -probe / _PROBE
-    room = jnp.minimum(jnp.where(slope > 0, x - lower, upper - x), 1.0)
+    slack = jnp.minimum(jnp.where(slope > 0, x - lower, upper - x), 1.0)
 
     def lagrangian(y: Vector) -> Scalar:
         """For optimisers with a line search, which differentiate it."""
@@ -148,20 +159,20 @@ def _accepted(stepper: Stepper, state: State, point: Point) -> State:
         projected, state.memory, x, value=value, grad=projected, value_fn=lagrangian
     )
     update = jnp.nan_to_num(jnp.asarray(update))
-    direction = jnp.where(_held(problem.chart, state), probe, update)
+    direction = jnp.where(_held(problem.parametrisation, state), probe, update)
     state = state._replace(
         memory=memory,
         direction=direction * (update != 0).any(),
-        length=jnp.where(state.length == 0, 1.0, jnp.minimum(3 * state.length, 1.0)),
-        residual=abs(slope) @ room + state.price * abs(point.excess),
+        length=jnp.where(state.length == 0, 1.0, jnp.minimum(_GROWTH * state.length, 1.0)),
+        residual=abs(slope) @ slack + state.price * abs(point.excess),
     )
     uphill = projected @ state.direction >= 0
     return state._replace(direction=jnp.where(uphill, _steepest(state), state.direction))
 
 
-def _held(chart: Chart, state: State) -> Array:
+def _held(parametrisation: Parametrisation, state: State) -> Array:
     x = state.point.x
-    return (state.probe <= chart.lower - x) | (state.probe >= chart.upper - x)
+    return (state.probe <= parametrisation.lower - x) | (state.probe >= parametrisation.upper - x)
 
 
 def _steepest(state: State) -> Vector:
@@ -169,15 +180,22 @@ def _steepest(state: State) -> Vector:
     return state.probe * jnp.linalg.norm(state.direction) / (jnp.linalg.norm(state.probe) + 1e-300)
 
 
-def _trial(chart: Chart, state: State) -> Vector:
+def _trial(parametrisation: Parametrisation, state: State) -> Vector:
     """Where the move lands. A budget that has a price is spent in full, to first order."""
-    point, held = state.point, _held(chart, state)
-    move, box = state.length * state.direction, (chart.lower - point.x, chart.upper - point.x)
+    point, held = state.point, _held(parametrisation, state)
+    move, box = (
+        state.length * state.direction,
+        (parametrisation.lower - point.x, parametrisation.upper - point.x),
+    )
     # Spare budget must not be spread over the variables that are best left at their bounds.
     box = [jnp.where(held, jnp.clip(move, *box), end) for end in box]
     free, _ = project(move, *box, point.gradients[1], -point.excess, on_plane=state.price > 0)
     overspent = point.gradients[1] @ free + point.excess > 1e-12
-    return jnp.clip(point.x + jnp.where(overspent, state.probe, free), chart.lower, chart.upper)
+    return jnp.clip(
+        point.x + jnp.where(overspent, state.probe, free),
+        parametrisation.lower,
+        parametrisation.upper,
+    )
 
 
 def _lagrangian_gradient(state: State) -> Vector:

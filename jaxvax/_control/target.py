@@ -61,9 +61,9 @@ def _least_share(
         share = share if low < share < high[0] else (low + high[0]) / 2
         smaller, draft = _with_share(task, share), latest[1].shape
         assert isinstance(draft, Draft)
-        draft = dataclasses.replace(draft, rooms=smaller.rooms(draft.period)).scaled(
-            share / latest[0]
-        )
+        draft = dataclasses.replace(
+            draft, admissible_sets=smaller.admissible_sets(draft.period)
+        ).scaled(share / latest[0])
         near = latest[1].branches if abs(share / latest[0] - 1) < 0.05 else ()
         outcome = Search(smaller, search.journal).descend(
             f"budget {number + 1}{label}", draft, near

@@ -20,7 +20,7 @@ from .._model.reduction import Reduction, reduce_model
 from .._model.schedule import Pulse, Schedule
 from .extend import Constraint, Family, Objective, Orbit
 from .problem import Limits
-from .profile import Profile, Room
+from .profile import Admissible, Profile
 from .shapes import Draft, Member
 
 _MOST_MULTIPLES = 16
@@ -200,15 +200,17 @@ class Task:
         def call(points: Any, numbers: Any) -> None:
             by_control = (dict.fromkeys(model.controls, v) for v in (points, points[0], points[0]))
             orbit = Orbit(points, points, Watched.fromkeys(model.species, points), *by_control)
-            shown = chart.builder.schedule(numbers)
+            shown = parametrisation.builder.schedule(numbers)
             results = {c.name: c.function(shown, orbit) for c in self.constraints}
             results["the objective"] = self.objective and self.objective(points[0], shown, orbit)
             for name, result in results.items():
                 if np.shape(result) != ():
                     raise InputError(f"{name} must return one number, not shape {np.shape(result)}")
 
-        chart = (Member.of(self.family, *self.first_period) if self.family else schedule).chart()
-        jax.eval_shape(call, np.ones(8), chart.origin)
+        parametrisation = (
+            Member.of(self.family, *self.first_period) if self.family else schedule
+        ).parametrisation()
+        jax.eval_shape(call, np.ones(8), parametrisation.origin)
         return read
 
     @property
@@ -231,7 +233,7 @@ class Task:
         doses = Probe.of(model).rates(x, orbit.t).doses.mean(axis=1)
         return np.maximum(doses, 1e-6 * doses.max() + 1e-300)
 
-    def rooms(self, period: float, *, capped: bool = True) -> tuple[Room, ...]:
+    def admissible_sets(self, period: float, *, capped: bool = True) -> tuple[Admissible, ...]:
         """What each control may do at a period. Unless `capped`, its rate may exceed its cap."""
         limits, costs = self.limits, np.array(self.model._costs)
         doses = limits.doses_allowed(period) / self._doses_per_unit
@@ -239,14 +241,19 @@ class Task:
             np.minimum(doses, limits.mean_rate) / costs, self.caps if capped else np.inf
         )
         rows = zip(self.model.controls, self.caps, self.windows, rates, strict=True)
-        return tuple(Room(name, float(cap), bars, float(rate)) for name, cap, bars, rate in rows)
+        return tuple(
+            Admissible(name, float(cap), bars, float(rate)) for name, cap, bars, rate in rows
+        )
 
     def flat(self, period: float, bracket: tuple[float, float], strength: float = 1.0) -> Draft:
         """A level rate wherever control is allowed, which spends about `strength` budgets."""
-        rooms = self.rooms(period)
-        profiles = [Profile.level(strength * r.rate / len(rooms), r, period) for r in rooms]
+        admissible_sets = self.admissible_sets(period)
+        profiles = [
+            Profile.level(strength * r.rate / len(admissible_sets), r, period)
+            for r in admissible_sets
+        ]
         pulses = 2 if np.isinf(self.caps).any() else 0
-        return Draft(period, (), rooms, bracket, pulses=pulses).with_profiles(profiles)
+        return Draft(period, (), admissible_sets, bracket, pulses=pulses).with_profiles(profiles)
 
     def surveys(self, schedule: Schedule | None, *, thorough: bool = True) -> list[Attractors]:
         """What the mean field does in each scenario."""

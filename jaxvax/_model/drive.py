@@ -57,7 +57,7 @@ class Drive:
         return any(rate is not None for rate in self.smooth)
 
     def stripped(self) -> "Drive":
-        """The drive without its functions, which could not leave `jit`. Segments hold their values."""
+        """The drive without its functions, which cannot leave `jit`. Segments hold their values."""
         return dataclasses.replace(self, smooth=(None,) * len(self.smooth), parameters={})
 
     def smooth_at(self, t: Array) -> Float[Array, "controls *t"]:

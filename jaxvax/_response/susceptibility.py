@@ -109,7 +109,7 @@ class Susceptibility:
 
 
 def along_path(path: Candidate, control: int, lock: float | None) -> Susceptibility:
-    """The susceptibility of an unvaccinated path, with its time measured from the phase condition."""
+    """The susceptibility of an unvaccinated path, with time measured from the phase condition."""
     assert path.condition is not None
     run, orbit = path.trajectory, path.origin.orbit
     edges = _edges(run)

@@ -17,14 +17,14 @@ _PLAN_PIECES = 4
 _PLAN_LOSS = 0.01
 """The share of the optimum's gain that a shorter plan may give up."""
 
-Rival = tuple[Draft, Checked]
+Baseline = tuple[Draft, Checked]
 
 
-def constant_rate(search: Search) -> Rival | None:
+def constant_rate(search: Search) -> Baseline | None:
     """The constant rate on the budget, with its best split among controls; None if not allowed."""
     task = search.task
     flat = task.flat(*task.first_period)
-    usable = [not room.windows for room in flat.rooms]
+    usable = [not admissible.windows for admissible in flat.admissible_sets]
     if not any(usable):
         return None
     profiles = [p.scaled(float(ok), np.inf) for p, ok in zip(flat.profiles, usable, strict=True)]
@@ -36,17 +36,21 @@ def constant_rate(search: Search) -> Rival | None:
     return None
 
 
-def single_pulse(search: Search, best: Outcome) -> Rival | None:
+def single_pulse(search: Search, best: Outcome) -> Baseline | None:
     """The best single pulse, from each control's best phases; None if no pulse is allowed."""
     task, period, outcomes = search.task, best.shape.period, []
     flat = task.flat(period, next(ends for ends in task.brackets if period <= ends[1]))
-    for c, room in enumerate(flat.rooms):
-        for at in _phases(search, best, flat, c) if np.isinf(room.cap) else ():
-            profiles = [Profile.level(0.0, r, period).tidied(r, period) for r in flat.rooms]
-            pulse = {"at": np.array([at]), "strengths": np.array([room.rate * period])}
+    for c, admissible in enumerate(flat.admissible_sets):
+        for at in _phases(search, best, flat, c) if np.isinf(admissible.cap) else ():
+            profiles = [
+                Profile.level(0.0, r, period).tidied(r, period) for r in flat.admissible_sets
+            ]
+            pulse = {"at": np.array([at]), "strengths": np.array([admissible.rate * period])}
             profiles[c] = dataclasses.replace(profiles[c], **pulse)
             draft = flat.with_profiles(profiles, kind="pieces")
-            outcomes.append(search.descend(f"single pulse of {room.name} from {at:.3g}", draft))
+            outcomes.append(
+                search.descend(f"single pulse of {admissible.name} from {at:.3g}", draft)
+            )
     return _checked(search, min(filter(None, outcomes), key=lambda o: o.rank, default=None))
 
 
@@ -54,7 +58,7 @@ def _phases(search: Search, best: Outcome, flat: Draft, control: int) -> list[fl
     """Where a pulse may do best: anywhere, unless a season or a limit tells the phases apart."""
     task, period = search.task, flat.period
     t = (np.arange(240) + 0.5) * period / 240
-    t = t[~flat.rooms[control].closed(t, period)]
+    t = t[~flat.admissible_sets[control].closed(t, period)]
     if not len(t):
         return []
     top = t[len(t) // 2]
@@ -65,7 +69,7 @@ def _phases(search: Search, best: Outcome, flat: Draft, control: int) -> list[fl
     return [float(top), float(t[np.argmax(abs((t - top + period / 2) % period - period / 2))])]
 
 
-def practical_plan(search: Search, best: Outcome, gain: float) -> Rival | None:
+def practical_plan(search: Search, best: Outcome, gain: float) -> Baseline | None:
     """The fewest pieces that keep nearly all of the `gain`, in round numbers."""
     task, draft = search.task, best.shape
     if not isinstance(draft, Draft):
@@ -85,22 +89,22 @@ def practical_plan(search: Search, best: Outcome, gain: float) -> Rival | None:
             plan = rounded(chosen.shape, digits, down=False)
             if not audit(task, plan).holds:
                 plan = rounded(filled(task, plan, 1e-7, most=1.0)[0], digits, down=True)
-            rival = _checked(search, Outcome(plan)) if _keeps_blackouts(plan) else None
-            if rival and bool(rival[1].branches) == bool(chosen.branches):
-                return rival
+            baseline = _checked(search, Outcome(plan)) if _keeps_blackouts(plan) else None
+            if baseline and bool(baseline[1].branches) == bool(chosen.branches):
+                return baseline
     return _checked(search, chosen)
 
 
 def _keeps_blackouts(draft: Draft) -> bool:
-    for profile, room in zip(draft.profiles, draft.rooms, strict=True):
-        touching = room.clearance(profile.at, draft.period).min(axis=0) < 1e-10 * draft.period
-        pulsing = room.closed(profile.at, draft.period) | touching
-        if pulsing.any() or profile.rates[profile.barred(room, draft.period)].any():
+    for profile, admissible in zip(draft.profiles, draft.admissible_sets, strict=True):
+        touching = admissible.clearance(profile.at, draft.period).min(axis=0) < 1e-10 * draft.period
+        pulsing = admissible.closed(profile.at, draft.period) | touching
+        if pulsing.any() or profile.rates[profile.barred(admissible, draft.period)].any():
             return False
     return True
 
 
-def _checked(search: Search, outcome: Outcome | None) -> Rival | None:
+def _checked(search: Search, outcome: Outcome | None) -> Baseline | None:
     if outcome is None or outcome.excess > 0 or not isinstance(outcome.shape, Draft):
         return None
     if outcome.shape.pieces > (search.task.budget.max_campaigns or np.inf):

@@ -58,7 +58,7 @@ class Custom:
 
 
 @pytree
-class Chart:
+class Parametrisation:
     """numbers = origin + basis @ x, for x in a box around 0.
 
     The basis scales every variable so that a change of 1 is large: the whole budget, or a

@@ -1,4 +1,11 @@
-"""What control is worth at each time, and the first-order gap that follows from it."""
+"""The switching function, and the first-order gap that follows from it.
+
+    benefit(t) = -ds/du(t) = sum over periods k of H1(x(t + k T), p(t + k T)) + the orbit's part
+
+This is equation 15 of Khasin, Dykman and Meerson (2010), on the controlled path. By Pontryagin's
+principle u is at its cap where benefit - price cost > 0, and is 0 where that is negative. The gap
+is what the best schedule of the linearised problem would save (Frank and Wolfe, 1956).
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -12,6 +19,9 @@ from .problem import Point
 from .shapes import Draft
 
 _BINS = 768
+"""Even bins in a period. More are put near each edge and pulse, where the optimum is decided."""
+_NEAR = np.array([0, -1e-3, -2e-4, -3e-5, 3e-5, 2e-4, 1e-3])
+"""Their offsets, in periods."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +45,8 @@ class Certificate:
     level: float
 
 
-class Worth(NamedTuple):
-    """Per unit of the integral of u, on bins that lie each within one cell."""
+class Switching(NamedTuple):
+    """Benefit and cost per unit of the integral of u, on bins that lie each within one cell."""
 
     t: Float[np.ndarray, " bins"]
     width: Float[np.ndarray, " bins"]
@@ -93,17 +103,17 @@ def best_use(
     return bought[np.argsort(order)] / cost
 
 
-def worth_of(draft: Draft, start: Draft, point: Point) -> Worth:
-    """The worth of control around a draft, which is a point on the chart of `start`."""
+def switching_function(draft: Draft, start: Draft, point: Point) -> Switching:
+    """The switching function of a draft, which is `point` in the parametrisation of `start`."""
     period, slopes, starts = draft.period, point.slopes, point.figures.start
-    near = np.array([0, -1e-3, -2e-4, -3e-5, 3e-5, 2e-4, 1e-3]) * period
+    near = _NEAR * period
     marks = [np.linspace(0, period, _BINS, endpoint=False)]
-    for profile, room in zip(draft.profiles, draft.rooms, strict=True):
+    for profile, admissible in zip(draft.profiles, draft.admissible_sets, strict=True):
         inside = profile.edges + profile.widths(period) * np.arange(8)[:, None] / 8
         marks += [
             inside.ravel(),
             (np.append(profile.at, profile.edges) + near[:, None]).ravel(),
-            room.walls,
+            admissible.walls,
         ]
     edges = np.unique(np.concatenate(marks) % period)
     width = np.diff(edges, append=period)
@@ -112,14 +122,16 @@ def worth_of(draft: Draft, start: Draft, point: Point) -> Worth:
     density += _folded(starts.orbit, slopes.orbit, t / period, starts.path.drive.repeats[0])
     direct, value, excess = map(start.gathered, (slopes.direct[0], *slopes.numbers))
     rate, capacity, pulses = [], [], []
-    for c, (profile, room) in enumerate(zip(draft.profiles, draft.rooms, strict=True)):
+    for c, (profile, admissible) in enumerate(
+        zip(draft.profiles, draft.admissible_sets, strict=True)
+    ):
         cell = profile.cell_at(t, period)
         density[0, c] += (direct[c].rates / np.maximum(profile.widths(period), 1e-300))[cell]
         rate.append(profile.rates[cell])
-        capacity.append(np.where(room.closed(t, period), 0.0, room.cap * width))
+        capacity.append(np.where(admissible.closed(t, period), 0.0, admissible.cap * width))
         pulses.append([profile.strengths, -value[c].strengths, excess[c].strengths])
     arrays = np.array(rate), np.array(capacity), -density[0], density[1]
-    return Worth(t, width, *arrays, np.concatenate(pulses, axis=1), -float(point.excess))
+    return Switching(t, width, *arrays, np.concatenate(pulses, axis=1), -float(point.excess))
 
 
 def _folded(

@@ -1,4 +1,4 @@
-"""The ways in which one round may change a profile, each with its scale and its reach.
+"""The basis in which one round changes a profile: each direction, with its scale and its reach.
 
 The reaches are chosen so that no combination of moves lets an edge pass its neighbour or
 enter a blackout. That leaves the optimiser a plain box.
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .profile import SLIVER, Profile, Room
+from .profile import SLIVER, Admissible, Profile
 
 _SPAN = 2.0
 """The most that a variable may grow in a round."""
@@ -17,8 +17,8 @@ _TIME = 0.15
 """The share of the period that counts as a large move."""
 
 
-class Modes(NamedTuple):
-    """One control's block of a chart. Its numbers are edges, rates, times and strengths."""
+class Basis(NamedTuple):
+    """One control's block. Its numbers are edges, rates, times and strengths."""
 
     origin: Float[np.ndarray, " numbers"]
     basis: Float[np.ndarray, "numbers variables"]
@@ -27,10 +27,10 @@ class Modes(NamedTuple):
     lower: Float[np.ndarray, " variables"]
     upper: Float[np.ndarray, " variables"]
     first: Int[np.ndarray, " cells"]
-    """Where each of the profile's cells starts among the chart's."""
+    """Where each of the profile's cells starts among the parametrisation's."""
 
 
-class _Moves(NamedTuple):
+class _Directions(NamedTuple):
     """Columns of a basis, with how far each may go down and up in natural units."""
 
     columns: Float[np.ndarray, "numbers moves"]
@@ -38,15 +38,15 @@ class _Moves(NamedTuple):
     reach: Float[np.ndarray, "2 moves"]
 
 
-def control_modes(
+def control_basis(
     profile: Profile,
-    room: Room,
+    admissible: Admissible,
     period: float,
     sizes: tuple[int, int],
     fixed_pieces: bool,
     hinge: float | None,
-) -> Modes:
-    """The modes of a profile that is spread over `sizes` = (cells, pulses).
+) -> Basis:
+    """The basis of a profile that is spread over `sizes` = (cells, pulses).
 
     If the period may change, the times after `hinge` stretch with it.
     """
@@ -61,10 +61,14 @@ def control_modes(
     at = np.where(slots.any(axis=1), slots @ profile.at, spare)
     margin = 1.0 if hinge is None else 0.85
     blocks = [
-        (between, _edge_moves(profile, room, period, fixed_pieces, margin), cells + cells // 2),
-        (own, _rate_moves(profile, room, period, fixed_pieces), cells),
-        (slots, _time_moves(profile, room, period, margin), pulses),
-        (slots, _strength_moves(profile, room, period), pulses),
+        (
+            between,
+            _edge_moves(profile, admissible, period, fixed_pieces, margin),
+            cells + cells // 2,
+        ),
+        (own, _rate_moves(profile, admissible, period, fixed_pieces), cells),
+        (slots, _time_moves(profile, admissible, period, margin), pulses),
+        (slots, _strength_moves(profile, admissible, period), pulses),
     ]
     basis, reach = np.zeros((2 * cells + 2 * pulses, sum(b[2] for b in blocks))), []
     row = column = 0
@@ -83,7 +87,7 @@ def control_modes(
 
     moved = between @ stretch(profile.edges) + share * (parent == count - 1)
     edges = profile.edges[parent] + share * widths[parent]
-    return Modes(
+    return Basis(
         np.concatenate([edges, profile.rates[parent], at, slots @ profile.strengths]),
         basis,
         np.concatenate([moved, np.zeros(cells), stretch(at), np.zeros(pulses)]),
@@ -102,27 +106,29 @@ def _subdivide(widths: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray]:
     return parent, (np.arange(cells) - (np.cumsum(pieces) - pieces)[parent]) / pieces[parent]
 
 
-def _rate_moves(profile: Profile, room: Room, period: float, fixed_pieces: bool) -> _Moves:
+def _rate_moves(
+    profile: Profile, admissible: Admissible, period: float, fixed_pieces: bool
+) -> _Directions:
     rates, widths = profile.rates, profile.widths(period)
-    held = profile.barred(room, period) | (fixed_pieces & (rates == 0))
-    reach = np.where(held, 0.0, [rates, room.cap - rates])
-    return _Moves(np.eye(len(rates)), (room.rate or 1.0) * period / widths, reach)
+    held = profile.barred(admissible, period) | (fixed_pieces & (rates == 0))
+    reach = np.where(held, 0.0, [rates, admissible.cap - rates])
+    return _Directions(np.eye(len(rates)), (admissible.rate or 1.0) * period / widths, reach)
 
 
 def _edge_moves(
-    profile: Profile, room: Room, period: float, fixed_pieces: bool, margin: float
-) -> _Moves:
+    profile: Profile, admissible: Admissible, period: float, fixed_pieces: bool, margin: float
+) -> _Directions:
     """Each jump by itself, and each lump of campaigns as a whole."""
     rates, widths = profile.rates, profile.widths(period)
     before, count = np.roll(rates, 1), len(rates)
-    at_bound = (rates == 0) | (rates == room.cap)
+    at_bound = (rates == 0) | (rates == admissible.cap)
     free = (rates != before) & (at_bound | np.roll(at_bound, 1) | fixed_pieces)
     sides = np.array([np.roll(widths, 1), widths])
     empty = np.array([before == 0, rates == 0])
     # An empty cell is shared by two edges and two lumps.
-    reach = np.minimum(0.4 * sides, margin * room.clearance(profile.edges, period))
+    reach = np.minimum(0.4 * sides, margin * admissible.clearance(profile.edges, period))
     reach = np.where(empty, reach / 2, 0.4 * sides) * free
-    mass = (room.rate or 1.0) * period
+    mass = (admissible.rate or 1.0) * period
     scale = np.minimum(mass / np.maximum(abs(rates - before), 1e-300), _TIME * period)
     columns, reaches = [np.eye(count)], [np.minimum(reach, _SPAN * scale)]
     for first in np.flatnonzero(empty[0] & ~empty[1]):
@@ -131,16 +137,22 @@ def _edge_moves(
         columns.append(members[:, None].astype(float))
         reaches.append(reach[[0, 1], [first, (first + length) % count]][:, None])
     scale = np.append(scale, np.full(len(columns) - 1, _TIME * period))
-    return _Moves(np.concatenate(columns, axis=1), scale, np.concatenate(reaches, axis=1))
+    return _Directions(np.concatenate(columns, axis=1), scale, np.concatenate(reaches, axis=1))
 
 
-def _time_moves(profile: Profile, room: Room, period: float, margin: float) -> _Moves:
+def _time_moves(
+    profile: Profile, admissible: Admissible, period: float, margin: float
+) -> _Directions:
     count = len(profile.at)
-    clear = margin * np.maximum(room.clearance(profile.at, period) - 10 * SLIVER * period, 0.0)
-    return _Moves(np.eye(count), np.full(count, _TIME * period), np.minimum(clear, _TIME * period))
+    clear = margin * np.maximum(
+        admissible.clearance(profile.at, period) - 10 * SLIVER * period, 0.0
+    )
+    return _Directions(
+        np.eye(count), np.full(count, _TIME * period), np.minimum(clear, _TIME * period)
+    )
 
 
-def _strength_moves(profile: Profile, room: Room, period: float) -> _Moves:
+def _strength_moves(profile: Profile, admissible: Admissible, period: float) -> _Directions:
     count = len(profile.at)
     reach = np.array([profile.strengths, np.full(count, np.inf)])
-    return _Moves(np.eye(count), np.full(count, (room.rate or 1.0) * period), reach)
+    return _Directions(np.eye(count), np.full(count, (admissible.rate or 1.0) * period), reach)
