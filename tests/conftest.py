@@ -11,3 +11,10 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 # The matrices are tiny, and idle BLAS threads would spin on the other workers' cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_configure():
+    import jaxvax  # noqa: F401, I001 (It turns on float64 before JAX is imported.)
+    import shapes
+
+    shapes.install()

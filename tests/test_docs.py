@@ -5,25 +5,33 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from manual import PAGES, ROOT, blocks, run_page
 
 import jaxvax
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OWN_TESTS = ("README.md", "extending.md")
 
 
-def blocks(page, language):
-    found = re.findall(rf"(<!-- skip -->\n)?```{language}\n(.*?)```", page.read_text(), re.DOTALL)
-    return [text for skipped, text in found if not skipped]
-
-
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples_run(page, tmp_path, monkeypatch):
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "example"}
-    for block in blocks(page, "python"):
-        exec(compile(block, str(page), "exec"), names)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page, "python") and page.name not in OWN_TESTS],
+    ids=lambda page: page.name,
+)
+def test_python_examples_run(page, checkout):
+    assert "jaxvax" in run_page(page)
+
+
+def test_the_example_in_the_readme(checkout):
+    names = run_page(ROOT / "README.md")
+    up, down = (jaxvax.barrier(names["study"].model.with_parameters(beta=b)) for b in (80.1, 79.9))
+    assert names["slope"] == pytest.approx((up.action - down.action) / 0.2, rel=1e-4)
+    assert names["best"].action == pytest.approx(1.3614827295643e-4, rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ["tutorial.md", "study-file.md"])

@@ -14,7 +14,17 @@ from hypothesis import strategies as st
 from replay import mean_of, rate_of
 
 import jaxvax
-from jaxvax import Budget, InputError, Interrupted, Model, Robust, barrier, optimize
+from jaxvax import (
+    Budget,
+    Campaign,
+    InputError,
+    Interrupted,
+    Model,
+    Robust,
+    Schedule,
+    barrier,
+    optimize,
+)
 from jaxvax._control.projection import project
 
 SIS = zoo.fractions("S + I -> 2 I ; R*S*I \n I -> S ; (1 + u)*I", controls=["u"], R=2.0)
@@ -108,6 +118,10 @@ def test_a_budget_is_split_between_controls_by_their_costs():
     assert mean_of(table, "u") + 3 * mean_of(table, "v") == pytest.approx(0.3, rel=1e-7)
     assert spent["v"]["mean_rate"] == pytest.approx(mean_of(table, "v"))
     assert both.action <= alone.action * (1 + 1e-6)
+    # A unit of v does the work of two of u, so at twice the cost and half the cap it is the same.
+    cheap = solve(dataclasses.replace(budget, max_rate={"u": 0.0, "v": 0.5}), with_cost(2.0))
+    assert cheap.action == pytest.approx(capped().action, rel=1e-5)
+    assert cheap.by_control["v"]["mean_rate"] == pytest.approx(0.15, rel=1e-6)
 
 
 @pytest.mark.parametrize(("objective", "combine"), [("worst", max), ("mean", np.mean)])
@@ -217,3 +231,18 @@ def test_a_scenario_that_is_eradicated_counts_as_zero():
     best = solve(dataclasses.replace(CAPPED, robust=Robust([{"R": 1.1}, {"R": 2.0}], "mean")))
     assert best.scenarios[0] == 0
     assert best.action == pytest.approx(capped().action / 2, rel=1e-5)
+
+
+def test_an_optimum_on_a_model_that_ends_at_a_saddle():
+    """It is a campaign at the cap, which is no worse than any of a scan over its length."""
+    model = zoo.fractions("-> I ; 2.5*I^2 \n I -> ; (1 + u)*I + I^3", controls=["u"])
+    best = solve(Budget(period=2.0, mean_rate=0.1, max_rate=0.5), model)
+
+    def campaign(rate):
+        schedule = Schedule(2.0, campaigns=[Campaign(0.0, 0.2 / rate, rate)])
+        return barrier(model, schedule).action
+
+    assert best.gap < 1e-4
+    assert best.action == pytest.approx(campaign(0.5), rel=1e-5)
+    assert campaign(0.5) < campaign(0.4) < campaign(0.2)
+    assert best.path.x[-1, 0] > 0.4

@@ -6,15 +6,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jaxvax._dynamics.attractor import survey
-from jaxvax._shooting import candidate
 from scipy.integrate import quad, solve_ivp
-from zoo import EXAMPLES, fractions, one_step, seasonal, seir, sis, sis_action, svir
+from zoo import CASES, EXAMPLES, case, fractions, one_step, seasonal, seir, sis, sis_action, svir
 
 import jaxvax
 from jaxvax import Campaign, InputError, Model, Pulse, Reaction, Schedule, SolveError, barrier
-from jaxvax._barrier import branches, hops
-from jaxvax._dynamics import system
+from jaxvax._attractors.survey import survey
+from jaxvax._barrier import hopping, search
+from jaxvax._dynamics import hamiltonian
 from jaxvax._dynamics.mesh import check_size
 from jaxvax._limits import MAX_REACTIONS, MAX_SPECIES
 from jaxvax._model.drive import make_drive
@@ -40,14 +39,10 @@ def master_slope(model, sizes, schedule=None):
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
-def test_every_example_has_a_barrier(path):
-    study = jaxvax.load(path)
-    result = barrier(study.model, study.schedule)
-    assert result.barrier > 5
-    assert result.error < 1e-8 * result.action
-    if path.stem == "measles":
-        assert result.action == close_to(3.1456794e-6)
-        assert "the one of period 2" in result.warnings[0]
+def test_every_example_is_one_whose_barrier_is_tested(path):
+    """`test_release.py` solves them, so the same reactions and numbers need no second solve."""
+    new, old = (jaxvax.load(p).model for p in (path, CASES.parent / "release_1" / path.name))
+    assert (new._network, new.parameters) == (old._network, old.parameters)
 
 
 def test_sir_near_threshold_is_logistic():
@@ -74,6 +69,7 @@ def test_a_disease_that_swings_fifty_radians_in_a_damping_time():
 
 def test_a_short_latency_tends_to_sir():
     """The difference is of first order in the latent period, so it extrapolates to 0."""
+    assert barrier(seir(1, 1e8, 10, 44)).action == close_to(1.3739647857e-2, rel=1e-5)
     slow, fast = (barrier(seir(1, sigma, 10, 44)).action for sigma in (1000, 2000))
     assert 2 * fast - slow == close_to(1.3739647857e-2, rel=3e-4)
 
@@ -219,7 +215,7 @@ def test_the_least_path_may_take_one_more_outbreak(values, action, direct, monke
     path = barrier(seasonal_sir(*values))
     assert path.action == close_to(action, 2e-6)
     assert any("upper bound" in warning for warning in path.warnings)
-    monkeypatch.setattr(branches, "hopped", lambda path, *_: [path])
+    monkeypatch.setattr(search, "hopped", lambda path, *_: [path])
     assert barrier(seasonal_sir(*values), tolerance=1e-5).action == close_to(direct, 3e-4)
 
 
@@ -227,9 +223,10 @@ def test_a_hop_that_outgrows_the_mesh_does_not_end_the_search(monkeypatch):
     def too_large(*_):
         check_size(np.inf)
 
-    monkeypatch.setattr(hops, "rebounded", too_large)
+    monkeypatch.setattr(hopping, "with_another_outbreak", too_large)
     path = barrier(seasonal_sir(1.976175, 0.009444292, 0.16739969, 22.350251))
     assert path.action == close_to(4.356699e-5, 2e-6)
+    assert any("upper bound" in warning for warning in path.warnings)
 
 
 def test_two_rebounds_under_resonant_pulses():
@@ -254,7 +251,12 @@ def test_a_high_barrier_with_a_tail_near_threshold(r0, boost):
 
 def test_a_large_cycle_gets_a_mesh_that_resolves_it():
     path = barrier(seasonal_sir(2.3925345, 0.0026350914, 0.15153567, 38.780339), tolerance=1e-4)
-    assert path.status == "converged"
+    assert path.action == close_to(1.0, 1e-4)
+
+
+def test_a_pulse_that_reaches_nearly_everyone():
+    model, schedule = case("strong_pulse")
+    assert barrier(model, schedule).action == close_to(5.306931256e-3)
 
 
 def test_troughs_that_hold_nobody_are_named():
@@ -326,16 +328,8 @@ def test_unbounded_growth_is_refused():
 
 
 def test_a_mesh_past_the_limit_is_refused():
-    with pytest.raises(SolveError, match="time scales are too far apart"):
-        barrier(seir(1, 1e8, 10, 44))
     with pytest.raises(SolveError, match="the period is too short"):
         barrier(svir(), Schedule(1e-6, pulses=[Pulse(0, 1e-7)]))
-
-
-def test_work_is_bounded(monkeypatch):
-    monkeypatch.setattr(candidate, "MAX_WORK", 50_000)
-    with pytest.raises(SolveError, match="allowance of work"):
-        barrier(svir())
 
 
 @pytest.mark.parametrize(
@@ -383,10 +377,10 @@ def test_many_species_have_the_same_equations_as_vectors():
     lines += ["R -> S ; where(R > 0, R, 0)", Reaction("S -> R", lambda v: v.u * v.S)]
     options = {"definitions": {"total": " + ".join(names)}, "controls": ["u"], "season": 1}
     model = Model(lines, infected=names, parameters={"N": 90, "b0": 0.2, "b1": 0.3}, **options)
-    wide = system.System.of(model, reduce_model(model))
-    plain = system.System(**vars(wide))
+    wide = hamiltonian.System.of(model, reduce_model(model))
+    plain = hamiltonian.System(**vars(wide))
     z = np.random.default_rng(0).uniform(0.1, 0.3, 22) - 4 * (np.arange(22) < 10)
-    assert type(wide) is system.WideSystem
+    assert type(wide) is hamiltonian.WideSystem
 
     def everything(s):
         point = 0.3, 0.7, np.array([0.2])

@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxvax import Model
+from jaxvax import Model, load
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+CASES = Path(__file__).parent / "fixtures" / "cases"
 
 
 def fractions(reactions, infected="I", **options):
@@ -74,3 +75,9 @@ def one_step(births, deaths, initial=None):
         for power in range(4)
     }
     return fractions(text, initial=initial, **values)
+
+
+def case(name, *overrides):
+    """The model and the schedule of a study in `fixtures/cases`."""
+    study = load(CASES / f"{name}.toml", overrides)
+    return study.model, study.schedule

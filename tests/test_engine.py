@@ -1,0 +1,117 @@
+"""The boundary value solver: its linear algebra, its steps, and both kinds of device."""
+
+import logging
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import shapes
+from jaxtyping import TypeCheckError
+from zoo import case, sis, sis_action, svir
+
+from jaxvax import InputError, Pulse, Schedule, barrier
+from jaxvax._barrier import refine
+from jaxvax._bvp import boundary, dispatch, linear
+from jaxvax._dynamics import scheme
+from jaxvax._dynamics.mesh import check_size
+from jaxvax._dynamics.radau import Radau
+
+
+@pytest.mark.parametrize("sequential", [True, False])
+def test_the_block_solver_agrees_with_a_dense_one(sequential, monkeypatch):
+    """Each block grows one mode 1e4-fold and shrinks another, so their product would overflow."""
+    monkeypatch.setattr(linear, "is_sequential", lambda: sequential)
+    rng, count = np.random.default_rng(0), 91
+    left = np.diag([1e4, 1e-4]) + rng.normal(size=(count, 2, 2)) * 1e-5
+    right, b = -np.eye(2) + 0 * left, rng.normal(size=(count, 2))
+    dense = scipy.linalg.block_diag(*left) + np.roll(scipy.linalg.block_diag(*right), 2, axis=1)
+
+    @jax.jit
+    def both(b):
+        v, transposed = jax.vjp(lambda b: linear.solve_differentiably(left, right, b), b)
+        return v, *transposed(b)
+
+    for found, matrix in zip(both(b), (dense, dense.T), strict=True):
+        np.testing.assert_allclose(found.ravel(), np.linalg.solve(matrix, b.ravel()), atol=1e-11)
+
+
+def test_radau_is_a_diffrax_solver_of_order_9_that_damps_a_fast_mode():
+    @jax.jit
+    def solve(steps, rate):
+        def field(t, state, _):
+            y, p, _ = state
+            return jnp.array([p[0], rate * (jnp.cos(t) - y[1])]), jnp.array([-y[0], 0]), y[:1] ** 2
+
+        start = jnp.array([0.0, 5.0]), jnp.array([1.0, 0.0]), jnp.zeros(1)
+        return diffrax.diffeqsolve(diffrax.ODETerm(field), Radau(), 0, 6, 6 / steps, start).ys
+
+    coarse, fine = (solve(steps, 1e9) for steps in (4.0, 8.0))
+    errors = [abs(q[0, 0] - (3 - np.sin(12) / 4)) for *_, q in (coarse, fine)]
+    assert np.log2(errors[0] / errors[1]) > 8.5
+    assert fine[0][0] == pytest.approx([np.sin(6), np.cos(6)], abs=1e-8)
+
+
+@pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Kvaerno5()], ids=["Tsit5", "Kvaerno5"])
+def test_the_solver_that_is_given_is_the_one_that_runs(solver):
+    path = barrier(sis(3), solver=solver)
+    assert abs(path.action - sis_action(3)) <= path.error <= 1e-8 * path.action
+    assert len(path.t) > len(barrier(sis(3)).t)
+
+
+@pytest.mark.parametrize("solver", [diffrax.Euler(), diffrax.Tsit5, "Tsit5"])
+def test_a_solver_with_no_error_estimate_is_refused(solver):
+    with pytest.raises(InputError, match="with an error estimate"):
+        barrier(sis(3), solver=solver)
+
+
+def test_a_fast_stage_does_not_set_the_mesh():
+    paths = [barrier(*case("fast_stage", f"f={f}")) for f in (1e4, 1e7)]
+    for path in paths:
+        assert abs(path.action - sis_action(3)) <= path.error <= 1e-8 * path.action
+    assert len(paths[1].t) < 200
+
+
+def test_a_cold_barrier_reads_back_some_tens_of_times(monkeypatch, caplog):
+    calls, device_get = [], jax.device_get
+    monkeypatch.setattr(jax, "device_get", lambda tree: calls.append(0) or device_get(tree))
+    # A CPU takes fewer solves at once, since it gains nothing from them.
+    monkeypatch.setattr(dispatch, "_CHEAP", np.inf)
+    with caplog.at_level(logging.DEBUG, "jaxvax"):
+        path = barrier(svir(), Schedule(1.2, pulses=[Pulse(0.6, 0.048)]))
+    assert path.action == pytest.approx(1.3566978901e-4, rel=1e-8)
+    assert 10 < len(calls) < 80
+    assert any("ending at phase" in message for message in caplog.messages)
+
+
+def test_the_code_for_accelerators_gives_the_same_barrier(monkeypatch):
+    """It runs on the CPU here, on a model of its own so that nothing traced for a CPU is reused."""
+    for module in (dispatch, linear, scheme):
+        monkeypatch.setattr(module, "is_sequential", lambda: False)
+    monkeypatch.setattr(dispatch, "_LEAST_CAPACITY", 128)
+    batches, solve = [], dispatch._solve_batch
+    monkeypatch.setattr(dispatch, "_solve_batch", lambda jobs: batches.append(jobs) or solve(jobs))
+    path = barrier(*case("pair_rate", 'model.reactions.2="2 X -> X ; X^2/N"'))
+    assert path.action == pytest.approx(1 - np.log(2), rel=1e-8)
+    traced = solve._jitted.trace(batches[0])
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_a_refinement_that_runs_out_of_room_returns_its_path_with_a_warning(monkeypatch):
+    fit = refine.fit
+
+    def cramped(path, goal, tolerance, *window):
+        check_size(np.inf if tolerance < 1e-5 else 0)
+        return fit(path, goal, tolerance, *window)
+
+    monkeypatch.setattr(refine, "fit", cramped)
+    path = barrier(sis(3), tolerance=1e-11)
+    assert abs(path.action - sis_action(3)) <= path.error
+    assert any("above the tolerance" in warning for warning in path.warnings)
+
+
+def test_shapes_are_checked():
+    with pytest.raises(TypeCheckError):
+        shapes.checked(boundary.unstable_subspace.__wrapped__)(np.ones((2, 4, 1)))
