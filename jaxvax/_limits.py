@@ -10,6 +10,8 @@ MAX_EXPRESSION_LENGTH = 20_000
 MAX_EXPRESSION_DEPTH = 60
 MAX_EVENTS = 4096
 """Pulses, campaign edges, breaks and table rows in one period."""
+MAX_SAMPLES = 10_000
+"""Parameter values that one schedule must serve."""
 MAX_SEGMENTS = 200_000
 MAX_JACOBIAN_ENTRIES = 60_000_000
 """Segments times (twice the active species) squared, which bounds a solve's memory."""

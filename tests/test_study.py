@@ -144,7 +144,6 @@ def test_the_default_scale(document, overrides, scale):
         ("model.reactions.8=x", "list of 8, numbered from 0"),
         ("model.reactions.3=I -> R ; gama*I", r"reaction 4 \(I -> R\): unknown name 'gama'"),
         ("model.reactions.3=I -> R ; t*I", "no `season`"),
-        ("model.reactions.3=-> I ; gamma", "influx of infected"),
         ("model.sbml=absent.xml", r"model.sbml \(absent.xml\): no such file"),
         ("schedule.pulses=[{at=0,strenght=1}]", "pulses.0.strenght: unknown key. Did you mean"),
         ("schedule.pulses=[{at=0,strength=-1}]", "schedule.pulses.0: .* 0 or more"),

@@ -11,8 +11,9 @@ from .._model.model import Model
 from .._model.schedule import Campaign, Poisson, Pulse, Schedule
 from .._model.table import Table
 from .contents import Contents, Value
+from .samples import read_samples
 from .sbml.merge import merge_sbml
-from .schema import ScheduleSection, StudyFile, names_in
+from .schema import RobustSection, ScheduleSection, StudyFile, names_in
 from .tables import read_columns
 
 
@@ -104,7 +105,7 @@ def build_schedule(section: ScheduleSection) -> Schedule:
         )
 
 
-def build_budget(study: StudyFile, model: Model) -> Budget | None:
+def build_budget(study: StudyFile, model: Model, files: Mapping[str, str]) -> Budget | None:
     """The `[budget]` with its `[robust]`, whose names must be the model's."""
     if study.budget is None:
         if study.robust is not None:
@@ -120,13 +121,30 @@ def build_budget(study: StudyFile, model: Model) -> Budget | None:
             check_known(f"budget.{key}", role, fields[key], known)
     if fields.get("max_campaigns", 0.5).is_integer():
         fields["max_campaigns"] = int(fields["max_campaigns"])
+    if "doses" in fields and study.deadline is None:
+        raise InputError("budget.doses counts up to a [deadline]. Add one, or give dose_rate")
+    if fields.get("minimize") == "mean_time" and study.deadline is not None:
+        raise InputError(
+            "budget.minimize: with a [deadline] the aim is the probability of extinction by then. "
+            "Remove one of the two"
+        )
     if study.robust is not None:
-        for index, scenario in enumerate(study.robust.parameters):
-            check_known(
-                f"robust.parameters.{index}", "parameter", scenario, model._network.parameters
-            )
-        fields["robust"] = Robust(study.robust.parameters, study.robust.objective)
+        scenarios = _scenarios(study.robust, model._network.parameters, files)
+        fields["robust"] = Robust(scenarios, study.robust.objective, study.robust.quantile)
     return Budget(**fields)
+
+
+def _scenarios(
+    section: RobustSection, known: tuple[str, ...], files: Mapping[str, str]
+) -> list[dict[str, float]]:
+    if section.file is not None and section.parameters is None:
+        with located(f"robust.file ({section.file})"):
+            return read_samples(_text(files, section.file), known)
+    if section.file is not None or section.parameters is None:
+        raise InputError("robust: give either `parameters`, a list of scenarios, or a `file`")
+    for index, scenario in enumerate(section.parameters):
+        check_known(f"robust.parameters.{index}", "parameter", scenario, known)
+    return section.parameters
 
 
 def check_known(place: str, role: str, names: Iterable[str], known: tuple[str, ...]) -> None:

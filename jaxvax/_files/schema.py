@@ -106,17 +106,25 @@ class BudgetSection(_Section):
     period: Annotated[Any, PlainValidator(_period)] = None
     dose_rate: Number | None = None
     mean_rate: Number | None = None
+    doses: Number | None = None
     max_rate: OrByName[Number] | None = None
     max_stock: Number | None = None
     blackout: OrByName[list[list[Number]]] | None = None
     max_campaigns: Number | None = None
     max_prevalence: OrByName[Number] | None = None
     target_action: Number | None = None
+    minimize: Literal["action", "mean_time"] | None = None
+
+
+class DeadlineSection(_Section):
+    at: Number
 
 
 class RobustSection(_Section):
-    parameters: list[dict[str, Number]]
-    objective: Literal["worst", "mean"] = "worst"
+    parameters: list[dict[str, Number]] | None = None
+    file: str | None = None
+    objective: Literal["worst", "mean", "quantile"] = "worst"
+    quantile: Number | None = None
 
 
 class StudyFile(_Section):
@@ -128,6 +136,7 @@ class StudyFile(_Section):
     initial: Formulas = {}
     controls: dict[str, ControlSection] = {}
     tables: dict[str, TableSection] = {}
+    deadline: DeadlineSection | None = None
     schedule: ScheduleSection | None = None
     budget: BudgetSection | None = None
     robust: RobustSection | None = None
@@ -136,7 +145,7 @@ class StudyFile(_Section):
     def names_used(self) -> frozenset[str]:
         """Every name in the study's own formulas and scenarios."""
         model, rate = self.model, self.schedule.rate if self.schedule else None
-        scenarios = [list(s) for s in self.robust.parameters] if self.robust else []
+        scenarios = [list(s) for s in self.robust.parameters or ()] if self.robust else []
         doses = [control.doses for control in self.controls.values()]
         tables = [self.parameters, self.definitions, self.initial]
         return names_in(

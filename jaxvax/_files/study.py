@@ -11,7 +11,7 @@ from typing import Any
 
 from .._errors import InputError, located
 from .._model.budget import Budget
-from .._model.checks import check_drive, check_model
+from .._model.checks import check_breaks, check_drive, check_model
 from .._model.drive import control_index, make_drive
 from .._model.model import Model
 from .._model.schedule import Schedule
@@ -32,6 +32,7 @@ class Study:
         budget: Its `[budget]`, which includes `[robust]`, or None.
         title: Its title, or an empty string.
         time_unit: A label for times, such as "years". The default is "time".
+        deadline: The time of its `[deadline]`, or None.
     """
 
     model: Model
@@ -41,6 +42,7 @@ class Study:
     time_unit: str
     _document: dict[str, Any] = dataclasses.field(repr=False)
     """Plain JSON: the table after overrides as "study", and texts by name as "files"."""
+    deadline: float | None = None
 
 
 def load(path: str | os.PathLike[str], overrides: Overrides = ()) -> Study:
@@ -63,7 +65,9 @@ def load(path: str | os.PathLike[str], overrides: Overrides = ()) -> Study:
         if sections.model.sbml is not None:
             with located(sections.model.sbml):
                 check_imported(study.model, reaction_ids, units_given=bool(sections.model.units))
-        check_model(study.model)
+        check_model(study.model, periodic=study.deadline is None)
+        if study.deadline is not None:
+            check_breaks(study.model, study.deadline)
         if study.schedule is not None:
             with located("schedule"):
                 _check_schedule(study.model, study.schedule)
@@ -110,6 +114,8 @@ def _read_files(sections: StudyFile, folder: Path) -> dict[str, str]:
     places = {table.file: f"tables.{name}" for name, table in sections.tables.items()}
     if sections.model.sbml is not None:
         places[sections.model.sbml] = "model.sbml"
+    if sections.robust is not None and sections.robust.file is not None:
+        places[sections.robust.file] = "robust.file"
     files = {}
     for name, place in places.items():
         with located(f"{place} ({name})"):
@@ -131,10 +137,19 @@ def _build(
         unused = set(added) - sections.names_used - {"N"}
         known = tuple(name for name in model._network.parameters if name not in unused)
         check_known("--set", "parameter", added, known)
+    deadline = None if sections.deadline is None else sections.deadline.at
+    if deadline is not None and deadline <= 0:
+        raise InputError(f"deadline.at must be positive, not {deadline:g}: time starts at 0")
+    schedule = None if sections.schedule is None else build_schedule(sections.schedule)
+    if schedule is not None and _happens_once(schedule) and deadline is None:
+        raise InputError(
+            "schedule: a schedule that changes with time needs a period, or a [deadline]"
+        )
     study = Study(
         model=model,
-        schedule=None if sections.schedule is None else build_schedule(sections.schedule),
-        budget=build_budget(sections, model),
+        schedule=schedule,
+        budget=build_budget(sections, model, files),
+        deadline=deadline,
         title=sections.title,
         time_unit=sections.model.time_unit,
         _document={"study": table, "files": dict(files)},
@@ -142,7 +157,15 @@ def _build(
     return study, reaction_ids
 
 
+def _happens_once(schedule: Schedule) -> bool:
+    return schedule.period is None and schedule._varies
+
+
 def _check_schedule(model: Model, schedule: Schedule) -> None:
     if schedule.poisson is not None:
         control_index(model, schedule.poisson.control)
-    check_drive(model, make_drive(model, schedule))
+    if _happens_once(schedule):
+        for part in (*schedule.pulses, *schedule.campaigns):
+            control_index(model, part.control)
+    else:
+        check_drive(model, make_drive(model, schedule))

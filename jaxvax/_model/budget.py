@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from .._errors import InputError
+from .._limits import MAX_SAMPLES
 
 Windows = Sequence[Sequence[float]]
 
@@ -16,18 +17,28 @@ class Robust:
 
     Args:
         parameters: One mapping of changed parameters for each scenario.
-        objective: Minimise the `"worst"` or the `"mean"` action over the scenarios.
-            Every limit holds in every scenario.
+        objective: Minimise the `"worst"`, the `"mean"` or a `"quantile"` of the action over
+            the scenarios. Every limit holds in every scenario.
+        quantile: For that objective, the share of the scenarios that do at least as well.
     """
 
     parameters: Sequence[Mapping[str, float]]
-    objective: Literal["worst", "mean"] = "worst"
+    objective: Literal["worst", "mean", "quantile"] = "worst"
+    quantile: float | None = None
 
     def __post_init__(self) -> None:
-        if not 0 < len(self.parameters) <= 64:
-            raise InputError("robust.parameters must list 1 to 64 scenarios")
-        if self.objective not in ("worst", "mean"):
-            raise InputError(f"robust.objective is 'worst' or 'mean', not {self.objective!r}")
+        if not 0 < len(self.parameters) <= MAX_SAMPLES:
+            raise InputError(f"robust.parameters must list 1 to {MAX_SAMPLES:,} scenarios")
+        if self.objective not in ("worst", "mean", "quantile"):
+            raise InputError(
+                f"robust.objective is 'worst', 'mean' or 'quantile', not {self.objective!r}"
+            )
+        if (self.objective == "quantile") != (self.quantile is not None):
+            raise InputError(
+                'robust: objective = "quantile" and a value such as quantile = 0.9 go together'
+            )
+        if self.quantile is not None and not 0 < self.quantile <= 1:
+            raise InputError(f"robust.quantile is above 0 and at most 1, not {self.quantile}")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -39,6 +50,7 @@ class Budget:
             seasons it defaults to the season.
         dose_rate: Doses per head of N and unit time, on the vaccinated endemic orbit.
         mean_rate: The time average of u.
+        doses: With a deadline, the expected number of doses in all.
         max_rate: The largest u at any time, which rules out pulses; or a mapping by control.
         max_stock: Doses per head in one period.
         blackout: `(start, end)` windows of the period in which u = 0; or a mapping by
@@ -47,18 +59,21 @@ class Budget:
         max_prevalence: The peak of all infected over N on the endemic orbit; or a mapping
             by species.
         target_action: Find the least budget, up to the one given, that reaches this action.
+        minimize: The `"action"`, or the `"mean_time"` to extinction at this N.
         robust: A `Robust` set of scenarios.
     """
 
     period: float | tuple[float, float] | None = None
     dose_rate: float | None = None
     mean_rate: float | None = None
+    doses: float | None = None
     max_rate: float | Mapping[str, float] | None = None
     max_stock: float | None = None
     blackout: Windows | Mapping[str, Windows] = ()
     max_campaigns: int | None = None
     max_prevalence: float | Mapping[str, float] | None = None
     target_action: float | None = None
+    minimize: Literal["action", "mean_time"] = "action"
     robust: Robust | None = None
 
     def __post_init__(self) -> None:
@@ -66,8 +81,13 @@ class Budget:
             for value in _entries(getattr(self, name)):
                 if not 0 <= value < math.inf:
                     raise InputError(f"budget.{name} must be finite and 0 or more, not {value}")
-        if self.dose_rate is None and self.mean_rate is None and self.max_stock is None:
-            raise InputError("budget: give dose_rate, mean_rate or max_stock to bound the vaccine")
+        if all(v is None for v in (self.dose_rate, self.mean_rate, self.max_stock, self.doses)):
+            raise InputError(
+                "budget: give dose_rate, mean_rate or max_stock to bound the vaccine, "
+                "or doses with a deadline"
+            )
+        if self.minimize not in ("action", "mean_time"):
+            raise InputError(f"budget.minimize is 'action' or 'mean_time', not {self.minimize!r}")
         if self.max_campaigns is not None and self.max_campaigns != int(self.max_campaigns):
             raise InputError(f"budget.max_campaigns must be whole, not {self.max_campaigns}")
         if isinstance(self.period, Sequence):
@@ -87,6 +107,7 @@ class Budget:
 _BOUNDS = (
     "dose_rate",
     "mean_rate",
+    "doses",
     "max_rate",
     "max_stock",
     "max_campaigns",

@@ -26,8 +26,18 @@ def sample_times(model: Model, count: int) -> Float[np.ndarray, " count"]:
     return (np.arange(count) * 0.6180339887 + 0.1372) % 1 * float(model.season or 1.0)
 
 
-def check_model(model: Model) -> None:
-    """Refuse a model whose numbers break an assumption of the theory."""
+def check_model(model: Model, *, imports: bool = False, periodic: bool = True) -> None:
+    """Refuse a model whose numbers break an assumption of the theory.
+
+    `imports` allows an influx of infected. Unless `periodic`, rates may use t with no season.
+    """
+    network = model._network
+    if periodic and network.season is None and (network.timed or network.breaks):
+        cause = f"{network.timed[0]} uses t" if network.timed else "the model has breaks"
+        raise InputError(
+            f"{cause}, but no `season` is given. Set it to the period of the rates. "
+            "Rates that do not repeat need a deadline"
+        )
     for name, value in model.parameters.items():
         if not np.isfinite(value):
             raise InputError(f"parameters.{name} is {value}; it must be finite")
@@ -38,7 +48,7 @@ def check_model(model: Model) -> None:
         raise InputError("initial: every count must be finite and 0 or more")
     if model.season is not None:
         _check_seasons(model)
-    probe, network = Probe.of(model), model._network
+    probe = Probe.of(model)
     x = sample_states(model, 128)
     t = sample_times(model, 128)
     u = np.random.default_rng(1).uniform(0.1, 3.0, (len(model.controls), 128))
@@ -55,10 +65,11 @@ def check_model(model: Model) -> None:
         raise InputError(
             f"{network.label(index)}: the rate must be affine in the controls: a + b*u"
         )
-    _check_absorbing(model, probe.rates(np.where(network.is_infected[:, None], 0.0, x), t, u).given)
+    free = np.where(network.is_infected[:, None], 0.0, x)
+    _check_absorbing(model, probe.rates(free, t, u).given, imports)
 
 
-def _check_absorbing(model: Model, rates: np.ndarray) -> None:
+def _check_absorbing(model: Model, rates: np.ndarray, imports: bool) -> None:
     network = model._network
     change = network.stoichiometry[:, network.is_infected]
     active = (np.nan_to_num(rates) != 0).any(axis=1)
@@ -68,9 +79,31 @@ def _check_absorbing(model: Model, rates: np.ndarray) -> None:
                 f"{network.label(index)} removes infected when there are none. "
                 "Its rate must vanish with them"
             )
+        if not imports:
+            raise InputError(
+                f"{network.label(index)} is an influx of infected: its rate is not 0 when there "
+                "are none, so the disease can never die out for good. `lifetime` and `probability` "
+                "take such imports. Otherwise remove it, or add its source to `infected`"
+            )
+
+
+def check_breaks(model: Model, until: float) -> None:
+    """Refuse a rate with no season that jumps before `until` at a time not in `breaks`."""
+    network, breaks = model._network, model._breaks
+    if network.season is not None or not network.timed:
+        return
+    probe, x = Probe.of(model), sample_states(model)[:, :1]
+    cuts = breaks[(breaks > 0) & (breaks < until)]
+    grid = np.linspace(_SLIVER, 1 - _SLIVER, _TIMES) * until
+    grid = np.sort(np.concatenate([grid, *(cuts + s * _SLIVER * until for s in (-1, 1))]))
+    skip = np.diff(grid) < 3 * _SLIVER * until
+    jump = find_jump(
+        lambda t: probe.rates(x, t, 0.37).given, grid, skip=skip, known=cuts, wrap=until
+    )
+    if jump is not None:
         raise InputError(
-            f"{network.label(index)} is an influx of infected: its rate is not 0 when there are "
-            "none, so the disease can never die out. Remove it, or add its source to `infected`"
+            f"{network.label(jump[0])} jumps at t = {jump[1]:.12g}, which is not declared. "
+            "Use `breaks` for it"
         )
 
 

@@ -33,8 +33,8 @@ class Model(eqx.Module):
         parameters: Numbers, or expressions in other parameters, which then follow them.
             `N` is the population scale.
         controls: The names that a `Schedule` sets. Rates must be jointly affine in them.
-        season: The period of the rates, needed when they use `t`.
-        breaks: The times within the season at which rates jump.
+        season: The period of the rates, needed when they use `t`, except up to a deadline.
+        breaks: The times within the season at which rates jump. Without a season, all times.
         initial: Counts by species, the rest being 0. They fix conserved totals and choose
             among attractors.
         units: `"fractions"` if the rates are already w(x).
@@ -125,7 +125,7 @@ class Model(eqx.Module):
 
     @property
     def season(self) -> Scalar | None:
-        """The period of the rates, or None if they do not change with time."""
+        """The period of the rates, or None if they are constant or do not repeat."""
         season = self._network.season
         if season is None or not self._network.reactions_with("t"):
             return None
@@ -155,7 +155,7 @@ class Model(eqx.Module):
 
     @property
     def _breaks(self) -> Float[Array, " breaks"]:
-        """The times in the season at which rates are not smooth."""
+        """The times, in the season if there is one, at which rates are not smooth."""
         knots = sorted({time for _, table in self._network.tables for time in table.knots})
         declared = self._value_of(self._network.breaks)
         return namespace(declared).concatenate([declared, np.array(knots)])
@@ -255,17 +255,14 @@ def _check_formulas(network: Network, derived: _Named, initial: _Named) -> None:
         raise InputError(f"initial: {name!r} is not a species. {suggest(name, network.species)}")
     if len(network.breaks) > MAX_EVENTS:
         raise InputError(f"breaks: a season may have at most {MAX_EVENTS}")
-    timed = [network.label(index) for index in network.reactions_with("t")]
-    for control, doses in zip(network.controls, network.doses, strict=True):
+    for control in network.controls:
         if not network.reactions_with(control):
             raise InputError(f"controls: no rate uses {control!r}. Put it in a rate, as in u*S")
-        if doses is not None and "t" in network.names_read(doses, f"doses of {control}"):
-            timed.append(f"doses of {control}")
+    _ = network.timed  # Reading every formula refuses unknown names.
+    if network.season is None and network.tables:
+        raise InputError("a table holds one season, but no `season` is given. Set its length")
     if network.season is not None:
         _check_constant(network, (("season", network.season),))
-    elif timed or network.tables or network.breaks:
-        cause = f"{timed[0]} uses t" if timed else "the model has tables or breaks"
-        raise InputError(f"{cause}, but no `season` is given. Set it to the period of the rates")
 
 
 def _check_constant(network: Network, formulas: _Named, prefix: str = "") -> None:

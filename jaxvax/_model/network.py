@@ -67,6 +67,15 @@ class Network:
         """The names that each reaction's rate depends on."""
         return tuple(self.names_read(r.rate, self.label(i)) for i, r in enumerate(self.reactions))
 
+    @functools.cached_property
+    def timed(self) -> tuple[str, ...]:
+        """The labels of the rates and doses that read `t`."""
+        labels = [self.label(index) for index in self.reactions_with("t")]
+        for control, doses in zip(self.controls, self.doses, strict=True):
+            if doses is not None and "t" in self.names_read(doses, f"doses of {control}"):
+                labels.append(f"doses of {control}")
+        return tuple(labels)
+
     def label(self, index: int | np.integer) -> str:
         """How messages refer to a reaction."""
         return f"reaction {index + 1} ({self.reactions[index].equation})"
