@@ -3,8 +3,8 @@
     python benchmarks/gpu.py [--seconds 240]
 
 Each device runs in a process of its own, for about `--seconds` at most, so the whole takes under
-ten minutes. A batch that would not finish in that time is left out. The exit code is 1 if the devices'
-values differ. Without an accelerator only the CPU is timed.
+ten minutes. A batch that would not finish in that time is left out. The exit code is 1 if the
+devices' values differ. Without an accelerator only the CPU is timed.
 """
 
 import argparse

@@ -38,10 +38,12 @@ def master_slope(model, sizes, schedule=None):
     return np.linalg.solve(np.column_stack([sizes, np.log(sizes), [1, 1, 1]]), np.log(times))[0]
 
 
-@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
-def test_every_example_is_one_whose_barrier_is_tested(path):
+@pytest.mark.parametrize(
+    "path", sorted((CASES.parent / "release_1").glob("*.toml")), ids=lambda path: path.stem
+)
+def test_the_examples_are_those_whose_barriers_are_tested(path):
     """`test_release.py` solves them, so the same reactions and numbers need no second solve."""
-    new, old = (jaxvax.load(p).model for p in (path, CASES.parent / "release_1" / path.name))
+    new, old = (jaxvax.load(p).model for p in (EXAMPLES / path.name, path))
     assert (new._network, new.parameters) == (old._network, old.parameters)
 
 

@@ -20,6 +20,9 @@ def assert_kept(old, new, rel):
         assert old.keys() <= new.keys()
         for key in old.keys() - ESTIMATES:
             assert_kept(old[key], new[key], rel)
+    elif isinstance(old, list):
+        for pair in zip(old, new, strict=True):
+            assert_kept(*pair, rel)
     else:
         assert new == (pytest.approx(old, rel=rel, abs=1e-20) if isinstance(old, float) else old)
 
@@ -49,13 +52,25 @@ def test_commands_print_the_same_keys_and_figures(command, tmp_path, monkeypatch
     assert_kept(old, figures(command, study, *options.split()), rel=1e-3)
 
 
-@pytest.mark.parametrize("name", RELEASED["barriers"])
+def slow_if(condition, *values):
+    return pytest.param(*values, marks=[pytest.mark.slow] * condition)
+
+
+@pytest.mark.parametrize("name", [slow_if(n == "measles", n) for n in RELEASED["barriers"]])
 def test_studies_have_the_same_barrier(name):
     study, old = jaxvax.load(FOLDER / f"{name}.toml"), RELEASED["barriers"][name]
     path = jaxvax.barrier(study.model, study.schedule)
     assert_kept(old, path.to_dict(), rel=1e-7)
     assert path.warnings == tuple(old["warnings"])
     assert path.error < 1e-8 * path.action
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RELEASED["optima"])
+def test_studies_have_the_same_optimum(name):
+    study, old = jaxvax.load(FOLDER / f"{name}.toml"), RELEASED["optima"][name]
+    best = jaxvax.optimize(study.model, study.budget)
+    assert best.action == pytest.approx(old["action"], rel=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["barrier", "check", "lifetime", "optimize", "response", "sweep"])
