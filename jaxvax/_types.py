@@ -1,6 +1,7 @@
 """Array aliases, and the choice between NumPy and JAX for code that serves both."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -56,6 +57,17 @@ def as_float(value: Any) -> Array:
 def on_host(tree: Any) -> Any:
     """A pytree with NumPy's arrays in place of JAX's, and its other leaves untouched."""
     return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
+
+
+def scan(step: Callable[..., Any], carry: Any, inputs: tuple[Array, ...], **options: Any) -> Any:
+    """`jax.lax.scan` over a tuple of arrays under a trace, and a Python loop in NumPy."""
+    if is_traced(carry, inputs):
+        return jax.lax.scan(step, carry, inputs, **options)
+    order, outputs = slice(None, None, -1 if options.get("reverse") else 1), []
+    for item in zip(*(a[order] for a in inputs), strict=True):
+        carry, output = step(carry, item)
+        outputs.append(output)
+    return carry, tuple(map(np.array, zip(*outputs[order], strict=True)))
 
 
 def choose(condition: Array, a: Any, b: Any) -> Any:

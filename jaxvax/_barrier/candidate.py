@@ -18,6 +18,8 @@ from .._bvp.dispatch import Job, solve_all
 from .._bvp.newton import Phase, Settings
 from .._bvp.problem import state_scale
 from .._bvp.trajectory import Trajectory
+from .._bvp.variational import variation_of
+from .prefactor import Held
 
 ROUGH = 1e-5
 """The relative accuracy of the action during a search."""
@@ -153,6 +155,14 @@ class Candidate:
         path, around = self.trajectory, self.phase_node + np.array([-1, 1])
         change = np.ptp(path.z[self.condition.coordinate, around])
         return float(change / np.ptp(path.layout.clock[around]) + 1e-300)
+
+    @functools.cached_property
+    def held(self) -> Held:
+        """The path as its fluctuations are measured."""
+        assert self.condition is not None
+        path, place = self.trajectory, (self.phase_node, self.condition.coordinate)
+        to_saddle = not self.terminal.extinct
+        return Held(path.system, path.z, variation_of(path), *place, self.action, to_saddle)
 
     @property
     def boundary(self) -> Boundary:

@@ -74,9 +74,9 @@ def follow(
     for index, probe in zip((-1, 0), probes or (), strict=False):
         segments[index] = segments[index]._replace(dose=segments[index].dose + probe)
     *orbits, path = segments
-    points = [Points(s.unknowns.z[:, 0], s.flow.inner) for s in solutions]
+    points = [Points(s.unknowns.z, s.flow.inner) for s in solutions]
     moving = [
-        orbit_points(system, each, Points(y[:n], inner[:, :n]), orbit_scale(system, y[:, None])[:n])
+        orbit_points(system, each, Points(y[:n], inner[:, :n]), orbit_scale(system, y[:, :1])[:n])
         for each, (y, inner) in zip(orbits, points, strict=False)
     ]
     terminal = solved.terminal

@@ -30,10 +30,15 @@ from .linear import solve_differentiably
 
 
 class Points(NamedTuple):
-    """A trajectory's first node, and its states at the Gauss nodes."""
+    """A trajectory's nodes, and its states at the Gauss nodes."""
 
-    start: Float[Array, " d"]
+    nodes: Float[Array, "d nodes"]
     inner: Float[Array, "gauss d segments"]
+
+    @property
+    def start(self) -> Float[Array, " d"]:
+        """The first node."""
+        return self.nodes[:, 0]
 
 
 class Solved(NamedTuple):
@@ -64,6 +69,19 @@ def orbit_points(system: System, segments: Segments, orbit: Points, scale: Array
     return _implicit(_mean_field, system, segments, jnp.zeros(system.size), solved)
 
 
+def mean_field_points(
+    system: System, segments: Segments, start: Float[Array, " kept"], run: Points, scale: Array
+) -> Points:
+    """The mean field from `start`, as a differentiable function of what it solves."""
+    one, free = jnp.eye(system.size), jnp.zeros((len(segments.h) + 1, system.size), bool)
+    return _implicit(_mean_field, system, segments, start, Solved(run, one, 0 * one, scale, free, 0))
+
+
+def path_points(system: System, segments: Segments, ends: Array, path: Solved) -> Points:
+    """A path, as a differentiable function. `ends` is the `value` of its boundary."""
+    return _implicit(_hamilton, system, segments, ends, path)
+
+
 @jax.custom_jvp
 def path_action(
     system: System, segments: Segments, ends: Float[Array, " state"], path: Solved, action: Scalar
@@ -75,11 +93,11 @@ def path_action(
 @path_action.defjvp
 def _envelope(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     system, segments, ends, path, _ = primals
-    n, (start, inner) = system.size, _implicit(_hamilton, system, segments, ends, path)
+    n, points = system.size, path_points(system, segments, ends, path)
 
     def integral(system: System, segments: Segments, ends: Array) -> Scalar:
-        energy = at_gauss_nodes(system.hamiltonian, system, segments, inner)
-        return GAUSS_WEIGHTS @ energy.sum(axis=1) + start[n:] @ system.to_x(ends)
+        energy = at_gauss_nodes(system.hamiltonian, system, segments, points.inner)
+        return GAUSS_WEIGHTS @ energy.sum(axis=1) + points.start[n:] @ system.to_x(ends)
 
     return path_action(*primals), -jax.jvp(integral, primals[:3], tangents[:3])[1]
 
@@ -135,7 +153,7 @@ def _variation(field: Any, primals: Any, tangents: Any) -> tuple[Points, Points]
         jnp.where(dropped[..., None], 0.0, left),
         jnp.where(dropped[..., None], np.arange(d) == solved.phase_coordinate, right),
         b * ~dropped,
-    )[:-1]
-    velocities = (free * nodes[:, None, None]).sum(axis=3) + forced
-    inner = nodes.T + jnp.einsum("qr,mri->qim", COLLOCATION, velocities)
-    return points, Points(nodes[0] * scale, inner * scale[:, None])
+    )
+    velocities = (free * nodes[:-1, None, None]).sum(axis=3) + forced
+    inner = nodes[:-1].T + jnp.einsum("qr,mri->qim", COLLOCATION, velocities)
+    return points, Points(nodes.T * scale[:, None], inner * scale[:, None])

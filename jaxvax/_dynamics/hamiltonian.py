@@ -88,8 +88,8 @@ class System:
         """The rates, for NumPy code."""
         return Probe(self.theta, self.reduction.network)
 
-    def to_x(self, y: Float[Array, "kept *points"]) -> Float[Array, "kept *points"]:
-        """The fractions of the kept species."""
+    def to_x(self, y: Float[Array, "state *points"]) -> Float[Array, "kept *points"]:
+        """The fractions of the kept species, from y or from z = (y, p)."""
         xp, k = namespace(y), self.infected
         return xp.concatenate([xp.exp(y[:k]), y[k : self.size]])
 
@@ -97,7 +97,7 @@ class System:
         """The inverse of `to_x`."""
         return np.concatenate([np.log(np.maximum(x[: self.infected], 1e-300)), x[self.infected :]])
 
-    def stretch(self, y: Float[Array, "kept *points"]) -> Float[Array, "kept *points"]:
+    def stretch(self, y: Float[Array, "state *points"]) -> Float[Array, "kept *points"]:
         """dx/dy."""
         xp, k = namespace(y), self.infected
         return xp.concatenate([xp.exp(y[:k]), xp.ones_like(y[k : self.size])])

@@ -29,9 +29,9 @@ NODES = (np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1])) + 1) / 2
 _POWERS = np.arange(1, STAGES + 1)
 _INTEGRALS = np.linalg.inv(np.vander(NODES, increasing=True)) / _POWERS[:, None]
 """From slopes at the nodes to the coefficients of their integral, from the first power up."""
-_WEIGHTS = _INTEGRALS.sum(axis=0)
+WEIGHTS = _INTEGRALS.sum(axis=0)
 _FORWARD = NODES[:, None] ** _POWERS @ _INTEGRALS
-_BACKWARD = _WEIGHTS * (1 - _FORWARD.T / _WEIGHTS[:, None])
+_BACKWARD = WEIGHTS * (1 - _FORWARD.T / WEIGHTS[:, None])
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, STAGES - 1))
 
 _MOST_ITERATIONS = 10
@@ -45,9 +45,15 @@ _DAMPED = 1000.0
 classes that exchange quickly each relax, while their sum does not."""
 
 
+def tableaux(positions: int, size: int) -> Float[np.ndarray, "stages state stages"]:
+    """The coefficients a_ij for each component of a state, whose `positions` come first."""
+    is_position = (np.arange(size) < positions)[:, None]
+    return np.where(is_position, _FORWARD[:, None], _BACKWARD[:, None])
+
+
 def last_slope_weight(tau: np.ndarray) -> np.ndarray:
     """The share of the last stage's slope in the dense output. No stage's momenta depend on it."""
-    return tau[:, None] ** _POWERS @ _INTEGRALS[:, -1] / _WEIGHTS[-1]
+    return tau[:, None] ** _POWERS @ _INTEGRALS[:, -1] / WEIGHTS[-1]
 
 
 class _Polynomial(diffrax.AbstractLocalInterpolation):
@@ -108,7 +114,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
     ) -> tuple[Any, Any, dict[str, Any], Array, diffrax.RESULTS]:
         start, n = jnp.concatenate(y0[:2]), len(y0[0])
         d, times, fixed = len(start), t0 + (t1 - t0) * NODES, jax.lax.stop_gradient(start)
-        tableau = np.where((np.arange(d) < n)[:, None], _FORWARD[:, None], _BACKWARD[:, None])
+        tableau = tableaux(n, d)
 
         def increment(t: Scalar, z: Array) -> tuple[Array, Array]:
             k = terms.vf_prod(t, (z[:n], z[n:], jnp.zeros_like(y0[2])), args, terms.contr(t0, t1))
@@ -148,7 +154,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
         stiffness = jnp.pad(abs(jnp.diagonal(last.slopes[-1])), (0, len(y0[2])))
         error = jnp.where(solved, _local_error(k, n, d) / (1 + stiffness / _DAMPED), jnp.inf)
         k, error = (tuple(jnp.split(a, [n, d], axis=-1)) for a in (k, error))
-        y1 = jax.tree.map(lambda y, k: y + _WEIGHTS @ k, tuple(y0), k)
+        y1 = jax.tree.map(lambda y, k: y + WEIGHTS @ k, tuple(y0), k)
         offsets = jnp.nan_to_num(offsets)
         return y1, error, {"y0": tuple(y0), "k": k}, offsets, diffrax.RESULTS.successful
 

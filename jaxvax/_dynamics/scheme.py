@@ -15,12 +15,13 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix
 from jaxtyping import Float
 
 from .._compile import is_sequential
 from .._errors import InputError
-from .._types import Array, Scalar
+from .._types import Array, Scalar, namespace
 from .hamiltonian import WIDE, System
 from .mesh import GAUSS_NODES, GAUSS_TO_POWERS, Segments
 from .radau import NODES, Radau, last_slope_weight
@@ -82,9 +83,9 @@ def checked_solver(solver: Any) -> diffrax.AbstractSolver | None:
 
 def time_at(system: System, segments: Segments, tau: Scalar) -> Array:
     """The time at pseudo-time `tau`, kept clear of the jumps at the segment's ends."""
-    elapsed = segments.h * tau
-    inside = jnp.maximum(jnp.minimum(elapsed, segments.h - system.margin), system.margin)
-    return segments.t + elapsed + jax.lax.stop_gradient(inside - elapsed)
+    xp, elapsed = namespace(system, segments, tau), segments.h * tau
+    nudge = xp.maximum(xp.minimum(elapsed, segments.h - system.margin), system.margin) - elapsed
+    return segments.t + elapsed + (nudge if xp is np else jax.lax.stop_gradient(nudge))
 
 
 def term_on(system: System, field: Callable[..., Any], segments: Segments) -> diffrax.ODETerm:

@@ -1,0 +1,82 @@
+"""Gaussian fluctuations about a path: its amplitude, and whether it is a minimum.
+
+    E[exp(p . X)] = A exp(N Lambda),     A = |det P|^(-1/2) exp(-integral of tr H_xp / 2)
+
+(Y, P) solves the variational equation from P = 1 and Y = the covariance at the start. It is carried
+as C = Y P^-1, which obeys a Riccati equation and cannot overflow. The path is a local minimum of the
+action if Y is never singular on it: that is Jacobi's condition, and a singular Y is a conjugate
+point (Gelfand and Fomin, Calculus of Variations). These functions serve NumPy and JAX.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._types import Array, Scalar, namespace, scan
+from .variational import Variation
+
+
+class Fluctuations(NamedTuple):
+    """The plane dy = C dp along a path."""
+
+    planes: Float[Array, "nodes kept kept"]
+    momenta: Float[Array, "segments kept kept"]
+    """The map from dp at each segment's start to dp at its end."""
+    log_amplitude: Scalar
+    """ln A."""
+    sign: Scalar
+    """Of det P at the end."""
+
+
+def fluctuations(variation: Variation, plane: Float[Array, "kept kept"]) -> Fluctuations:
+    """Carry the plane from the first node to the last."""
+    xp, n = namespace(variation, plane), len(plane)
+
+    def step(plane: Array, inputs: tuple[Array]) -> tuple[Array, tuple[Array, Array]]:
+        frame = inputs[0][:, :n] @ plane + inputs[0][:, n:]
+        after = xp.linalg.solve(frame[n:].T, frame[:n].T).T
+        return after, (after, frame[n:])
+
+    planes, momenta = scan(step, plane, (variation.blocks,))[1]
+    signs, logs = xp.linalg.slogdet(momenta)
+    log_amplitude = (variation.log_volume - logs).sum() / 2
+    return Fluctuations(xp.concatenate([plane[None], planes]), momenta, log_amplitude, signs.prod())
+
+
+def response(
+    variation: Variation,
+    found: Fluctuations,
+    kicks: Float[Array, "segments kept"],
+    end: Float[Array, "kept kept"],
+) -> Float[Array, "nodes state"]:
+    """dz, where `kicks` are added to dp at the segments' ends.
+
+    Along the way dy = C dp + c. At the last node dp = `end` @ c.
+    """
+    xp, n = namespace(variation, found, kicks), len(end)
+
+    def forwards(c: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        block, plane, kick = inputs
+        push = block[n:, :n] @ c + kick
+        return block[:n, :n] @ c - plane @ push, (c, push)
+
+    def backwards(dp: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array]]:
+        earlier = inputs[0] @ (dp - inputs[1])
+        return earlier, (earlier,)
+
+    last, (c, pushes) = scan(forwards, np.zeros(n), (variation.blocks, found.planes[1:], kicks))
+    (dp,) = scan(backwards, end @ last, (xp.linalg.inv(found.momenta), pushes), reverse=True)[1]
+    c, dp = xp.concatenate([c, last[None]]), xp.concatenate([dp, (end @ last)[None]])
+    return xp.concatenate([(found.planes @ dp[..., None])[..., 0] + c, dp], axis=1)
+
+
+def conjugate_points(variation: Variation, found: Fluctuations) -> np.ndarray:
+    """For each segment, how many eigenvalues of Y change their sign in it.
+
+    Several can do so at once, as in equal patches, so the sign of det Y is not enough.
+    """
+    n = found.planes.shape[1]
+    noise = np.linalg.solve(variation.blocks[:, :n, :n], variation.blocks[:, :n, n:])
+    factors = 1 + np.linalg.eigvals(noise @ np.linalg.pinv(found.planes[:-1], rcond=1e-14))
+    return (factors.real < 0).sum(axis=1)

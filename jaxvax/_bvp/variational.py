@@ -1,0 +1,121 @@
+"""The variational equation along a trajectory, as one linear map for each segment.
+
+    dz' = (df/dz) dz,     dz = (dy, dp)
+
+It is solved by collocation: Gauss's, or for a stiff system the tableaux of `Radau`. These functions
+serve NumPy and JAX, and can be differentiated in the trajectory.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._compile import Columnwise
+from .._dynamics import radau
+from .._dynamics.hamiltonian import System
+from .._dynamics.mesh import COLLOCATION, GAUSS_NODES, GAUSS_TO_POWERS, GAUSS_WEIGHTS, Segments
+from .._dynamics.scheme import time_at
+from .._types import Array, is_traced, namespace
+from .problem import state_scale
+from .trajectory import Trajectory
+
+MOST_COLLOCATED = 16
+"""Collocation costs the cube of five times the state. With more species the solver's maps serve."""
+_TO_RADAU = np.vander(2 * radau.NODES - 1) @ GAUSS_TO_POWERS
+_PADE = [
+    [sign**j * math.comb(m, j) / math.perm(2 * radau.STAGES - 1, j) for j in range(m, -1, -1)]
+    for sign, m in ((-1, radau.STAGES - 1), (1, radau.STAGES))
+]
+"""The polynomials whose ratio a Radau step takes for exp(-a)."""
+
+
+class Variation(NamedTuple):
+    """What becomes of a change in each segment's first node."""
+
+    blocks: Float[Array, "segments state state"]
+    """The change in its last node."""
+    log_volume: Float[Array, " segments"]
+    """The integral of -tr H_xp, with the scheme's own error in det dp, so that the two cancel."""
+    advance: Float[Array, "segments state"]
+    """The integral of p . dx over the segment's time."""
+
+
+def variation(
+    system: System, segments: Segments, inner: Float[Array, "gauss state segments"]
+) -> Variation:
+    """The maps along a trajectory that is given at the Gauss nodes."""
+    xp, n, stiff = namespace(system, segments, inner), system.size, system.is_implicit
+    nodes, weights = (radau.NODES, radau.WEIGHTS) if stiff else (GAUSS_NODES, GAUSS_WEIGHTS)
+    tableau = radau.tableaux(n, 2 * n) if stiff else COLLOCATION[:, None].repeat(2 * n, 1)
+    # Pivoting needs entries of one size.
+    scale = state_scale(system, xp.concatenate(list(inner), axis=1))
+    scale = jax.lax.stop_gradient(scale) if is_traced(scale) else scale
+    z, dose = (xp.tensordot(_TO_RADAU, a, 1) if stiff else a for a in (inner, segments.dose))
+    slopes = _at_nodes(_slopes, system, segments._replace(dose=dose), z, nodes)
+    slopes = slopes * (scale / scale[:, None])
+    stages, blocks = _collocate(slopes, tableau, weights)
+    log_volume = xp.trace(slopes[..., n:, n:], axis1=2, axis2=3) @ weights
+    if stiff:
+        # A step far longer than a rate gets that mode's growth wrong, with and without H_xx.
+        alone = _collocate(slopes[..., n:, n:], tableau[:, n:], weights)[1]
+        missed = _missed_growth(slopes) - _missed_growth(slopes[..., n:, n:])
+        log_volume = xp.linalg.slogdet(alone)[1] - missed @ weights
+    force = xp.stack([point[n:] * system.stretch(point) for point in z]) * scale[:n, None]
+    advance = xp.einsum("q,qim,mqij->mj", weights, force * segments.h, stages[:, :, :n])
+    return Variation(blocks * (scale[:, None] / scale), log_volume, advance / scale)
+
+
+def variation_of(path: Trajectory) -> Variation:
+    """The maps along a solved path, in NumPy."""
+    system, segments, n = path.system, path.layout.segments, path.system.size
+    if n <= MOST_COLLOCATED or system.is_implicit:
+        return variation(system, segments, path.flow.inner)
+    blocks, force = np.moveaxis(path.flow.jacobian, -1, 0), path.z[n:] * system.stretch(path.z)
+    ends = np.pad(force.T[:-1], ((0, 0), (0, n))) + (force.T[1:, None] @ blocks[:, :n])[:, 0]
+    trace = _at_nodes(_trace, system, segments, path.flow.inner, GAUSS_NODES) @ GAUSS_WEIGHTS
+    return Variation(blocks, trace, ends * segments.h[:, None] / 2)
+
+
+def _collocate(slopes: Array, tableau: np.ndarray, weights: np.ndarray) -> tuple[Array, Array]:
+    """The maps from each segment's start to its stages, and to its end."""
+    xp, (count, stages, d, _) = namespace(slopes), slopes.shape
+    coupling = (tableau[..., None] * slopes.swapaxes(1, 2)[:, None]).reshape(count, stages * d, -1)
+    starts = np.broadcast_to(np.tile(np.eye(d), (stages, 1)), (count, stages * d, d))
+    maps = xp.linalg.solve(np.eye(stages * d) - coupling, starts).reshape(slopes.shape)
+    return maps, np.eye(d) + xp.einsum("q,mqij->mij", weights, slopes @ maps)
+
+
+def _missed_growth(slopes: Array) -> Array:
+    """The sum over growing modes of their exponent less that of a Radau step."""
+    xp = namespace(slopes)
+    rates = xp.linalg.eigvals(slopes)
+    rates = xp.where(rates.real > 0, rates, 0.0)
+    top, bottom = (xp.polyval(xp.array(coefficients), rates) for coefficients in _PADE)
+    return (rates.real + xp.log(abs(top / bottom))).sum(axis=-1)
+
+
+def _slopes(system: System, *columns: Array) -> Array:
+    return jax.vmap(jax.jacfwd(lambda *point: system.field(*point)[0]), -1, -1)(*columns)
+
+
+def _trace(system: System, *columns: Array) -> Array:
+    return _slopes(system, *columns)[system.size :, system.size :].trace()
+
+
+_KERNELS = {_slopes: Columnwise(_slopes, 512), _trace: Columnwise(_trace, 16)}
+
+
+def _at_nodes(
+    function: Array, system: System, segments: Segments, z: Array, nodes: np.ndarray
+) -> Array:
+    """`function` at each segment's stages, as (segments, stages, ...)."""
+    xp = namespace(system, segments, z)
+    t = xp.concatenate([time_at(system, segments, tau) for tau in nodes])
+    z, dose = (xp.concatenate(list(a), axis=1) for a in (z, segments.dose))
+    values = (_KERNELS[function] if xp is np else function)(
+        system, z, t, xp.tile(segments.h, len(nodes)), dose
+    )
+    return xp.moveaxis(values.reshape(*values.shape[:-1], len(nodes), -1), (-1, -2), (0, 1))
