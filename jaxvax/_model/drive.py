@@ -115,6 +115,11 @@ def make_drive(
 ) -> Drive:
     """Lay out a schedule, without its Poisson part. Under a trace `repeats` must be given."""
     schedule = Schedule() if schedule is None else schedule
+    if schedule.period is None and schedule._varies:
+        raise InputError(
+            "a schedule that changes with time needs a period. Without one it happens once, "
+            "which only `probability` takes, with a deadline"
+        )
     xp = namespace(model, schedule)
     cycles, seasons = repeats = count_repeats(model, schedule) if repeats is None else repeats
     season = model.season if seasons else None

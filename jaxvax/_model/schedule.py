@@ -24,7 +24,7 @@ def _require(value: Array, name: str, *, least: float = -np.inf, strict: bool = 
 
 
 class Pulse(eqx.Module):
-    """An instantaneous dose, once in each period.
+    """An instantaneous dose, once in each period, or only once in a schedule with no period.
 
     Args:
         at: Its time in the period.
@@ -69,7 +69,8 @@ class Steps(eqx.Module):
     Args:
         rates: The value of u on each cell.
         edges: The increasing times at which the cells start; the last cell runs to the
-            first edge of the next period. The default is equal cells from 0.
+            first edge of the next period. The default is equal cells from 0. In a schedule
+            that happens once they are needed, and the last rate is 0, which ends the steps.
         control: Which control, if the model has several.
     """
 
@@ -93,8 +94,9 @@ class Steps(eqx.Module):
         count = len(self.rates)
         return period * np.arange(count) / count if self.edges is None else self.edges
 
-    def _as_campaigns(self, period: float) -> list[Campaign]:
+    def _as_campaigns(self, period: float | None) -> list[Campaign]:
         """Each run of equal, nonzero steps."""
+        period = period or 2 * float(self._starts(1.0)[-1]) + 1
         edges = np.asarray(self._starts(period))
         wide = np.diff(edges, append=edges[0] + period) > 0
         rates = np.asarray(self.rates)[wide]
@@ -136,11 +138,12 @@ Rate = Scalar | str | Callable[[Scalar], Scalar]
 
 
 class Schedule(eqx.Module):
-    """A periodic control u(t) >= 0: the sum of its parts. Every number in it may be traced.
+    """A control u(t) >= 0: the sum of its parts. Every number in it may be traced.
 
     Args:
         period: The time after which it repeats. A constant rate needs none. With seasons,
-            the period and the season must fit a short common period.
+            the period and the season must fit a short common period. Without a period the
+            schedule happens once, from t = 0, which needs a deadline.
         pulses: `Pulse`s.
         campaigns: `Campaign`s.
         rate: A number, an expression in `t` and the model's parameters, or a smooth
@@ -175,8 +178,9 @@ class Schedule(eqx.Module):
         if events > MAX_EVENTS:
             raise InputError(f"a period may have {MAX_EVENTS} pulses and edges, not {events}")
         if self.period is None:
-            if self._varies:
-                raise InputError("a schedule that changes with time needs a period")
+            for part in self.steps:
+                if part.edges is None or (not is_traced(part) and part.rates[-1]):
+                    raise InputError("steps that happen once need edges, and a last rate of 0")
             return
         _require(self.period, "the period", least=0, strict=True)
         spans = [campaign.length for campaign in self.campaigns]
@@ -203,7 +207,7 @@ class Schedule(eqx.Module):
         """
         table: dict[str, Any] = {} if self.period is None else {"period": float(self.period)}
         table["pulses"] = [_fields(pulse) for pulse in self.pulses]
-        runs = [run for steps in self.steps for run in steps._as_campaigns(table["period"])]
+        runs = [run for steps in self.steps for run in steps._as_campaigns(table.get("period"))]
         table["campaigns"] = [_fields(campaign) for campaign in (*self.campaigns, *runs)]
         rates = {name: _rate_text(rate) for name, rate in self._rates.items()}
         if rates:
