@@ -67,7 +67,7 @@ def test_parts_add_and_survive_the_form_of_a_study_file(rates, start):
     ("make", "message"),
     [
         (lambda: Pulse(0.0, -1.0), "0 or more"),
-        (lambda: Schedule(pulses=[Pulse(0.0, 1.0)]), "needs a period"),
+        (lambda: barrier(SIR, Schedule(pulses=[Pulse(0.0, 1.0)])), "needs a period"),
         (lambda: Schedule(1.0, campaigns=[Campaign(0.0, 2.0, 1.0)]), "exceeds the period"),
         (lambda: Steps([1.0, 2.0], edges=[0.5, 0.1]), "gaps between the edges"),
         (lambda: barrier(zoo.sis(2.0), Schedule(rate={"v": 3.0})), "negative"),

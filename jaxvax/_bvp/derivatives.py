@@ -74,7 +74,9 @@ def mean_field_points(
 ) -> Points:
     """The mean field from `start`, as a differentiable function of what it solves."""
     one, free = jnp.eye(system.size), jnp.zeros((len(segments.h) + 1, system.size), bool)
-    return _implicit(_mean_field, system, segments, start, Solved(run, one, 0 * one, scale, free, 0))
+    return _implicit(
+        _mean_field, system, segments, start, Solved(run, one, 0 * one, scale, free, 0)
+    )
 
 
 def path_points(system: System, segments: Segments, ends: Array, path: Solved) -> Points:

@@ -9,8 +9,9 @@ from typing import Any
 
 from .._atomic import check_writable, write_atomically
 from .._compile import use_cache
-from .._errors import InputError
+from .._errors import InputError, located
 from .._files.study import Study, load
+from .._model.checks import check_model
 from .cache import cache_folder
 from .terminal import say, say_json
 
@@ -37,10 +38,17 @@ class Session:
         output: Path | None = None,
         plot: Path | None = None,
         *others: Path | None,
+        imports: bool = False,
     ) -> "Session":
-        """Load the study, and refuse now any output that could not be written later."""
+        """Load the study, and refuse now any output that could not be written later.
+
+        `imports` says whether the command takes an influx of infected.
+        """
         use_cache(cache_folder(disabled=no_cache))
         study = load(file, overrides or ())
+        if not imports:
+            with located(str(file)):
+                check_model(study.model, periodic=study.deadline is None)
         inputs = [file, *(file.parent / name for name in study._document["files"])]
         taken = dict.fromkeys(map(os.path.realpath, inputs), "is part of the study")
         for path in filter(None, (output, plot, *others)):

@@ -78,6 +78,6 @@ def lifetime(
         from .._tasks import run_lifetime
         from .session import Session
 
-        session = Session.open(file, overrides, as_json, no_cache, output, plot)
+        session = Session.open(file, overrides, as_json, no_cache, output, plot, imports=True)
         result = run_lifetime(session.study, seed=seed, **options)
     session.deliver("lifetime", result)
