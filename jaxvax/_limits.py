@@ -3,7 +3,9 @@
 MAX_SPECIES = 200
 MAX_REACTIONS = 2000
 MAX_NAMES = 5000
-"""Parameters, and definitions, in one model."""
+"""Parameters, and definitions, in one file."""
+MAX_ENTRIES = 50_000
+"""The same with their indices written out. Mixing among 200 groups takes 40,000."""
 MAX_STOICHIOMETRY = 1000
 MAX_FILE_BYTES = 5_000_000
 MAX_EXPRESSION_LENGTH = 20_000

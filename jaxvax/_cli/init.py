@@ -65,7 +65,8 @@ def _table(study: Path) -> dict[str, Any]:
 
 def _companions(study: Path) -> list[str]:
     table = _table(study)
-    names = [section["file"] for section in table.get("tables", {}).values()]
+    entries = [*table.get("tables", {}).values(), *table["parameters"].values()]
+    names = [entry.get("file") for entry in entries if isinstance(entry, dict)]
     return [name for name in (*names, table["model"].get("sbml")) if name]
 
 

@@ -1,24 +1,28 @@
 """A checked study's sections as a `Model`, a `Schedule` and a `Budget`."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from .._errors import InputError, located, suggest
 from .._model.budget import Budget, Robust
 from .._model.expression import Expression
+from .._model.groups import Groups
 from .._model.model import Model
+from .._model.notation import Writer
 from .._model.schedule import Campaign, Poisson, Pulse, Schedule
 from .._model.table import Table
+from .arrays import read_array
 from .contents import Contents, Value
 from .samples import read_samples
 from .sbml.merge import merge_sbml
-from .schema import RobustSection, ScheduleSection, StudyFile, names_in
+from .schema import ArrayFile, RobustSection, ScheduleSection, StudyFile, names_in
 from .tables import read_columns
 
 
 def build_model(study: StudyFile, files: Mapping[str, str]) -> tuple[Model, tuple[str, ...]]:
     """The model, and the SBML ids of its first reactions. `files` has texts by name."""
+    study = _with_arrays(study, files)
     contents = _contents(study, files, study.initial)
     if not study.tables:
         return _model(study, contents), contents.reaction_ids
@@ -29,6 +33,27 @@ def build_model(study: StudyFile, files: Mapping[str, str]) -> tuple[Model, tupl
         raise InputError(f"model.season must be positive, not {season:g}")
     tables = {name: _table(study, name, files, season) for name in sorted(study.tables)}
     return _model(study, contents, tables), contents.reaction_ids
+
+
+def _with_arrays(study: StudyFile, files: Mapping[str, str]) -> StudyFile:
+    """The study with the numbers of its files of values by group."""
+    if study.model.sbml is not None and (
+        study.groups or "[" in "".join([*study.parameters, *study.initial])
+    ):
+        raise InputError("groups: an SBML file has no indices. Write the model in `reactions`")
+    write = Writer(Groups.of(study.groups))
+
+    def read(place: str, key: str, value: Any) -> Any:
+        if not isinstance(value, ArrayFile):
+            return value
+        with located(f"{place}.{key} ({value.file})"):
+            axes = [labels for _, labels in write.axes(key)]
+            return read_array(_text(files, value.file), axes, value.column)
+
+    sections = study.values.items()
+    return study.model_copy(
+        update={s: {k: read(s, k, v) for k, v in t.items()} for s, t in sections}
+    )
 
 
 def _model(study: StudyFile, contents: Contents, tables: dict[str, Table] | None = None) -> Model:
@@ -47,14 +72,18 @@ def _model(study: StudyFile, contents: Contents, tables: dict[str, Table] | None
         costs={name: c.cost for name, c in study.controls.items()},
         tables=tables or dict.fromkeys(study.tables, Table([0], [0])),
         definitions=dict(sorted(contents.definitions.items())),
+        groups=study.groups,
     )
 
 
 def _contents(study: StudyFile, files: Mapping[str, str], initial: Mapping[str, Value]) -> Contents:
     """What the study and its SBML file state, with the default N if neither gives one."""
     sbml, reactions = study.model.sbml, study.model.reactions
+    initial = Writer(Groups.of(study.groups)).entries(initial, "initial.")
     for name, count in initial.items():
         with located(f"initial.{name}"):
+            if not isinstance(count, float | str):
+                raise InputError("expected a number or an expression")
             Expression.parse(count)
     if sbml is not None:
         contents = merge_sbml(study, _text(files, sbml), initial)
@@ -89,19 +118,27 @@ def _table(study: StudyFile, name: str, files: Mapping[str, str], season: float)
         return Table(times or steps, values, section.interpolation)
 
 
-def build_schedule(section: ScheduleSection) -> Schedule:
-    """The schedule that a `[schedule]` states."""
+def build_schedule(section: ScheduleSection, groups: Groups) -> Schedule:
+    """The schedule that a `[schedule]` states. A part for `u[town]` is given in every town."""
+    write = Writer(groups)
 
-    def part(kind: Any, place: str, fields: Any) -> Any:
+    def parts(kind: Any, place: str, fields: Any) -> list[Any]:
         with located(f"schedule.{place}"):
-            return kind(**vars(fields))
+            controls = write.members(fields.control) if fields.control else [fields.control]
+            return [kind(**vars(fields) | {"control": control}) for control in controls]
 
-    pulses = [part(Pulse, f"pulses.{i}", p) for i, p in enumerate(section.pulses)]
-    campaigns = [part(Campaign, f"campaigns.{i}", c) for i, c in enumerate(section.campaigns)]
-    poisson = None if section.poisson is None else part(Poisson, "poisson", section.poisson)
+    pulses = [p for i, f in enumerate(section.pulses) for p in parts(Pulse, f"pulses.{i}", f)]
+    campaigns = [
+        c for i, f in enumerate(section.campaigns) for c in parts(Campaign, f"campaigns.{i}", f)
+    ]
+    poisson, *more = parts(Poisson, "poisson", section.poisson) if section.poisson else [None]
+    if more:
+        raise InputError("schedule.poisson: name one control")
     with located("schedule"):
+        rate = section.rate
+        rate = write.entries(rate, "rate.") if isinstance(rate, dict) else write.formula(rate)
         return Schedule(
-            section.period, pulses=pulses, campaigns=campaigns, rate=section.rate, poisson=poisson
+            section.period, pulses=pulses, campaigns=campaigns, rate=rate, poisson=poisson
         )
 
 
@@ -118,6 +155,7 @@ def build_budget(study: StudyFile, model: Model, files: Mapping[str, str]) -> Bu
         ("max_prevalence", "species", model.species),
     ):
         if isinstance(fields.get(key), dict):
+            fields[key] = _by_name(f"budget.{key}", fields[key], Writer(model._groups), known)
             check_known(f"budget.{key}", role, fields[key], known)
     if fields.get("max_campaigns", 0.5).is_integer():
         fields["max_campaigns"] = int(fields["max_campaigns"])
@@ -129,25 +167,34 @@ def build_budget(study: StudyFile, model: Model, files: Mapping[str, str]) -> Bu
             "Remove one of the two"
         )
     if study.robust is not None:
-        scenarios = _scenarios(study.robust, model._network.parameters, files)
+        scenarios = _scenarios(study.robust, model, files)
         fields["robust"] = Robust(scenarios, study.robust.objective, study.robust.quantile)
     return Budget(**fields)
 
 
-def _scenarios(
-    section: RobustSection, known: tuple[str, ...], files: Mapping[str, str]
-) -> list[dict[str, float]]:
+def _by_name(place: str, table: dict[str, Any], write: Writer, known: Collection[str]) -> Any:
+    """The table with a value for each name that a key stands for. Narrower keys prevail."""
+    with located(place):
+        members = [(write.members(key, known), value) for key, value in table.items()]
+    widest_first = sorted(members, key=lambda pair: -len(pair[0]))
+    return {name: value for names, value in widest_first for name in names}
+
+
+def _scenarios(section: RobustSection, model: Model, files: Mapping[str, str]) -> list[Any]:
+    known = dict.fromkeys(model._network.parameters)
     if section.file is not None and section.parameters is None:
         with located(f"robust.file ({section.file})"):
             return read_samples(_text(files, section.file), known)
     if section.file is not None or section.parameters is None:
         raise InputError("robust: give either `parameters`, a list of scenarios, or a `file`")
-    for index, scenario in enumerate(section.parameters):
+    with located("robust"):
+        scenarios = [model._written_out(scenario) for scenario in section.parameters]
+    for index, scenario in enumerate(scenarios):
         check_known(f"robust.parameters.{index}", "parameter", scenario, known)
-    return section.parameters
+    return scenarios
 
 
-def check_known(place: str, role: str, names: Iterable[str], known: tuple[str, ...]) -> None:
+def check_known(place: str, role: str, names: Iterable[str], known: Collection[str]) -> None:
     """Refuse the first of `names` that is not known."""
     for name in names:
         if name not in known:

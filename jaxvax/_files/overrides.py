@@ -80,12 +80,21 @@ def _change(table: dict[str, Any], path: list[str], value: Any) -> None:
 
 def _key(holder: Any, part: str, place: str) -> Any:
     if isinstance(holder, dict):
-        return part
+        return _indexed(part, holder)
     if not isinstance(holder, list):
         raise InputError(f"{place} is a single value, so it has no {part!r}")
     if part not in map(str, range(len(holder))):
         raise InputError(f"{place} is a list of {len(holder)}, numbered from 0, with no {part!r}")
     return int(part)
+
+
+def _indexed(name: str, table: dict[str, Any]) -> str:
+    """The key that a name means: `size` means `size[town]`, unless it is a key itself."""
+    same = [key for key in table if key.replace(" ", "") == name.replace(" ", "")]
+    bare = [key for key in table if key.partition("[")[0].strip() == name]
+    if not same and len(bare) > 1:
+        raise InputError(f"several keys give {name}. Name one of {', '.join(bare[:8])}")
+    return [*same, *bare, name][0]
 
 
 def _check_removable(path: list[str], absent: int, holder: dict[str, Any]) -> None:

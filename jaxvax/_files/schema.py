@@ -1,5 +1,6 @@
 """The keys of a study file and their types. Ranges are checked where the values are used."""
 
+import dataclasses
 import math
 import re
 import sys
@@ -20,6 +21,14 @@ _T = TypeVar("_T")
 _Section_T = TypeVar("_Section_T", bound="_Section")
 
 
+@dataclasses.dataclass(frozen=True)
+class ArrayFile:
+    """A CSV file of values by group."""
+
+    file: str
+    column: str | None = None
+
+
 def _number(value: Any, expected: str = "a number") -> float:
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise ValueError(f"expected {expected}")
@@ -32,6 +41,21 @@ def _formula(value: Any) -> float | str:
     return value if isinstance(value, str) else _number(value, "a number or an expression")
 
 
+def _by_group(value: Any) -> Any:
+    """A formula, lists or tables by label of them, or a file."""
+    if isinstance(value, dict) and "file" in value:
+        if not value.keys() <= {"file", "column"} or {*map(type, value.values())} != {str}:
+            raise ValueError('expected { file = "name.csv" }, with perhaps a column = "name"')
+        return ArrayFile(**value)
+    return _nested(value)
+
+
+def _nested(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {label: _nested(item) for label, item in value.items()}
+    return list(map(_nested, value)) if isinstance(value, list) else _formula(value)
+
+
 def _period(value: Any) -> float | tuple[float, ...]:
     if isinstance(value, list):
         return tuple(map(_number, value))
@@ -41,7 +65,8 @@ def _period(value: Any) -> float | tuple[float, ...]:
 _ONE, _EACH = "<one>", "<each>"
 Number = Annotated[float, PlainValidator(_number)]
 Formula = Annotated[float | str, PlainValidator(_formula)]
-Formulas = Annotated[dict[str, Formula], Field(max_length=MAX_NAMES)]
+ByGroup = Annotated[Any, PlainValidator(_by_group)]
+Formulas = Annotated[dict[str, ByGroup], Field(max_length=MAX_NAMES)]
 Names = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 OrByName = Annotated[
     Annotated[_T, Tag(_ONE)] | Annotated[dict[str, _T], Tag(_EACH)],
@@ -65,8 +90,8 @@ class ModelSection(_Section):
 
 
 class ControlSection(_Section):
-    doses: Formula | None = None
-    cost: Number = 1.0
+    doses: Annotated[Any, PlainValidator(_nested)] = None
+    cost: Annotated[Any, PlainValidator(_nested)] = 1.0
 
 
 class TableSection(_Section):
@@ -131,6 +156,7 @@ class StudyFile(_Section):
     format: Number = FORMAT
     title: str = ""
     model: ModelSection
+    groups: dict[str, Any] = {}
     parameters: Formulas = {}
     definitions: Formulas = {}
     initial: Formulas = {}
@@ -140,6 +166,23 @@ class StudyFile(_Section):
     schedule: ScheduleSection | None = None
     budget: BudgetSection | None = None
     robust: RobustSection | None = None
+
+    @property
+    def values(self) -> dict[str, dict[str, Any]]:
+        """The sections of named values."""
+        return {name: getattr(self, name) for name in ("parameters", "definitions", "initial")}
+
+    @property
+    def files(self) -> dict[str, str]:
+        """The files that the study names, each with the place that names it."""
+        places = {table.file: f"tables.{name}" for name, table in self.tables.items()}
+        for section, table in self.values.items():
+            places |= {
+                v.file: f"{section}.{k}" for k, v in table.items() if isinstance(v, ArrayFile)
+            }
+        if self.robust is not None and self.robust.file is not None:
+            places[self.robust.file] = "robust.file"
+        return places | ({} if self.model.sbml is None else {self.model.sbml: "model.sbml"})
 
     @property
     def names_used(self) -> frozenset[str]:
@@ -173,7 +216,15 @@ def validate_study(table: dict[str, Any]) -> StudyFile:
         newer = isinstance(version, int | float) and version > FORMAT
         advice = "Upgrade jaxvax to read this file" if newer else f"Write format = {FORMAT}"
         raise InputError(f"format: this jaxvax reads format {FORMAT}, not {version!r}. {advice}")
-    return validate(StudyFile, table)
+    study = validate(StudyFile, table)
+    for section, values in study.values.items():
+        for key, value in values.items():
+            if "[" not in key and not isinstance(value, float | str):
+                raise InputError(
+                    f"{section}.{key}: expected a number or an expression. For a value by group, "
+                    f'give the key an index, as in "{key}[town]"'
+                )
+    return study
 
 
 def validate(section: type[_Section_T], table: Any, place: tuple[str, ...] = ()) -> _Section_T:

@@ -13,7 +13,9 @@ from .._errors import InputError, located
 from .._model.budget import Budget
 from .._model.checks import check_breaks, check_drive, check_model
 from .._model.drive import control_index, make_drive
+from .._model.groups import Groups
 from .._model.model import Model
+from .._model.notation import Writer
 from .._model.schedule import Schedule
 from .build import build_budget, build_model, build_schedule, check_known
 from .overrides import Overrides, apply_overrides
@@ -83,7 +85,7 @@ def study_from_document(document: Mapping[str, Any], overrides: Overrides = ()) 
 
 def schedule_from_table(table: Mapping[str, Any]) -> Schedule:
     """The inverse of `Schedule.to_dict`."""
-    return build_schedule(validate(ScheduleSection, dict(table), ("schedule",)))
+    return build_schedule(validate(ScheduleSection, dict(table), ("schedule",)), Groups())
 
 
 @contextlib.contextmanager
@@ -111,13 +113,8 @@ def _parse_toml(text: str) -> dict[str, Any]:
 
 
 def _read_files(sections: StudyFile, folder: Path) -> dict[str, str]:
-    places = {table.file: f"tables.{name}" for name, table in sections.tables.items()}
-    if sections.model.sbml is not None:
-        places[sections.model.sbml] = "model.sbml"
-    if sections.robust is not None and sections.robust.file is not None:
-        places[sections.robust.file] = "robust.file"
     files = {}
-    for name, place in places.items():
+    for name, place in sections.files.items():
         with located(f"{place} ({name})"):
             if "\0" in name:
                 raise InputError("this is not a file name")
@@ -129,18 +126,14 @@ def _build(
     sections: StudyFile, table: dict[str, Any], files: Mapping[str, str], written: dict[str, Any]
 ) -> tuple[Study, tuple[str, ...]]:
     model, reaction_ids = build_model(sections, files)
-    before = written.get("parameters")
-    added = [
-        name for name in sections.parameters if not isinstance(before, dict) or name not in before
-    ]
-    if added and sections.model.sbml is None:
-        unused = set(added) - sections.names_used - {"N"}
-        known = tuple(name for name in model._network.parameters if name not in unused)
-        check_known("--set", "parameter", added, known)
+    if sections.model.sbml is None:
+        _check_added(sections, model, written.get("parameters"))
     deadline = None if sections.deadline is None else sections.deadline.at
     if deadline is not None and deadline <= 0:
         raise InputError(f"deadline.at must be positive, not {deadline:g}: time starts at 0")
-    schedule = None if sections.schedule is None else build_schedule(sections.schedule)
+    schedule = (
+        None if sections.schedule is None else build_schedule(sections.schedule, model._groups)
+    )
     if schedule is not None and _happens_once(schedule) and deadline is None:
         raise InputError(
             "schedule: a schedule that changes with time needs a period, or a [deadline]"
@@ -155,6 +148,17 @@ def _build(
         _document={"study": table, "files": dict(files)},
     )
     return study, reaction_ids
+
+
+def _check_added(sections: StudyFile, model: Model, before: Any) -> None:
+    """Refuse a parameter that an override adds and that nothing reads."""
+    before = before if isinstance(before, dict) else {}
+    if added := [key for key in sections.parameters if key not in before and key != "N"]:
+        write = Writer(model._groups)
+        known = [*write.entries(dict.fromkeys(before))]
+        for key in added:
+            if key.partition("[")[0].strip() not in sections.names_used:
+                check_known("--set", "parameter", write.members(key), known)
 
 
 def _happens_once(schedule: Schedule) -> bool:

@@ -2,16 +2,22 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._errors import InputError
 from .drive import Drive
+from .expression import Expression
+from .jumps import SLIVER, Values, undeclared_jump
+from .jumps import find_jump as find_jump
 from .model import Model
+from .periodicity import repeats_after
 from .probe import Probe
+from .schedule import Formulated
 
-_TIMES = 2048
-_SLIVER = 1e-10
+_LATER = (1, 2, 7, 101, 10_007)
+"""The periods ahead at which a Python function, which has no tree to read, is probed."""
 
 
 def sample_states(model: Model, count: int = 24) -> Float[np.ndarray, "species count"]:
@@ -22,8 +28,13 @@ def sample_states(model: Model, count: int = 24) -> Float[np.ndarray, "species c
 
 
 def sample_times(model: Model, count: int) -> Float[np.ndarray, " count"]:
-    """Times spread over a season, away from round fractions of it."""
-    return (np.arange(count) * 0.6180339887 + 0.1372) % 1 * float(model.season or 1.0)
+    """Times spread over a season, or evenly among all breaks and past them, at no round share."""
+    shares = (np.arange(count) * 0.6180339887 + 0.1372) % 1
+    if model.season is not None or not model._network.timed:
+        return shares * float(model.season or 1.0)
+    edges = np.unique(np.maximum([0.0, *model._breaks], 0.0))
+    edges = np.append(edges, 2 * edges[-1] + 1)
+    return np.interp(shares, np.linspace(0, 1, len(edges)), edges)
 
 
 def check_model(model: Model, *, imports: bool = False, periodic: bool = True) -> None:
@@ -32,20 +43,25 @@ def check_model(model: Model, *, imports: bool = False, periodic: bool = True) -
     `imports` allows an influx of infected. Unless `periodic`, rates may use t with no season.
     """
     network = model._network
+    if not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            "jaxvax needs float64, which has been turned off since it was imported. "
+            'Turn it on again with jax.config.update("jax_enable_x64", True)'
+        )
     if periodic and network.season is None and (network.timed or network.breaks):
         cause = f"{network.timed[0]} uses t" if network.timed else "the model has breaks"
         raise InputError(
             f"{cause}, but no `season` is given. Set it to the period of the rates. "
             "Rates that do not repeat need a deadline"
         )
-    for name, value in model.parameters.items():
-        if not np.isfinite(value):
-            raise InputError(f"parameters.{name} is {value}; it must be finite")
+    theta = model._theta
+    for index in np.flatnonzero(~np.isfinite(theta)):
+        name = network.parameters[index]
+        raise InputError(f"parameters.{name} is {theta[index]}; it must be finite")
     if model.parameters["N"] <= 0:
         raise InputError(f"parameters.N must be positive, not {model.parameters['N']}")
-    initial = model._initial_state
-    if initial is not None and not (np.isfinite(initial) & (initial >= 0)).all():
-        raise InputError("initial: every count must be finite and 0 or more")
+    if (initial := model._initial_state) is not None:
+        _check_initial(initial, float(model.parameters["N"]))
     if model.season is not None:
         _check_seasons(model)
     probe = Probe.of(model)
@@ -67,6 +83,21 @@ def check_model(model: Model, *, imports: bool = False, periodic: bool = True) -
         )
     free = np.where(network.is_infected[:, None], 0.0, x)
     _check_absorbing(model, probe.rates(free, t, u).given, imports)
+
+
+def _check_initial(fractions: np.ndarray, size: float) -> None:
+    if not (np.isfinite(fractions) & (fractions >= 0)).all():
+        raise InputError("initial: every count must be finite and 0 or more")
+    if looks_like_fractions(fractions * size, size):
+        raise InputError(
+            f"initial: the counts add up to {fractions.sum() * size:.3g} where N is {size:g}, so "
+            'they look like fractions. They are counts whatever the `units`: write S = "0.99*N"'
+        )
+
+
+def looks_like_fractions(counts: np.ndarray, size: float) -> bool:
+    """Whether counts are parts of one or two individuals, in a population of many."""
+    return counts.sum() <= 2 and size >= 10 and not np.allclose(counts, counts.round())
 
 
 def _check_absorbing(model: Model, rates: np.ndarray, imports: bool) -> None:
@@ -92,19 +123,7 @@ def check_breaks(model: Model, until: float) -> None:
     network, breaks = model._network, model._breaks
     if network.season is not None or not network.timed:
         return
-    probe, x = Probe.of(model), sample_states(model)[:, :1]
-    cuts = breaks[(breaks > 0) & (breaks < until)]
-    grid = np.linspace(_SLIVER, 1 - _SLIVER, _TIMES) * until
-    grid = np.sort(np.concatenate([grid, *(cuts + s * _SLIVER * until for s in (-1, 1))]))
-    skip = np.diff(grid) < 3 * _SLIVER * until
-    jump = find_jump(
-        lambda t: probe.rates(x, t, 0.37).given, grid, skip=skip, known=cuts, wrap=until
-    )
-    if jump is not None:
-        raise InputError(
-            f"{network.label(jump[0])} jumps at t = {jump[1]:.12g}, which is not declared. "
-            "Use `breaks` for it"
-        )
+    _check_jumps(_rates_in_time(model), until, breaks, network.label, "`breaks`", wraps=False)
 
 
 def _check_seasons(model: Model) -> None:
@@ -120,97 +139,83 @@ def _check_seasons(model: Model) -> None:
     breaks = model._breaks
     if not ((breaks >= 0) & (breaks <= season * (1 + 1e-9))).all():
         raise InputError(f"breaks must lie within the season, 0 to {season:g}")
-    probe, x = Probe.of(model), sample_states(model)[:, :1]
-    _check_periodic(
-        lambda t: probe.rates(x, t, 0.37).given,
-        season,
-        breaks,
-        network.label,
-        "`season`",
-        "`breaks`",
+    rates = _rates_in_time(model)
+    if place := unrepeated(model) or _found_to_differ(rates, season, network.label):
+        raise InputError(
+            f"{place} is not periodic in `season` = {season:g}. Correct the period, or write the "
+            "rate in mod(t, period). Rates that do not repeat need a deadline, and no season"
+        )
+    _check_jumps(rates, season, breaks, network.label, "`breaks`")
+
+
+def unrepeated(model: Model) -> str | None:
+    """The first rate or dose whose expression does not repeat every season."""
+    network = model._network
+    if network.season is None or not network.timed:
+        return None
+    season = float(model._value_of([network.season])[0])
+    repeats = repeats_after(season, model.parameters, network.definition)
+    formulas = {network.label(i): network.reactions[i].rate for i in network.reactions_with("t")}
+    formulas |= {f"doses of {c}": d for c, d in zip(network.controls, network.doses, strict=True)}
+    return next(
+        (k for k, f in formulas.items() if isinstance(f, Expression) and not repeats(f)), None
     )
 
 
-def _check_periodic(
-    values: Callable[[np.ndarray], np.ndarray],
-    period: float,
-    breaks: np.ndarray,
-    label: Callable[[int], str],
-    period_name: str,
-    remedy: str,
-) -> None:
+def _rates_in_time(model: Model) -> Values:
+    probe, x = Probe.of(model), sample_states(model)[:, :1]
+    return lambda t: probe.rates(x, t, 0.37).given
+
+
+def _found_to_differ(values: Values, period: float, label: Callable[[int], str]) -> str | None:
     t = (np.arange(255) + 0.3183) / 255 * period
     now = values(t)
     size = np.max(abs(np.nan_to_num(now)), axis=1, keepdims=True)
-    for shift in (1, 7):
-        for index in np.flatnonzero((abs(values(t + shift * period) - now) > 1e-9 * size).any(1)):
-            raise InputError(
-                f"{label(int(index))} is not periodic in {period_name} = {period:g}. "
-                "Correct the period, or write the rate in mod(t, period)"
-            )
-    cuts = np.mod(breaks, period)
-    grid = (np.arange(_TIMES + 1) + 0.1591) / _TIMES * period
-    grid = np.sort(np.concatenate([grid, *(cuts + s * _SLIVER * period for s in (-1, 1))]))
-    jump = find_jump(
-        values, grid, skip=np.diff(grid) < 3 * _SLIVER * period, known=cuts, wrap=period
-    )
-    if jump is not None:
-        raise InputError(
-            f"{label(jump[0])} jumps at t = {round(jump[1] / period, 12) % 1 * period:.12g}, "
-            f"which is not declared. Use {remedy} for it"
-        )
-
-
-def find_jump(
-    values: Callable[[np.ndarray], np.ndarray],
-    grid: np.ndarray,
-    *,
-    skip: np.ndarray | None = None,
-    known: np.ndarray | None = None,
-    wrap: float = np.inf,
-) -> tuple[int, float] | None:
-    """A row of `values` that is discontinuous on the grid, and where; or None.
-
-    The roughest cells are narrowed to rounding error. A smooth rise vanishes on the way.
-    """
-    sampled = np.nan_to_num(values(grid))
-    size = abs(sampled).max(axis=1, keepdims=True) + 1e-300
-    slope = np.diff(sampled, axis=1) / np.maximum(np.diff(grid), 1e-300)
-    slope = slope if skip is None else np.where(skip, 0.0, slope)
-    rough = (abs(2 * slope - np.roll(slope, 1, 1) - np.roll(slope, -1, 1)) / size).max(axis=0)
-    cells = np.argsort(-rough if skip is None else np.where(skip, np.inf, -rough))[:28]
-    low, high, column = grid[cells], grid[cells + 1], np.arange(len(cells))
-    steps = np.zeros((len(sampled), len(cells), 8))
-    for _ in range(15):
-        points = np.linspace(low, high, 9, axis=1)
-        steps = np.diff(np.nan_to_num(values(points.ravel())).reshape(-1, *points.shape), axis=2)
-        steps = abs(steps - np.median(steps, axis=2, keepdims=True)) / size[..., None]
-        if steps.max(initial=0.0) <= 1e-7:
-            return None
-        worst = steps.max(axis=0).argmax(axis=1)
-        low, high = points[column, worst], points[column, worst + 1]
-    for row, cell in zip(*np.nonzero(steps.max(axis=2) > 1e-7), strict=True):
-        distance = (
-            np.inf if known is None else abs((known - low[cell] + wrap / 2) % wrap - wrap / 2)
-        )
-        if not np.any(distance < 4 * _SLIVER * wrap):
-            return int(row), float(low[cell])
+    for later in _LATER:
+        differs = abs(values(t + later * period) - now) > 1e-9 * max(1, later / 7) * size
+        for index in np.flatnonzero(differs.any(axis=1)):
+            return label(int(index))
     return None
 
 
-def check_drive(model: Model, drive: Drive) -> None:
+def _check_jumps(
+    values: Values,
+    length: float,
+    breaks: np.ndarray,
+    label: Callable[[int], str],
+    remedy: str,
+    wraps: bool = True,
+) -> None:
+    if jump := undeclared_jump(values, length, breaks, wraps=wraps):
+        raise InputError(
+            f"{label(jump[0])} jumps at t = {jump[1]:.12g}, which is not declared. "
+            f"Use {remedy} for it"
+        )
+
+
+def _check_smooth_part(drive: Drive, periodic: bool) -> None:
+    values, label = Drive(**{**vars(drive), "cycle": 1e300}).smooth_at, "schedule.rate".format
+    cycle = float(drive.cycle)
+    repeats = repeats_after(cycle, drive.parameters)
+    written = [rate.expression for rate in drive.smooth if isinstance(rate, Formulated)]
+    if periodic and (not all(map(repeats, written)) or _found_to_differ(values, cycle, label)):
+        raise InputError(
+            f"schedule.rate is not periodic in `period` = {cycle:g}. "
+            "Correct the period, or write the rate in mod(t, period)"
+        )
+    _check_jumps(values, cycle, np.zeros(0), label, "campaigns", wraps=periodic)
+
+
+def check_drive(model: Model, drive: Drive, *, periodic: bool = True) -> None:
     """Refuse a schedule that is negative, not smooth where it should be, or over a cap."""
     if not model.controls:
         return
     period = float(drive.period)
     if drive.is_smooth:
-        unwrapped = Drive(**{**vars(drive), "cycle": 1e300})
-        label = "schedule.rate".format
-        cycle, none = float(drive.cycle), np.zeros(0)
-        _check_periodic(unwrapped.smooth_at, cycle, none, label, "`period`", "campaigns")
+        _check_smooth_part(drive, periodic)
     events = np.append(drive.event_times(), [0.0, period])
     edges = np.unique(np.append(events, np.linspace(0, period, 256 if drive.forced else 2)))
-    t = ((edges[1:] + edges[:-1]) / 2)[np.diff(edges) > _SLIVER * period]
+    t = ((edges[1:] + edges[:-1]) / 2)[np.diff(edges) > SLIVER * period]
     u = drive.rate_at(t)
     if not (np.isfinite(u) & (u >= -1e-12 * abs(u).max())).all():
         where = t[np.argmin(np.nan_to_num(u, nan=-np.inf).min(axis=0))]
@@ -244,7 +249,8 @@ def implied_caps(
     """The largest value of each control, alone, that keeps all rates nonnegative all season."""
     probe, caps = Probe.of(model), np.full(len(model.controls), np.inf)
     states = sample_states(model) if states is None else states
-    times = np.linspace(0, float(model.season), 1025) if model.season else np.zeros(1)
+    times = sample_times(model, 1024 if model._network.timed else 1)
+    times = np.linspace(0, float(model.season), 1025) if model.season else times
     if not (probe.rates(states, sample_times(model, states.shape[1])).gain < 0).any():
         return caps
     for x in states.T:

@@ -46,7 +46,10 @@ FUNCTIONS = {
 }
 
 Node = tuple[Any, ...]
-"""(kind, label, *children), where kind is number, name, call, chain, compare or power."""
+"""(kind, label, *children), where kind is number, name, call, chain, compare or power.
+
+A chain is a sum or a product, and its label has the sign before each child but the first.
+"""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,8 +86,7 @@ class Expression:
         self, lookup: Callable[[str], Any], xp: Any, memo: dict[Node, Any] | None = None
     ) -> Any:
         """The value in NumPy or `jax.numpy`. A shared `memo` shares subexpressions."""
-        with np.errstate(all="ignore"):
-            return _evaluate(self.tree, lookup, xp, {} if memo is None else memo)
+        return evaluate(self.tree, lookup, xp, {} if memo is None else memo)
 
 
 class _Parser:
@@ -125,12 +127,15 @@ class _Parser:
                 return ("power", "", convert(base), convert(exponent))
             case ast.BinOp(op=op) if type(op) in _CHAINS:
                 # A long sum is a flat chain, so that its length does not count as depth.
-                signs, terms = "", []
-                while isinstance(node, ast.BinOp) and type(node.op) in _CHAINS:
+                signs, rest = "", []
+                same = ast.Add | ast.Sub if _CHAINS[type(op)] in "+-" else ast.Mult | ast.Div
+                while isinstance(node, ast.BinOp) and isinstance(node.op, same):
                     signs += _CHAINS[type(node.op)]
-                    terms.append(convert(node.right))
+                    rest.append(convert(node.right))
                     node = node.left
-                return ("chain", signs[::-1], convert(node), *reversed(terms))
+                goes_on = isinstance(node, ast.BinOp) and type(node.op) in _CHAINS
+                first = self._convert(node, depth) if goes_on else convert(node)
+                return ("chain", signs[::-1], first, *reversed(rest))
             case ast.Compare(left=left, ops=ops, comparators=rest):
                 signs = tuple(_COMPARISONS[type(op)] for op in ops)
                 return ("compare", signs, *map(convert, [left, *rest]))
@@ -155,20 +160,47 @@ def _call(function: Node, arguments: list[Node]) -> Node:
     raise InputError(f"{name} takes {wanted} argument(s), not {len(arguments)}")
 
 
+def is_sum(node: Node) -> bool:
+    """Whether a tree adds or subtracts at its root."""
+    return node[0] == "chain" and node[1][0] in "+-"
+
+
+def terms(node: Node) -> list[tuple[int, Node]]:
+    """The terms of a tree, through any brackets, each with its sign."""
+    return _flattened(node, "+-")
+
+
+def factors(node: Node) -> list[tuple[int, Node]]:
+    """The factors of a tree, through any brackets, each with the exponent 1 or -1."""
+    return _flattened(node, "*/")
+
+
+def _flattened(node: Node, signs: str) -> list[tuple[int, Node]]:
+    if node[0] != "chain" or node[1][0] not in signs:
+        return [(1, node)]
+    return [
+        (inner if sign == signs[0] else -inner, part)
+        for sign, child in zip(signs[0] + node[1], node[2:], strict=True)
+        for inner, part in _flattened(child, signs)
+    ]
+
+
 def _walk(node: Node) -> Iterator[Node]:
     yield node
     for child in node[2:]:
         yield from _walk(child)
 
 
-def _evaluate(node: Node, lookup: Callable[[str], Any], xp: Any, memo: dict[Node, Any]) -> Any:
+@np.errstate(all="ignore")
+def evaluate(node: Node, lookup: Callable[[str], Any], xp: Any, memo: dict[Node, Any]) -> Any:
+    """The value of a tree, as in `Expression.evaluate`."""
     kind, label, *children = node
     if kind == "number":
         return np.float64(label)
     if kind == "name":
         return np.float64(np.pi) if label == "pi" else lookup(label)
     if node not in memo:
-        values = [_evaluate(child, lookup, xp, memo) for child in children]
+        values = [evaluate(child, lookup, xp, memo) for child in children]
         memo[node] = apply(kind, label, values, lookup, xp)
     return memo[node]
 

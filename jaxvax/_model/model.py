@@ -1,7 +1,6 @@
 """The model: a reaction network with values for its parameters."""
 
 import graphlib
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -10,14 +9,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import InputError, located, suggest
-from .._limits import MAX_EVENTS, MAX_REACTIONS, MAX_SPECIES
+from .._limits import MAX_REACTIONS
 from .._types import Array, Scalar, as_float, is_traced, namespace
-from .expression import NAME, Expression
+from .expression import Expression
+from .groups import Groups
+from .names import Named, check_constant, check_formulas, check_names
 from .network import Network
+from .notation import Writer
 from .reaction import FormulaLike, Reaction, as_formula
 from .table import Table
-
-_Named = tuple[tuple[str, Expression], ...]
 
 
 class Model(eqx.Module):
@@ -42,13 +42,19 @@ class Model(eqx.Module):
         costs: By control, its weight in a shared budget. The default is 1.
         tables: `Table`s by name, used in rates as `name(t)`.
         definitions: Named formulas in species, parameters and `t`, for use in rates.
+        groups: By name, a list of labels or their number. With `{"town": ["a", "b"]}`, a line
+            or a key that has `S[town]` stands for one with `S_a` and one with `S_b`. The value
+            of such a key is a list, an array, a mapping by label, or one value for all.
     """
 
     _values: dict[str, Array]
     _network: Network = eqx.field(static=True)
-    _derived: _Named = eqx.field(static=True)
-    _initial: _Named = eqx.field(static=True)
+    _derived: Named = eqx.field(static=True)
+    _initial: Named = eqx.field(static=True)
     _costs: tuple[float, ...] = eqx.field(static=True)
+    _groups: Groups = eqx.field(static=True)
+    _arrays: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    """Each parameter that is given by group, with its key: `("size", "size[town]")`."""
 
     def __init__(
         self,
@@ -65,9 +71,21 @@ class Model(eqx.Module):
         costs: Mapping[str, float] | None = None,
         tables: Mapping[str, Table] | None = None,
         definitions: Mapping[str, FormulaLike] | None = None,
+        groups: Mapping[str, int | Sequence[str]] | None = None,
     ) -> None:
-        parsed = _parse_reactions(reactions)
-        controls, doses, costs = _as_names(controls), doses or {}, costs or {}
+        self._groups = Groups.of(groups or {})
+        write = Writer(self._groups)
+        self._arrays = write.arrays(parameters)
+        parsed = _parse_reactions(reactions, write)
+        species = tuple({name: None for r in parsed for name, _ in r.change})
+        with located("controls"):
+            controls = _as_names(controls, write, ())
+        with located("infected"):
+            infected = _as_names(infected, write, species)
+        parameters = write.entries(parameters, "parameters.")
+        initial = write.entries(initial or {}, "initial.")
+        definitions = write.entries(definitions or {}, "definitions.")
+        doses, costs = (write.entries(table or {}, "controls.") for table in (doses, costs))
         if units not in ("counts", "fractions"):
             raise InputError(f"units is 'counts' or 'fractions', not {units!r}")
         if "N" not in parameters:
@@ -75,8 +93,8 @@ class Model(eqx.Module):
         for name in sorted({*doses, *costs} - set(controls)):
             raise InputError(f"controls: unknown control {name!r}. {suggest(name, controls)}")
         self._network = Network(
-            species=tuple({name: None for r in parsed for name, _ in r.change}),
-            infected=_as_names(infected),
+            species=species,
+            infected=infected,
             controls=controls,
             parameters=tuple(sorted(parameters)),
             reactions=parsed,
@@ -84,14 +102,14 @@ class Model(eqx.Module):
             season=None if season is None else _parse("season", season),
             breaks=tuple(_parse("breaks", value) for value in breaks),
             doses=tuple(_formula(f"doses of {c}", doses.get(c)) for c in controls),
-            definitions=tuple((k, _formula(k, v)) for k, v in (definitions or {}).items()),
+            definitions=tuple((k, _formula(k, v)) for k, v in definitions.items()),
             tables=tuple((tables or {}).items()),
         )
         self._values, self._derived = _split_parameters(parameters)
-        self._initial = tuple((k, _parse(f"initial.{k}", v)) for k, v in (initial or {}).items())
+        self._initial = tuple((k, _parse(f"initial.{k}", v)) for k, v in initial.items())
         self._costs = tuple(float(costs.get(name, 1.0)) for name in controls)
-        _check_names(self._network)
-        _check_formulas(self._network, self._derived, self._initial)
+        check_names(self._network, write.indices)
+        check_formulas(self._network, self._derived, self._initial)
         if not all(0 < cost < np.inf for cost in self._costs):
             raise InputError(f"controls: each cost must be positive, not {dict(costs)}")
 
@@ -132,13 +150,17 @@ class Model(eqx.Module):
         return self._value_of([season])[0]
 
     def with_parameters(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
-        """A copy with some parameters changed. The new values may be traced."""
-        changes = {**(values or {}), **named}
+        """A copy with some parameters changed. The new values may be traced.
+
+        A parameter by group takes an array, a mapping by label, or one value for all. One entry
+        is named `size[north]` or `size_north`.
+        """
+        changes = self._written_out({**(values or {}), **named})
         known = self._network.parameters
         for name in sorted(changes.keys() - set(known)):
             raise InputError(f"unknown parameter {name!r}. {suggest(name, known)}")
         new_values, derived = _split_parameters({**self._values, **dict(self._derived), **changes})
-        _check_constant(self._network, derived, "parameters.")
+        check_constant(self._network, derived, "parameters.")
         # `copy.copy` would leave the copy in Equinox's list of modules under construction.
         model = object.__new__(type(self))
         for name, value in (vars(self) | {"_values": new_values, "_derived": derived}).items():
@@ -147,6 +169,14 @@ class Model(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Model(species={self.species}, infected={self.infected}, controls={self.controls})"
+
+    def _written_out(self, changes: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Changes to the parameters, by their plain names."""
+        if not self._groups.sets:
+            return changes
+        keys = {name: key for name, key in self._arrays if name not in self._network.places}
+        changes = {keys.get(name, name): value for name, value in changes.items()}
+        return Writer(self._groups).entries(changes, "parameters.")
 
     @property
     def _theta(self) -> Float[Array, " parameters"]:
@@ -174,8 +204,9 @@ class Model(eqx.Module):
         return xp.array([f.evaluate(values.__getitem__, xp) for f in formulas], dtype=float)
 
 
-def _as_names(names: Sequence[str]) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
+def _as_names(names: Sequence[str], write: Writer, known: tuple[str, ...]) -> tuple[str, ...]:
+    names = [names] if isinstance(names, str) else names
+    return tuple({member: None for name in names for member in write.members(name, known)})
 
 
 def _parse(place: str, value: str | float) -> Expression:
@@ -188,7 +219,7 @@ def _formula(place: str, value: FormulaLike | None) -> Any:
         return None if value is None else as_formula(value)
 
 
-def _parse_reactions(reactions: Sequence[Reaction | str]) -> tuple[Reaction, ...]:
+def _parse_reactions(reactions: Sequence[Reaction | str], write: Writer) -> tuple[Reaction, ...]:
     if not 0 < len(reactions) <= MAX_REACTIONS:
         raise InputError(f"a model has 1 to {MAX_REACTIONS} reactions, not {len(reactions)}")
     parsed = []
@@ -197,11 +228,14 @@ def _parse_reactions(reactions: Sequence[Reaction | str]) -> tuple[Reaction, ...
             parsed.append(line)
             continue
         with located(f"reaction {index + 1} ({' '.join(line.partition(';')[0].split())[:60]})"):
-            parsed.append(Reaction.parse(line))
+            for written in write.reactions(line):
+                parsed.append(Reaction.parse(written))
+                if len(parsed) > MAX_REACTIONS:
+                    raise InputError(f"written out, a model has 1 to {MAX_REACTIONS} reactions")
     return tuple(parsed)
 
 
-def _split_parameters(parameters: Mapping[str, Any]) -> tuple[dict[str, Array], _Named]:
+def _split_parameters(parameters: Mapping[str, Any]) -> tuple[dict[str, Array], Named]:
     """Plain values, and formulas in an order that evaluates each after those it reads."""
     values, formulas = {}, {}
     for name, value in parameters.items():
@@ -222,53 +256,3 @@ def _split_parameters(parameters: Mapping[str, Any]) -> tuple[dict[str, Array], 
     except graphlib.CycleError as error:
         raise InputError(f"parameters form a circle: {' -> '.join(error.args[1])}") from None
     return values, tuple((name, formulas[name]) for name in order)
-
-
-def _check_names(network: Network) -> None:
-    if len(network.species) > MAX_SPECIES:
-        raise InputError(f"a model has at most {MAX_SPECIES} species, not {len(network.species)}")
-    roles = {"t": "the time", "pi": "a constant"}
-    for role, names in {
-        "a species": network.species,
-        "a control": network.controls,
-        "a parameter": network.parameters,
-        "a table": dict(network.tables),
-        "a definition": dict(network.definitions),
-    }.items():
-        for name in names:
-            if name in roles:
-                raise InputError(f"{name!r} is both {roles[name]} and {role}; rename one")
-            if not re.fullmatch(NAME, name):
-                raise InputError(f"{name!r} cannot name {role}: use letters, digits and _")
-            roles[name] = role
-    if not network.infected:
-        raise InputError("infected: name at least one species")
-    for name in sorted(set(network.infected) - set(network.species)):
-        raise InputError(f"infected: {name!r} is in no reaction. {suggest(name, network.species)}")
-
-
-def _check_formulas(network: Network, derived: _Named, initial: _Named) -> None:
-    _check_constant(network, derived, "parameters.")
-    _check_constant(network, initial, "initial.")
-    _check_constant(network, tuple(("breaks", formula) for formula in network.breaks))
-    for name in sorted(dict(initial).keys() - set(network.species)):
-        raise InputError(f"initial: {name!r} is not a species. {suggest(name, network.species)}")
-    if len(network.breaks) > MAX_EVENTS:
-        raise InputError(f"breaks: a season may have at most {MAX_EVENTS}")
-    for control in network.controls:
-        if not network.reactions_with(control):
-            raise InputError(f"controls: no rate uses {control!r}. Put it in a rate, as in u*S")
-    _ = network.timed  # Reading every formula refuses unknown names.
-    if network.season is None and network.tables:
-        raise InputError("a table holds one season, but no `season` is given. Set its length")
-    if network.season is not None:
-        _check_constant(network, (("season", network.season),))
-
-
-def _check_constant(network: Network, formulas: _Named, prefix: str = "") -> None:
-    for place, formula in formulas:
-        for name in sorted(formula.names - set(network.parameters)):
-            raise InputError(
-                f"{prefix}{place}: {name!r} is not a parameter, and only parameters may appear "
-                f"here. {suggest(name, network.parameters)}"
-            )

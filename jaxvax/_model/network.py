@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +13,8 @@ from jaxtyping import Float, Int
 
 from .._errors import InputError, suggest
 from .._types import Array, Scalar
-from .expression import Expression
+from .expression import Expression, Node, evaluate
+from .pairs import INDIVIDUAL, mark_individuals, species_in
 from .reaction import Formula, Reaction
 from .table import Table
 
@@ -80,14 +82,27 @@ class Network:
         """How messages refer to a reaction."""
         return f"reaction {index + 1} ({self.reactions[index].equation})"
 
+    @functools.cached_property
+    def places(self) -> dict[str, tuple[str, int]]:
+        """The role of every name but `t`, and its position among the names of that role."""
+        roles = {
+            "species": self.species,
+            "control": self.controls,
+            "parameter": self.parameters,
+            "definition": dict(self.definitions),
+            "table": dict(self.tables),
+        }
+        return {name: (role, i) for role, names in roles.items() for i, name in enumerate(names)}
+
+    def definition(self, name: str) -> Formula | None:
+        """The formula of this name, if it is a definition."""
+        role, index = self.places.get(name, ("", 0))
+        return self.definitions[index][1] if role == "definition" else None
+
     def names_read(self, formula: Formula, place: str) -> frozenset[str]:
         """Every name that a formula uses, directly or through definitions."""
-        known = [*self.species, *self.controls, *self.parameters, "t"]
-        known += [name for name, _ in (*self.definitions, *self.tables)]
-        names = self._direct_names(formula, place, known)
-        for name in names & dict(self.definitions).keys():
-            names |= self._definition_reads(name)
-        return names
+        names = self._direct_names(formula, place)
+        return names.union(*(self._definition_reads(n) for n in names if self.definition(n)))
 
     @functools.cached_property
     def _definition_reads(self) -> Any:
@@ -98,37 +113,65 @@ class Network:
             if name in open_names:
                 raise InputError(f"definitions form a circle: {' -> '.join([*open_names, name])}")
             open_names.append(name)
-            found = self.names_read(dict(self.definitions)[name], f"definition {name!r}")
+            found = self.names_read(
+                self.definitions[self.places[name][1]][1], f"definition {name!r}"
+            )
             open_names.pop()
             return found
 
         return reads
 
-    def _direct_names(self, formula: Formula, place: str, known: list[str]) -> frozenset[str]:
-        if isinstance(formula, Expression):
-            tables = dict(self.tables).keys()
-            for name in sorted(formula.tables - tables):
-                hint = "Write * before the bracket." if name in known else suggest(name, tables)
-                raise InputError(f"{place}: unknown function or table {name!r}. {hint}")
-            for name in sorted(formula.names & (tables - formula.tables)):
-                raise InputError(f"{place}: {name!r} is a table; write {name}(t)")
-            for name in sorted(formula.names - set(known)):
-                raise InputError(f"{place}: unknown name {name!r}. {suggest(name, known)}")
-            return formula.names
-        seen: set[str] = set()
+    def _direct_names(self, formula: Formula, place: str) -> frozenset[str]:
+        tables, seen = dict(self.tables).keys(), set()
+
+        def see(name: str) -> None:
+            if name not in self.places and name != "t":
+                hint = suggest(name, [*self.places, "t"])
+                raise InputError(f"{place}: unknown name {name!r}. {hint}")
+            seen.add(name)
 
         def trace(value: Array) -> Any:
             def lookup(name: str) -> Any:
-                if name not in known:
-                    raise InputError(f"{place}: unknown name {name!r}. {suggest(name, known)}")
-                seen.add(name)
-                return (lambda _: value) if name in dict(self.tables) else value
+                see(name)
+                return (lambda _: value) if name in tables else value
 
-            return jnp.asarray(formula(_Values(lookup)))
+            return jnp.asarray(formula(_Values(lookup)))  # pyright: ignore[reportCallIssue]
 
-        if jax.eval_shape(trace, np.float64(1)).shape != ():
+        if isinstance(formula, Expression):
+            for name in sorted(formula.tables - tables):
+                known = name in self.places or name == "t"
+                hint = "Write * before the bracket." if known else suggest(name, tables)
+                raise InputError(f"{place}: unknown function or table {name!r}. {hint}")
+            for name in sorted(formula.names & (tables - formula.tables)):
+                raise InputError(f"{place}: {name!r} is a table; write {name}(t)")
+            for name in sorted(formula.names):
+                see(name)
+        elif jax.eval_shape(trace, np.float64(1)).shape != ():
             raise InputError(f"{place}: the function must return a single number")
         return frozenset(seen)
+
+    @functools.cached_property
+    def tree(self) -> Callable[[Expression], Node]:
+        """Gives a formula's tree, with the individuals in X*(X - 1) and the like marked."""
+
+        @functools.cache
+        def counted(name: str) -> frozenset[str]:
+            if isinstance(formula := self.definition(name), Expression):
+                return species_in(formula.tree, counted)
+            return frozenset([name] if self.places.get(name, ("",))[0] == "species" else [])
+
+        def tree(formula: Expression) -> Node:
+            if "-" not in formula.text.replace("\u2212", "-"):
+                return formula.tree
+            return mark_individuals(formula.tree, counted, self.in_counts)
+
+        return functools.cache(tree)
+
+    @functools.cached_property
+    def counts_pairs(self) -> bool:
+        """Whether a rate at a finite size differs from its limit, as X*(X - 1) does."""
+        formulas = [*(r.rate for r in self.reactions), *dict(self.definitions).values()]
+        return any(self.tree(f) != f.tree for f in formulas if isinstance(f, Expression))
 
     def evaluate(
         self,
@@ -137,43 +180,53 @@ class Network:
         t: Scalar,
         u: Sequence[Scalar],
         theta: Float[Array, " parameters"],
+        size: Scalar = math.inf,
     ) -> list[Scalar]:
-        """Formulas per head of N, at one state `x` given in fractions of N."""
-        memo = {}
-        value_of, lookup = self.scope(x, t, u, theta, lambda e: e.evaluate(lookup, jnp, memo))
+        """Formulas per head, at one state `x` given in fractions of a population of `size`.
+
+        The size matters only to rates that count pairs. By default they take their limit.
+        """
+        value_of, lookup = self.scope(x, t, u, theta, size)
         per_head = 1 / lookup("N") if self.in_counts else 1.0
         return [jnp.asarray(value_of(formula), float) * per_head for formula in formulas]
 
     def scope(
-        self, x: Array, t: Scalar, u: Array, theta: Array, evaluate: Callable[[Expression], Any]
+        self, x: Array, t: Scalar, u: Array, theta: Array, size: Scalar = math.inf
     ) -> tuple[Callable[[Formula], Any], Callable[[str], Any]]:
         """Functions that give the value of a formula and of a name, each found when first read."""
-        definitions, tables = dict(self.definitions), dict(self.tables)
+        memo: dict[Node, Any] = {}
 
         def value_of(formula: Formula) -> Any:
-            return (
-                evaluate(formula) if isinstance(formula, Expression) else formula(_Values(lookup))
-            )
+            if isinstance(formula, Expression):
+                return evaluate(self.tree(formula), lookup, jnp, memo)
+            return formula(_Values(lookup))
 
         @functools.cache
         def lookup(name: str) -> Any:
-            if name in self.species:
-                return x[self.species.index(name)] * (lookup("N") if self.in_counts else 1.0)
-            if name in self.parameters:
-                return theta[self.parameters.index(name)]
-            if name in tables and self.season is not None:
-                return functools.partial(tables[name], season=value_of(self.season))
-            if name in self.controls:
-                return u[self.controls.index(name)]
-            return t if name == "t" else value_of(definitions[name])
+            if name not in self.places:
+                return lookup("N") / size if name == INDIVIDUAL else t
+            role, index = self.places[name]
+            if role == "species":
+                return x[index] * (lookup("N") if self.in_counts else 1.0)
+            if role == "table":
+                season = self.season and value_of(self.season)
+                return functools.partial(self.tables[index][1], season=season)
+            if role == "definition":
+                return value_of(self.definitions[index][1])
+            return (theta if role == "parameter" else u)[index]
 
         return value_of, lookup
 
     def rates(
-        self, x: Sequence[Scalar], t: Scalar, u: Sequence[Scalar], theta: Array
+        self,
+        x: Sequence[Scalar],
+        t: Scalar,
+        u: Sequence[Scalar],
+        theta: Array,
+        size: Scalar = math.inf,
     ) -> list[Scalar]:
         """w(x, t, u) for every reaction."""
-        return self.evaluate([r.rate for r in self.reactions], x, t, u, theta)
+        return self.evaluate([r.rate for r in self.reactions], x, t, u, theta, size)
 
     def split_rates(
         self, x: Sequence[Scalar], t: Scalar, u: Sequence[Scalar], theta: Array
@@ -187,17 +240,19 @@ class Network:
 
         Without a formula it is |dw/du|, which is NaN for a control in several reactions.
         """
-        doses = []
-        for index, (control, formula) in enumerate(zip(self.controls, self.doses, strict=True)):
-            unit = list(np.eye(len(self.controls))[index])
-            acts_on = self.reactions_with(control)
-            if formula is not None:
-                doses += self.evaluate([formula], x, t, unit, theta)
-            elif len(acts_on) == 1:
-                doses.append(jnp.abs(self.split_rates(x, t, unit, theta)[1][acts_on[0]]))
-            else:
-                doses.append(jnp.full((), jnp.nan))
-        return doses
+        return [self.dose_rate(control, x, t, theta) for control in range(len(self.controls))]
+
+    def dose_rate(self, control: int, x: Sequence[Scalar], t: Scalar, theta: Array) -> Scalar:
+        """One of the `dose_rates`."""
+        unit, formula = np.eye(len(self.controls))[control], self.doses[control]
+        if formula is not None:
+            return self.evaluate([formula], x, t, list(unit), theta)[0]
+        rates = [self.reactions[r].rate for r in self.reactions_with(self.controls[control])]
+        if len(rates) > 1:
+            return jnp.full((), jnp.nan)
+        return abs(
+            jax.jvp(lambda u: self.evaluate(rates, x, t, u, theta), (0 * unit,), (unit,))[1][0]
+        )
 
     def reactions_with(self, name: str) -> list[int]:
         """The reactions whose rates read `name`."""

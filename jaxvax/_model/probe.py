@@ -11,6 +11,7 @@ from .._compile import columnwise
 from .._types import Array, Scalar, pytree, static
 from .model import Model
 from .network import Network
+from .templates import rate_vector
 
 
 class Rates(NamedTuple):
@@ -56,26 +57,36 @@ class Probe:
         return x, np.broadcast_to(np.asarray(t, float), count), u
 
 
-@columnwise(width=256)
+def _width(most: int, entries: int) -> int:
+    """As many columns as suit a small model, but a few megabytes' worth for a large one."""
+    return int(np.clip(2**18 // entries, 1, most))
+
+
+@columnwise(lambda p: _width(256, len(p.network.reactions) * (len(p.network.controls) + 3)))
 def _rates(probe: Probe, x: Array, t: Array, u: Array) -> tuple[Array, ...]:
     network, theta = probe.network, probe.theta
 
     def at(x: Array, t: Scalar, u: Array) -> tuple[Array, ...]:
         def rates(u: Array) -> Array:
-            return jnp.stack(network.rates(list(x), t, list(u), theta))
+            return rate_vector(network, x, t, u, theta)
 
         zero = jnp.zeros_like(u)
         gain = jax.jacfwd(rates)(zero).T if len(u) else jnp.zeros((0, len(network.reactions)))
-        return rates(zero), gain, jnp.array(network.dose_rates(list(x), t, theta), float), rates(u)
+        acted_on = [network.reactions_with(control) for control in network.controls]
+        if any(network.doses) or any(len(reactions) > 1 for reactions in acted_on):
+            doses = jnp.array(network.dose_rates(x, t, theta), float)
+        else:
+            doses = abs(gain[np.arange(len(u)), np.array(acted_on, int).ravel()])
+        return rates(zero), gain, doses, rates(u)
 
     return jax.vmap(at, in_axes=-1, out_axes=-1)(x, t, u)
 
 
-@columnwise(width=48)
+@columnwise(lambda p: _width(48, len(p.network.reactions) * len(p.network.species)))
 def _slopes(probe: Probe, x: Array, t: Array, u: Array) -> tuple[Array, Array]:
     def at(x: Array, t: Scalar, u: Array) -> tuple[Array, Array]:
         def rates(x: Array) -> tuple[Array, Array]:
-            w = jnp.stack(probe.network.rates(list(x), t, list(u), probe.theta))
+            w = rate_vector(probe.network, x, t, u, probe.theta)
             return w, w
 
         slopes, w = jax.jacfwd(rates, has_aux=True)(x)

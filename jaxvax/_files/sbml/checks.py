@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._errors import InputError
+from ..._model.checks import looks_like_fractions
 from ..._model.model import Model
 from ..._model.probe import Probe
 
@@ -33,7 +34,7 @@ def check_imported(model: Model, reaction_ids: Sequence[str], *, units_given: bo
 
 def _check_counts(counts: Float[np.ndarray, " species"], scale: float) -> None:
     """Fractions read as counts would silently give the barrier of a population of 1."""
-    if counts.sum() <= 2 and scale >= 10 and not np.allclose(counts, counts.round()):
+    if looks_like_fractions(counts, scale):
         raise InputError(
             f"the initial amounts add up to {counts.sum():.3g}, so they look like fractions of N. "
             'Under [model], set units = "fractions", or "counts" if they are not'
