@@ -30,6 +30,8 @@ _MESSAGES = {
     "no_periodic_attractor": (
         "the mean field settles on neither a steady state nor an orbit locked to the forcing"
     ),
+    "stalled": "the optimiser stopped before its gap met the tolerance. The schedule is its best",
+    "interrupted": "the optimiser was interrupted. The schedule is the best so far",
 }
 NAMES = tuple(_MESSAGES)
 
@@ -38,8 +40,9 @@ class Status(eqx.Module):
     """What became of a solve. Compare it with a member or with a member's name.
 
     `Status.converged` and `Status.eradicated` carry a number. `not_converged`, `unstable`,
-    `inaccurate`, `invalid` and `no_periodic_attractor` do not. Under `vmap` a comparison
-    gives one boolean for each point.
+    `inaccurate`, `invalid` and `no_periodic_attractor` do not. An optimum can also be `stalled` or
+    `interrupted`: its action is right for its schedule, which may not be the best. Under `vmap` a
+    comparison gives one boolean for each point.
 
     Attributes:
         code: The position of the name in the order above.
@@ -54,11 +57,13 @@ class Status(eqx.Module):
     inaccurate: ClassVar["Status"]
     invalid: ClassVar["Status"]
     no_periodic_attractor: ClassVar["Status"]
+    stalled: ClassVar["Status"]
+    interrupted: ClassVar["Status"]
 
     @property
     def ok(self) -> Array:
         """Whether the result holds a number."""
-        return self.code <= Status.eradicated.code
+        return (self.code <= Status.eradicated.code) | (self.code >= Status.stalled.code)
 
     @property
     def name(self) -> Any:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 _WIDTH = 96
+_FOREVER = 1e12
+"""No model holds for so many units of its time, be they days or years."""
 
 
 def summarise(title: str, rows: Mapping[str, Any], warnings: Sequence[str] = ()) -> str:
@@ -35,3 +37,20 @@ def show(value: Any) -> str:
 def finite_or_none(value: Any) -> float | None:
     """A number for JSON, which has neither NaN nor infinity."""
     return float(value) if value is not None and np.isfinite(value) else None
+
+
+def show_time(log_time: float, unit: str = "time") -> str:
+    """A time from its natural logarithm, with its unit. One that means nothing is said in words."""
+    unit = "time units" if unit == "time" else unit
+    if log_time > np.log(_FOREVER):
+        return f"never, in practice (about 10^{log_time / np.log(10):.0f} {unit})"
+    return f"{np.exp(log_time):.4g} {unit}"
+
+
+def show_mean_time(figures: Mapping[str, Any], unit: str) -> str:
+    """A mean time with its error, and the note on it."""
+    log_time, note = figures["log_mean_time"], figures["mean_time_note"]
+    text = "not given." if log_time is None else show_time(log_time, unit)
+    if log_time is not None and log_time <= np.log(_FOREVER):
+        text += f", to about {figures['mean_time_error']:.0%}" + "." * bool(note)
+    return textwrap.fill(f"{text} {note}", _WIDTH - 20) if note else text

@@ -41,12 +41,14 @@ class Entrainment:
         self.extra = [*states[1:], *([] if invades else seeds.T[:4])]
         self.found: list[Trajectory] = []
 
-    def run(self, start: np.ndarray | None, thorough: bool) -> tuple[list[Trajectory], int | None]:
-        """The attractors, shortest period first, and the one that `start` leads to."""
+    def run(
+        self, start: np.ndarray | None, thorough: bool
+    ) -> tuple[list[Trajectory], int | None, bool]:
+        """The attractors, shortest period first; which `start` leads to; and if it fades instead."""
         y = self._seeds(start)
         self._close(self.system.to_y(self.centre), 1)
         if self.found and not thorough:
-            return self.found, None
+            return self.found, None, False
         grid = np.arange(16) / 16 if self.drive.is_smooth else np.zeros(1)
         template = resting(self.system, self.drive, uniform_mesh(self.drive, 1.0, 0.0), y[:, 0])
         segments = template.on(grid, 1.0).layout.segments
@@ -70,7 +72,9 @@ class Entrainment:
         self._check_outcome(fate, y, start)
         self.found.sort(key=lambda o: (o.length, -o.prevalence.mean()))
         reached = [i for i, orbit in enumerate(self.found) if orbit is fate.get(0)]
-        return self.found, reached[0] if reached and start is not None else None
+        if start is None:
+            return self.found, None, False
+        return self.found, reached[0] if reached else None, not reached
 
     def _seeds(self, start: np.ndarray | None) -> np.ndarray:
         k = self.system.infected

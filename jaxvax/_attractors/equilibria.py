@@ -13,7 +13,7 @@ import scipy.integrate
 from jaxtyping import Float
 
 from .._dynamics.hamiltonian import System
-from .relaxation import CEILING, FLOOR, SEEDS, relax
+from .relaxation import CEILING, FIRST_STEP, FLOOR, SEEDS, relax
 
 _NEGLIGIBLE = 1e-14
 """A share of infected that counts as none."""
@@ -34,6 +34,8 @@ class Averaged:
     system: System
     u: Float[np.ndarray, " controls"]
     season: float | None
+    _spectra: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict)
+    """Those that were asked for, since each costs a call of the device."""
 
     @property
     def _times(self) -> np.ndarray:
@@ -56,7 +58,11 @@ class Averaged:
 
     def spectrum(self, x: Float[np.ndarray, " kept"]) -> np.ndarray:
         """The eigenvalues of the Jacobian."""
-        return np.linalg.eigvals(np.nan_to_num(self.drift(x[:, None])[1][0]))
+        if x.tobytes() not in self._spectra:
+            self._spectra[x.tobytes()] = np.linalg.eigvals(
+                np.nan_to_num(self.drift(x[:, None])[1][0])
+            )
+        return self._spectra[x.tobytes()]
 
     def speed(self, x: Float[np.ndarray, " kept"]) -> float:
         """The fastest rate that a mesh must follow near a state."""
@@ -74,13 +80,30 @@ class Averaged:
         return bool((full >= -1e-9 * abs(full).max()).all())
 
     def relax(
-        self, seeds: Float[np.ndarray, "kept seeds"], frozen: int = 0
+        self,
+        seeds: Float[np.ndarray, "kept seeds"],
+        frozen: np.ndarray | bool = False,
+        *,
+        newton: bool = False,
     ) -> tuple[Float[np.ndarray, "kept seeds"], np.ndarray]:
-        """Steady states, and which were reached. The first `frozen` species stay at 0."""
-        count = seeds.shape[1]
-        logs = np.log(np.maximum(seeds[:, np.minimum(np.arange(SEEDS), count - 1)], np.exp(FLOOR)))
-        system = dataclasses.replace(self.system, solver=None)
-        y, done = jax.device_get(relax(system, self._times, self.u, logs, np.int64(frozen)))
+        """Steady states, and which were reached. `newton` reaches unstable ones as readily.
+
+        The species of the mask `frozen` stay at 0.
+        """
+        count, system = seeds.shape[1], dataclasses.replace(self.system, solver=None)
+        logs = np.log(np.maximum(seeds, np.exp(FLOOR)))
+        options = np.zeros(len(seeds), bool) | frozen, np.float64(np.inf if newton else FIRST_STEP)
+        blocks = [
+            np.take(logs, first + np.arange(SEEDS), 1, mode="clip")
+            for first in range(0, count, SEEDS)
+        ]
+        # Calls that overlap on a CPU can deadlock in the thread pool of LAPACK's batches.
+        ends = [
+            jax.block_until_ready(relax(system, self._times, self.u, b, *options)) for b in blocks
+        ]
+        y, done = (
+            np.concatenate(parts, axis=-1) for parts in zip(*jax.device_get(ends), strict=True)
+        )
         return np.where(y < _ABSENT, 0.0, np.exp(y))[:, :count], done[:count]
 
     def disease_free(
@@ -90,7 +113,7 @@ class Averaged:
         k, seed = self.system.infected, self._healthy_seed(initial)
         if k == len(seed):
             return np.zeros(k)
-        x, done = self.relax(np.maximum(seed, 1e-9 * seed.max())[:, None], frozen=k)
+        x, done = self.relax(np.maximum(seed, 1e-9 * seed.max())[:, None], np.arange(len(seed)) < k)
         return x[:, 0] if done[0] else None
 
     def _healthy_seed(self, initial: np.ndarray | None) -> np.ndarray:

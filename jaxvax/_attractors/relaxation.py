@@ -19,8 +19,8 @@ SEEDS = 13
 """How many starting states are relaxed at once."""
 FLOOR, CEILING = -60.0, 40.0
 """Logarithms stop here."""
-_MOST_STEPS = 600
-_FIRST_STEP, _NEWTON_STEP, _LONGEST_STEP = 0.3, 1e9, 1e14
+_MOST_STEPS, _MOST_NEWTON_STEPS = 600, 50
+FIRST_STEP, _NEWTON_STEP, _LONGEST_STEP = 0.3, 1e9, 1e14
 """In units of the fastest time scale."""
 _AIM, _REFUSED = 0.8, 2.0
 """The change of a logarithm that a step aims at, and the one at which it is taken back."""
@@ -34,10 +34,14 @@ def relax(
     times: Float[Array, " times"],
     u: Float[Array, " controls"],
     seeds: Float[Array, "kept seeds"],
-    frozen: Scalar,
+    frozen: Bool[Array, " kept"],
+    first_step: Scalar,
 ) -> tuple[Float[Array, "kept seeds"], Bool[Array, " seeds"]]:
-    """Where each seed's logarithms end under the rates' mean over `times`, and if at rest."""
-    logged, free = np.arange(system.size) < system.infected, np.arange(system.size) >= frozen
+    """Where each seed's logarithms end under the rates' mean over `times`, and if at rest.
+
+    The `frozen` species stay at 0. With an infinite `first_step` this is Newton's method, damped.
+    """
+    logged, free, newton = np.arange(system.size) < system.infected, ~frozen, jnp.isinf(first_step)
 
     def velocity(y: Array) -> tuple[Array, Array]:
         x = jnp.where(logged, 1.0, jnp.exp(y))
@@ -52,9 +56,11 @@ def relax(
         v = jnp.where(moving, v, 0.0)
         jacobian = jnp.where(moving[:, None] & moving, jnp.nan_to_num(jacobian), 0.0)
         speed = abs(jacobian).max() + abs(v).max() + 1e-300
-        step = jnp.minimum(step, jnp.where(count == 0, _FIRST_STEP, _LONGEST_STEP) / speed)
+        step = jnp.minimum(step, jnp.where(count == 0, first_step, _LONGEST_STEP) / speed)
+        step = jnp.where(newton, _LONGEST_STEP / speed, step)
         move = jnp.linalg.solve(np.eye(len(y)) / step - jacobian, v)
         move = jnp.nan_to_num(move, nan=4 * _REFUSED + 1)
+        move /= jnp.where(newton, jnp.maximum(abs(move).max() / _AIM, 1.0), 1.0)
         size = jnp.where((move < 0) & (y < y.max() - _MINOR), abs(move) / 4, abs(move)).max()
         done = (size < 1 / _NEWTON_STEP) & (step * speed > _NEWTON_STEP)
         done |= (abs(v) <= 1e-15 * speed).all()
@@ -63,8 +69,9 @@ def relax(
 
     def settle(y: Array) -> tuple[Array, Array]:
         start = jnp.where(free, y, FLOOR - 1), jnp.array(jnp.inf), jnp.array(False), jnp.array(0)
+        most = jnp.where(newton, _MOST_NEWTON_STEPS, _MOST_STEPS)
         y, _, done, _ = jax.lax.while_loop(
-            lambda s: ~s[2] & (s[0] < CEILING).all() & (s[3] < _MOST_STEPS), advance, start
+            lambda s: ~s[2] & (s[0] < CEILING).all() & (s[3] < most), advance, start
         )
         return y, done
 

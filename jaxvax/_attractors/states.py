@@ -71,6 +71,7 @@ def states(model: Model, schedule: Schedule | None = None) -> States:
     field, healthy, orbit = attractors.field, attractors.healthy, attractors.attractor
     reduction, free = field.system.reduction, free_orbit(attractors)
     dropped = {model.species[s]: "no rate that matters reads it" for s in reduction.passive}
+    dropped |= {model.species[s]: "it is absent, and nothing makes it" for s in reduction.absent}
     for s, law in zip(reduction.tied, reduction.laws, strict=True):
         dropped[model.species[s]] = f"it follows from the conserved total {reduction.describe(law)}"
     momentum = None
@@ -150,14 +151,16 @@ def check_rates(trajectory: Trajectory, place: str, y: np.ndarray | None = None)
     x = system.expand(system.to_x(trajectory.flow.inner[2] if y is None else y))
     rates = system.probe.rates(x, gauss_times(trajectory)[2])
     events = h * rates.base + (rates.gain * dose[2][:, None]).sum(axis=0)
-    size = abs(h * rates.base) + abs(np.nan_to_num(events)).max(axis=1, keepdims=True)
+    # An empty class is 0 only to the rounding of the others.
+    largest = abs(np.nan_to_num(events)).max(axis=1, keepdims=True)
+    size = abs(h * rates.base) + largest + 1e-3 * largest.mean()
     # A rate that reads a passive species has not been given its value here.
     known = system.reduction.change.any(axis=1, keepdims=True)
     for reaction, node in np.argwhere((events < -1e-9 * size) & known):
         network = system.reduction.network
         cause = "The schedule is too strong for it"
         if rates.base[reaction, node] < 0:
-            cause = "Split a net rate into its gain and its loss, and write X*(X - 1) as X^2"
+            cause = "Split a net rate into its gain and its loss"
         raise InputError(f"{network.label(reaction)} has a negative rate {place}. {cause}")
 
 
@@ -194,6 +197,11 @@ def attractor_warnings(model: Model, attractors: Attractors) -> list[str]:
         period = trajectory.length * float(attractors.drive.period)
         return f"period {period:g} with on average {infected}" if forced else infected
 
+    if attractors.initial_fades:
+        return [
+            "From the [initial] counts the infected die out by themselves. The answer is for the "
+            f"attractor of {describe(orbit)}, which those counts do not lead to."
+        ]
     if attractors.others:
         why = "which [initial] leads to" if attractors.chosen_by_initial else "the default"
         return [

@@ -8,18 +8,23 @@ from jaxtyping import Float
 
 from .._bvp.trajectory import Trajectory
 from .._dynamics.hamiltonian import System
+from .._dynamics.integrate import integrate
+from .._dynamics.mesh import Mesh, quiet_phase
 from .._dynamics.scheme import solver_for
 from .._errors import InputError, SolveError
 from .._model.drive import Drive, make_drive
 from .._model.model import Model
 from .._model.reduction import Reduction, reduce_model
 from .._model.schedule import Schedule
+from .._model.siphons import largest_siphons
 from .entrainment import GONE, Entrainment
 from .equilibria import Averaged, slow_speed
 from .orbits import close, resting, uniform_mesh
 from .passive import with_passive
 from .threshold import disease_free_orbit, invasion_matrix, invasion_rate
 
+_UNBOUNDED = 1e10
+"""A species that ends this far above every start, at no stable state, has no limit."""
 _STEPS_PER_PERIOD = 4
 """The fewest that follow a periodic rate."""
 _WINDOW, _MOST_EXPECTED = 10.0, 8192.0
@@ -40,6 +45,8 @@ class Attractors:
     """None if the disease is eradicated."""
     others: tuple[Trajectory, ...] = ()
     chosen_by_initial: bool = False
+    initial_fades: bool = False
+    """Whether the infected of the initial counts die out by themselves."""
 
 
 def averaged(
@@ -58,37 +65,82 @@ def survey(
     *,
     thorough: bool = True,
     solver: Any = None,
+    start: Float[np.ndarray, " species"] | None = None,
 ) -> Attractors:
-    """Find the attractors. Unless `thorough`, stop at the first of the forcing's own period."""
+    """Find the attractors. Unless `thorough`, stop at the first of the forcing's own period.
+
+    A `start`, at the phase where orbits begin, chooses among them in place of the initial counts.
+    """
     reduction = reduction or reduce_model(model, drive.mean() > 0)
     field, initial = averaged(model, drive, reduction)
-    k = reduction.infected
+    k, initial = reduction.infected, initial if start is None else start[list(reduction.kept)]
+    given = initial if initial is not None and initial[:k].any() else None
     with np.errstate(all="ignore"):
         healthy = field.disease_free(initial)
         seeds = field.seeds(healthy, initial)
         states, settled = field.endemic(seeds)
         stable = [x for x in states if field.is_stable(x)]
-        if stable and not stable[0][:k].all():
-            present = reduction.without(stable[0] == 0)
-            return survey(model, drive, present, thorough=thorough, solver=solver)
+        if stable and not all(x.all() for x in stable):
+            chosen = stable[_basin(field, stable, given, doubtful=False)[0] or 0]
+            if (present := _present(model, reduction, chosen)) != reduction:
+                return survey(model, drive, present, thorough=thorough, solver=solver, start=start)
         field = with_solver(field, drive, (stable or states or [healthy])[0], solver)
-        start = initial if initial is not None and initial[:k].any() else None
-        invades = _invades(field, drive, healthy)
+        invades = is_invaded(field, drive, healthy)
         spreads = invades and healthy is not None
         if spreads and not states and _burns_out(field, drive, seeds[:, -1]):
             return Attractors(field, drive, healthy, invades, None)
         if drive.forced:
+            given = _at_first_node(field, drive, given) if start is None else given
             search = Entrainment(field, drive, invades, stable or states, seeds)
-            found, reached = search.run(start, thorough)
+            found, reached, fades = search.run(given, thorough)
         else:
-            _check_settles(field, stable, states, settled, spreads)
-            found = [_steady_orbit(field, drive, x) for x in stable if x[:k].all()]
-            reached = _basin(field, stable, start)
+            _check_settles(field, stable, states, seeds, settled=settled, invades=spreads)
+            stable = [x for x in stable if x[:k].all()]
+            found = [steady_orbit(field, drive, x) for x in stable]
+            reached, fades = _basin(field, stable, given, doubtful=not invades)
     if not found:
         return Attractors(field, drive, healthy, invades, None)
     chosen = found[0] if reached is None else found[reached]
     others = tuple(orbit for orbit in found if orbit is not chosen)
-    return Attractors(field, drive, healthy, invades, chosen, others, reached is not None)
+    return Attractors(field, drive, healthy, invades, chosen, others, reached is not None, fades)
+
+
+def _present(model: Model, reduction: Reduction, x: np.ndarray) -> Reduction:
+    """The reduction for a state with empty classes. Those that a control can fill stay in it."""
+    empty, k = reduction.mask(x == 0), reduction.infected
+    gone = empty | np.isin(np.arange(len(empty)), reduction.absent)
+    logged = reduction.mask(np.arange(len(x)) < k) & ~empty
+    return reduction.with_logarithms(logged).dropping(largest_siphons(model, gone[None])[0])
+
+
+def _at_first_node(field: Averaged, drive: Drive, x: np.ndarray | None) -> np.ndarray | None:
+    """A state at t = 0, carried to the phase where orbits begin."""
+    if x is None or not quiet_phase(drive):
+        return x
+    system, phase = field.system, quiet_phase(drive)
+    segments = Mesh.build(drive, 0.0, np.arange(8) * phase / 8, phase).lay(drive).segments
+    y = system.to_y(np.maximum(x, 1e-9 * x[: system.infected].max()))
+    return system.to_x(integrate(system, segments, y[:, None])[-1, :, 0])
+
+
+def relabelled(
+    model: Model, attractors: Attractors, logged: np.ndarray, face: np.ndarray | None
+) -> Attractors:
+    """The same attractor, for paths that are about the loss of the `logged` species.
+
+    `face` is the kept species' steady state without those.
+    """
+    old, orbit, drive = attractors.field.system, attractors.attractor, attractors.drive
+    assert orbit is not None
+    reduction = old.reduction.with_logarithms(logged)
+    order = [old.reduction.kept.index(species) for species in reduction.kept]
+    system = dataclasses.replace(old, reduction=reduction)
+    field = Averaged(system, attractors.field.u, attractors.field.season)
+    closed = close(resting(system, drive, orbit.mesh, system.to_y(old.to_x(orbit.z)[order])))
+    if closed is None:
+        raise SolveError("the attractor was lost in the coordinates of another route")
+    face = None if face is None else face[order]
+    return Attractors(field, drive, face, is_invaded(field, drive, face), closed)
 
 
 def with_solver(
@@ -117,7 +169,8 @@ def endemic_state(model: Model, schedule: Schedule | None) -> Float[np.ndarray, 
     return with_passive(model, orbit)[0][:, np.searchsorted(orbit.layout.phase, phase - 1e-12)]
 
 
-def _invades(field: Averaged, drive: Drive, healthy: np.ndarray | None) -> bool:
+def is_invaded(field: Averaged, drive: Drive, healthy: np.ndarray | None) -> bool:
+    """Whether a few infected grow at a disease-free state, if there is one."""
     if healthy is None:
         return True
     matrix = invasion_matrix(field, healthy)
@@ -138,26 +191,38 @@ def _burns_out(field: Averaged, drive: Drive, seed: np.ndarray) -> bool:
         return True
     after = field.disease_free(end)
     # The averaged model can be below a threshold that the forced one is above.
-    return after is not None and not _invades(field, drive, after)
+    return after is not None and not is_invaded(field, drive, after)
 
 
 def _check_settles(
     field: Averaged,
     stable: list[np.ndarray],
     states: list[np.ndarray],
+    seeds: np.ndarray,
+    *,
     settled: bool,
     invades: bool,
 ) -> None:
     """Tell eradication apart from a mean field that has no steady attractor."""
     if stable:
         return
+    ends, reduction = field.relax(seeds)[0], field.system.reduction
+    growing = (ends > _UNBOUNDED * seeds.max()).any(axis=1)
+    if growing.any() and (invades or states or not settled):
+        names = ", ".join(np.array(reduction.network.species)[reduction.mask(growing)])
+        raise SolveError(
+            f"the mean field reaches no steady state: {names} grows without bound. Give it a loss "
+            "that outgrows its gains",
+            "no_periodic_attractor",
+        )
     for x in states:
         spectrum = field.spectrum(x)
         leading = spectrum[np.argmax(np.real(spectrum))]
         if abs(leading) <= 1e-12 * abs(spectrum).max():
             raise InputError(
                 "the endemic states form a continuum, so none attracts. A rate may be 0, or a "
-                "total may be conserved only on average; give the population births and deaths"
+                "total may be conserved only on average, as when births follow the total "
+                "population. Make the births constant, as mu*N, or the deaths density-dependent"
             )
         if invades or (leading.imag and _lasts(field, x, leading.real)):
             raise SolveError(
@@ -168,8 +233,8 @@ def _check_settles(
             )
     if invades or not settled:
         raise SolveError(
-            "the mean field reaches no steady state: a species grows without bound or keeps "
-            "oscillating. Check that every species has a loss that limits it",
+            "the mean field reaches no steady state: it keeps oscillating, or a species slowly "
+            "grows without bound. Use `lifetime`, which needs no attractor",
             "no_periodic_attractor",
         )
 
@@ -180,7 +245,8 @@ def _lasts(field: Averaged, x: np.ndarray, growth: float) -> bool:
     return bool(np.log(end[: field.system.infected].max()) > GONE)
 
 
-def _steady_orbit(field: Averaged, drive: Drive, x: np.ndarray) -> Trajectory:
+def steady_orbit(field: Averaged, drive: Drive, x: np.ndarray) -> Trajectory:
+    """A steady state as an orbit of one short segment."""
     speed = field.speed(x)
     trajectory = resting(
         field.system, drive, uniform_mesh(drive, 0.5 / speed, speed), field.system.to_y(x)
@@ -188,10 +254,15 @@ def _steady_orbit(field: Averaged, drive: Drive, x: np.ndarray) -> Trajectory:
     return close(trajectory) or trajectory
 
 
-def _basin(field: Averaged, stable: list[np.ndarray], start: np.ndarray | None) -> int | None:
-    if start is None or len(stable) < 2:
-        return None
+def _basin(
+    field: Averaged, stable: list[np.ndarray], start: np.ndarray | None, *, doubtful: bool
+) -> tuple[int | None, bool]:
+    """Which state `start` leads to if there is a choice, and whether its infected fade instead."""
+    if start is None or len(stable) + doubtful < 2:
+        return None, False
     slowest = min(-np.real(field.spectrum(x)).max() for x in stable)
-    end = field.follow(start, 40 / slowest)
+    end, k = field.follow(start, 40 / slowest), field.system.infected
     near = [np.allclose(end, x, rtol=0.05, atol=1e-6 * x.max()) for x in stable]
-    return near.index(True) if any(near) else None
+    return (
+        (near.index(True), False) if any(near) else (None, end[:k].sum() < 1e-3 * start[:k].sum())
+    )

@@ -9,12 +9,10 @@ changes the infected (Diekmann, Heesterbeek and Metz, 1990).
 import numpy as np
 import scipy.linalg
 import scipy.optimize
-import scipy.sparse.csgraph
 from jaxtyping import Float
 
 from .._bvp.trajectory import Trajectory
 from .._dynamics.hamiltonian import System
-from .._errors import InputError
 from .._model.drive import Drive
 from .equilibria import Averaged
 from .orbits import close, log_multipliers, resting, uniform_mesh
@@ -63,23 +61,6 @@ def extinction_momentum(field: Averaged, healthy: np.ndarray) -> Float[np.ndarra
             break
     with np.errstate(divide="ignore"):
         return np.log(np.where(q > 1e-30, q, 0.0))
-
-
-def check_one_strain(field: Averaged, healthy: np.ndarray) -> None:
-    """Refuse infected that fall into groups each of which could persist alone."""
-    matrix, reduction = invasion_matrix(field, healthy), field.system.reduction
-    count, labels = scipy.sparse.csgraph.connected_components(matrix != 0, connection="strong")
-    groups = [np.flatnonzero(labels == label) for label in range(count)]
-    lasting = [g for g in groups if np.linalg.eigvals(matrix[np.ix_(g, g)]).real.max() > 0]
-    if len(lasting) > 1:
-        names = [
-            ", ".join(reduction.network.species[reduction.kept[i]] for i in g) for g in lasting
-        ]
-        raise InputError(
-            f"the infected form {len(names)} strains that each persist alone ({'; '.join(names)}), "
-            "so they die out one after another and no single path gives the barrier. "
-            "List one strain's classes as `infected` to get that strain's"
-        )
 
 
 def disease_free_orbit(field: Averaged, drive: Drive, healthy: np.ndarray) -> Trajectory | None:

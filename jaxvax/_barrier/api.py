@@ -1,5 +1,6 @@
 """`barrier`: the entry point, with and without a guess."""
 
+import dataclasses
 from typing import Any
 
 import diffrax
@@ -15,9 +16,10 @@ from .._model.schedule import Schedule
 from .._status import Status
 from .._types import is_traced
 from .cold import Found, path_warnings, size_warnings, solve_cold
+from .mean_time import Rate, attractor_scales
 from .path import Path
 from .warm import warm_path
-from .warm_start import WarmStart
+from .warm_start import WarmStart, round_sizes
 
 
 def barrier(
@@ -31,14 +33,15 @@ def barrier(
     """The action s of the most likely path to extinction: the mean time is about exp(N s).
 
     The path solves x' = dH/dp, p' = -dH/dx from the endemic attractor to the disease-free
-    state, and s is the integral of p . dx - H dt along it. With periodic rates s is the
-    least over the phases.
+    state, and s is the integral of p . dx - H dt along it. s is the least over the phases of
+    periodic rates, and over the routes: the hosts or the vectors may die out first, and
+    extinction may go by way of other attractors.
 
     Args:
         model: The model.
         schedule: The control, if any.
         guess: An earlier result for the same reactions and a schedule with the same parts.
-            Its branch is followed on its mesh, by a pure function that works under `jit`,
+            Its paths are followed on their meshes, by a pure function that works under `jit`,
             `grad`, `jacfwd`, `hessian` and `vmap`. `action` and `dose_rate` have first and second
             derivatives in the parameters and in every number of the schedule.
         tolerance: The relative error to aim for. A guess brings its own.
@@ -54,9 +57,11 @@ def barrier(
         InputError: If the model or the schedule is at fault.
         SolveError: If no path was found, outside a trace.
     """
-    solver, start = checked_solver(solver), None if guess is None else _start_of(guess, model)
-    if start is not None:
-        return _followed(model, schedule, start, solver)
+    solver = checked_solver(solver)
+    if guess is not None:
+        _check_guess(guess, model)
+        if guess._starts:
+            return _followed(model, schedule, guess, solver)
     if is_traced(model, schedule):
         raise InputError(
             "under jit, grad or vmap, barrier needs guess=: the converged result of a call outside"
@@ -69,20 +74,39 @@ def barrier(
 
 def as_path(model: Model, found: Found) -> Path:
     """The public result of a cold solve."""
-    path, action, error = found.refined
     drive, costs = found.attractors.drive, np.array(model._costs)
-    size = float(model.parameters["N"])
+    size, starts, rates = float(model.parameters["N"]), [], []
+    for passage, sizes in zip(found.passages, _common_sizes(found), strict=True):
+        path, action, error = passage.refined
+        with np.errstate(all="ignore"):
+            exact = passage.prefactor(size)
+            if not passage.has_prefactor:
+                exact = exact._replace(log_factor=np.nan)
+        correction = exact.log_factor - passage.plain_prefactor.log_factor
+        start = WarmStart.of(path, passage.goal, found.tolerance, sizes)
+        extras = {"period": np.float64(passage.period), "correction": np.float64(correction)}
+        starts.append(dataclasses.replace(start, **extras))
+        rates.append(Rate(action, error, exact, **attractor_scales(path.origin.orbit)))
     return Path(
-        action=np.asarray(action),
-        error=np.asarray(error),
+        action=np.asarray(found.action),
+        error=np.asarray(found.error),
         status=Status.converged,
-        dose_rate=np.asarray(costs @ dose_rates(path.origin.orbit)),
+        dose_rate=np.asarray(costs @ dose_rates(found.passages[0].refined.path.origin.orbit)),
         mean_rate=np.asarray(costs @ drive.mean()),
-        warnings=(*path_warnings(model, found), *size_warnings(action * size)),
+        warnings=(*path_warnings(model, found), *size_warnings(found.action * size)),
         _model=model,
         _drive=drive.stripped(),
-        _start=found.warm_start(),
+        _starts=tuple(starts),
+        _network=found.network,
+        _rates=jax.tree.map(np.float64, tuple(rates)),
     )
+
+
+def _common_sizes(found: Found) -> list[tuple[int, int]]:
+    """One size of mesh for all the paths that a warm solve can take through one program."""
+    kinds = [(p.attractors.field.system.reduction, p.goal.saddle is None) for p in found.passages]
+    sizes = np.array([round_sizes(p.refined.path, p.goal) for p in found.passages])
+    return [tuple(sizes[[kind == other for other in kinds]].max(axis=0).tolist()) for kind in kinds]
 
 
 def eradicated(model: Model, attractors: Attractors) -> Path:
@@ -99,21 +123,19 @@ def eradicated(model: Model, attractors: Attractors) -> Path:
         warnings=(),
         _model=model,
         _drive=attractors.drive.stripped(),
-        _start=None,
         _healthy=orbit and mean_counts(model, orbit),
     )
 
 
-def _start_of(guess: Any, model: Model) -> WarmStart | None:
+def _check_guess(guess: Any, model: Model) -> None:
     if not isinstance(guess, Path):
         raise InputError(f"guess must be the result of barrier, not {type(guess).__name__}")
     if guess._model._network != model._network:
         raise InputError("the guess is for other reactions; use with_parameters on its model")
-    return guess._start
 
 
-def _followed(model: Model, schedule: Schedule | None, start: WarmStart, solver: Any) -> Path:
-    path = warm_path(model, schedule, start, solver)
+def _followed(model: Model, schedule: Schedule | None, guess: Path, solver: Any) -> Path:
+    path = warm_path(model, schedule, guess._starts, guess._network, solver)
     if is_traced(path.status) or np.asarray(path.status.code) == Status.converged.code:
         return path
     attractors = survey(model, checked_drive(model, schedule))

@@ -1,109 +1,204 @@
-"""A barrier with no guess: attractor, goal, branch search and refinement in turn."""
+"""A barrier with no guess: every exit from every attractor that the population can reach."""
 
 import dataclasses
+import functools
+import logging
 from typing import Any
 
 import numpy as np
 
+from .._attractors.saddles import passes_through, same_orbit
 from .._attractors.states import attractor_warnings, check_continuous, check_rates
 from .._attractors.survey import Attractors, survey
-from .._bvp.trajectory import Trajectory
 from .._errors import InputError, SolveError
 from .._model.drive import Drive
 from .._model.model import Model
-from .candidate import Origin
-from .goals import Goal, choose_goal, lower_attractors
-from .refine import Refined, refine
-from .search import search
-from .warm_start import WarmStart
+from .exits import DIRECT, Exit, exits
+from .network import Network
+from .passage import Passage, find_passage
 
+_MOST_ATTRACTORS = 16
+_SAME_PATH = 1e-6
+"""A path to a face whose action is this near to that of a path to a saddle goes by way of it."""
 _SMALL_BARRIER = 5.0
 """Below this N s the prefactor matters as much as the exponent."""
-_EMPTY = 1e-12
-"""A share of infected that no real population holds."""
+_log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True)
 class Found:
-    """An extinction path, with what it was found in."""
+    """The paths of a model. The first is the first step of the least route."""
 
     attractors: Attractors
-    goal: Goal
-    refined: Refined
+    network: Network
+    passages: tuple[Passage, ...]
+    missing: tuple[str, ...]
+    """The exits to which no path was found."""
     tolerance: float
 
-    def warm_start(self, sizes: tuple[int, int] | None = None) -> WarmStart:
-        """The path as a start for compiled solves."""
-        return WarmStart.of(self.refined.path, self.goal, self.tolerance, sizes)
+    @functools.cached_property
+    def actions(self) -> list[float]:
+        """Of each path."""
+        return [passage.refined.action for passage in self.passages]
 
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """How often each path's action counts in the whole."""
+        return self.network.weights(self.actions)
 
-def find_path(attractors: Attractors, tolerance: float) -> Found:
-    """The least action from the chosen attractor, which must exist."""
-    orbit = attractors.attractor
-    assert orbit is not None
-    with np.errstate(all="ignore"):
-        check_rates(orbit, "in the endemic state")
-        check_continuous(attractors)
-        goal = choose_goal(attractors)
-        try:
-            refined = refine(search(Origin.of(orbit), goal, tolerance), goal, tolerance)
-        except SolveError:
-            _check_the_way_down(attractors)
-            _check_the_troughs(orbit)
-            raise
-        check_rates(refined.path.trajectory, "on the way to extinction")
-    return Found(attractors, goal, refined, tolerance)
+    @property
+    def action(self) -> float:
+        """The exponent of the mean time to extinction."""
+        return float(self.network.action(self.actions))
 
-
-def _check_the_way_down(attractors: Attractors) -> None:
-    """Blame a negative rate, if one lies between the endemic and the disease-free state."""
-    orbit, healthy = attractors.attractor, attractors.healthy
-    assert orbit is not None
-    n, k = orbit.system.size, orbit.system.infected
-    for share in np.geomspace(0.5, 1e-9, 12):
-        z = orbit.flow.inner[2].copy()
-        z[:k] += np.log(share)
-        if healthy is not None:
-            z[k:n] = share * z[k:n] + (1 - share) * healthy[k:, None]
-        check_rates(orbit, "on the way to extinction", z)
-
-
-def _check_the_troughs(orbit: Trajectory) -> None:
-    """Blame troughs so deep that the barrier is lost in rounding."""
-    least = orbit.prevalence.min()
-    if least < _EMPTY:
-        raise SolveError(
-            f"the infected fall to {least:.0e} of N in the attractor's own troughs, so the barrier "
-            "is too small to compute, and a real population loses them there. Use `lifetime`"
-        ) from None
+    @property
+    def error(self) -> float:
+        """Its error."""
+        return float(abs(self.weights) @ [passage.refined.error for passage in self.passages])
 
 
 def solve_cold(
     model: Model, drive: Drive, tolerance: float, solver: Any = None
 ) -> tuple[Attractors, Found | None]:
-    """The attractors, and the path unless the disease is eradicated."""
+    """The attractors, and the paths unless the disease is eradicated."""
     if not 1e-12 <= tolerance <= 1e-3:
         raise InputError(f"tolerance must lie between 1e-12 and 1e-3, not {tolerance}")
     attractors = survey(model, drive, solver=solver)
-    return attractors, None if attractors.attractor is None else find_path(attractors, tolerance)
+    return attractors, attractors.attractor and find_routes(model, attractors, tolerance, solver)
+
+
+def find_routes(
+    model: Model, attractors: Attractors, tolerance: float, solver: Any = None
+) -> Found:
+    """The paths from the chosen attractor, which must exist, and from all that they lead to."""
+    places, edges, ends, passages, missing, failure = [attractors], [], [], [], [], None
+    with np.errstate(all="ignore"):
+        for source, place in enumerate(places):
+            assert place.attractor is not None
+            check_rates(place.attractor, "in the endemic state")
+            check_continuous(place)
+            first = len(passages)
+            for way in exits(model, place):
+                if way.name == DIRECT and place.field.system.size == 1 and _is_above(place, places):
+                    continue
+                try:
+                    target = _destination(model, way, places, solver)
+                    passage = find_passage(way.attractors, way.goal, tolerance)
+                except SolveError as error:
+                    _log.debug("from attractor %d, %s: %s", source, way.name, error)
+                    failure = failure or error
+                    missing.append(way.name + f" (from attractor {source + 1})" * bool(source))
+                    continue
+                _log.debug("%d to %s, %s: %.10g", source, target, way.name, passage.refined.action)
+                if not any(_passes(passage, other) for other in passages[first:]):
+                    edges, ends = [*edges, (source, target)], [*ends, way.name]
+                    passages.append(passage)
+    names = tuple(_name(model, number, place, attractors) for number, place in enumerate(places))
+    network = Network(tuple(edges), tuple(ends), names)
+    if not network.is_complete:
+        raise failure or SolveError(
+            "the endemic attractor is cut off from extinction by a basin boundary, but no saddle "
+            "with one unstable direction was found on it. Use `lifetime`, which needs none"
+        )
+    order = _least_first(network, [passage.refined.action for passage in passages])
+    ordered = tuple(passages[i] for i in order)
+    return Found(attractors, network.only(order), ordered, tuple(missing), tolerance)
+
+
+def _is_above(place: Attractors, places: list[Attractors]) -> bool:
+    """Whether another attractor has fewer infected. One species must then pass through it."""
+    levels = [each.attractor.prevalence.mean() for each in (place, *places) if each.attractor]
+    return min(levels) < levels[0]
+
+
+def _passes(passage: Passage, other: Passage) -> bool:
+    ratio = passage.refined.action / other.refined.action
+    return not passage.goal.saddle and bool(other.goal.saddle) and abs(ratio - 1) < _SAME_PATH
+
+
+def _destination(model: Model, way: Exit, places: list[Attractors], solver: Any) -> int | None:
+    """The number of the attractor that an exit leads to. A new one is added to `places`."""
+    if way.beyond is None:
+        return None
+    orbits = [place.attractor for place in places if place.attractor]
+    for number, orbit in enumerate(orbits):
+        if passes_through(orbit, way.beyond, 1e-2):
+            return number
+    reduction = way.attractors.field.system.reduction.dropping(way.lost)
+    reduction = reduction.with_logarithms(model._network.is_infected)
+    found = survey(model, way.attractors.drive, reduction, solver=solver, start=way.beyond)
+    if found.attractor is None or found.initial_fades:
+        return None
+    for number, orbit in enumerate(orbits):
+        if same_orbit(orbit, found.attractor):
+            return number
+    if len(places) == _MOST_ATTRACTORS:
+        raise InputError(
+            f"the population can move among more than {_MOST_ATTRACTORS} attractors, and the "
+            "exponent needs the barriers between them all. Merge patches, or use `lifetime`"
+        )
+    places.append(found)
+    return len(places) - 1
+
+
+def _name(model: Model, number: int, place: Attractors, first: Attractors) -> str:
+    assert place.attractor is not None
+    absent = set(place.field.system.reduction.absent) - set(first.field.system.reduction.absent)
+    notes = [f"period {place.attractor.length * place.drive.period:g}"] * place.drive.forced
+    notes += [f"no {model.species[species]}" for species in sorted(absent)]
+    return f"attractor {number + 1}" + f" ({', '.join(notes)})" * bool(notes)
+
+
+def _least_first(network: Network, actions: list[float]) -> list[int]:
+    """The paths in the order of the likeliest way to extinction, and then the others."""
+    whole, weights = network.action(actions), network.weights(actions)
+    ranked = sorted(range(len(actions)), key=lambda i: (weights[i] <= 0, actions[i] / whole))
+
+    def onwards(place: int | None, seen: set[int | None]) -> list[int] | None:
+        if place is None:
+            return []
+        for index in ranked:
+            source, target = network.edges[index]
+            if source == place and target not in seen:
+                rest = onwards(target, seen | {target})
+                if rest is not None:
+                    return [index, *rest]
+        return None
+
+    return list(dict.fromkeys([*(onwards(0, {0}) or ()), *ranked]))
 
 
 def path_warnings(model: Model, found: Found) -> list[str]:
     """What limits the meaning of an action, whatever the population's size."""
-    warnings = attractor_warnings(model, found.attractors)
-    _, action, error = found.refined
-    if lower_attractors(found.attractors):
+    warnings, steps = (
+        attractor_warnings(model, found.attractors),
+        found.network.edges[0][1] is not None,
+    )
+    counted = [p for p, weight in zip(found.passages, found.weights, strict=True) if weight]
+    verdict = "take the action as an upper bound"
+    if len(found.network.places) > 1 and (found.missing or found.weights.min() < 0):
+        verdict = "take the action as an upper bound, unless a way back is cheaper than was found"
+    if steps:
         warnings.append(
-            "Extinction goes in steps here. This is the barrier to leave the attractor's basin; "
-            "start [initial] near the lower attractor for the next step."
+            "Extinction goes in steps here, by way of another attractor. The action is the exponent "
+            "of the whole time, and `steps` has each barrier."
         )
-    if found.refined.path.contested:
+    if any(passage.refined.path.contested for passage in counted):
         warnings.append(
-            "Paths of several kinds compete here, and a lower one may have been missed: take the "
-            "action as an upper bound. `lifetime` at several sizes can check it."
+            f"Paths of several kinds compete here, and a lower one may have been missed: {verdict}. "
+            "`lifetime` at several sizes can check it."
         )
-    if error > found.tolerance * action:
-        warnings.append(f"The relative error, {error / action:.1e}, is above the tolerance.")
+    if any(passage.index for passage in found.passages):
+        warnings.append(
+            "A path has a conjugate point, so a lower one lies near it, which was not found: "
+            f"{verdict}."
+        )
+    if found.missing:
+        warnings.append(f"No path was found on which {'; or '.join(found.missing)}: {verdict}.")
+    if found.error > found.tolerance * max(abs(found.weights) @ found.actions, found.action):
+        warnings.append(
+            f"The relative error, {found.error / found.action:.1e}, is above the tolerance."
+        )
     return warnings
 
 

@@ -47,6 +47,20 @@ class Followed(NamedTuple):
     """For the next solve."""
     orbit: tuple[System, Segments, Float[Array, "gauss kept segments"]]
     """The endemic orbit, as `dose_rates` takes it."""
+    linearised: "Linearised"
+
+
+class Linearised(NamedTuple):
+    """What the derivatives of a solved path follow from."""
+
+    system: System
+    segments: Segments
+    ends: Float[Array, " state"]
+    path: Solved
+    orbit: tuple[Segments, Float[Array, "gauss kept segments"]]
+    period: Scalar
+    """The common period."""
+    action: Scalar
 
 
 def dose_rates(system: System, segments: Segments, inner: Array) -> Float[Array, " controls"]:
@@ -93,7 +107,9 @@ def follow(
     )
     ends = jnp.append(moving[0].start, moving[1].start if solved.saddle else terminal.value)
     action = path_action(system, path, ends, linear, solved.action)
-    return Followed(action, error, status, solved, (system, orbits[0], moving[0].inner))
+    orbit = orbits[0], moving[0].inner
+    linearised = Linearised(system, path, ends, linear, orbit, drive.period, action)
+    return Followed(action, error, status, solved, (system, *orbit), linearised)
 
 
 def _problem(start: WarmStart, layout: Layout) -> Problem:
@@ -166,9 +182,8 @@ def _solve(
     terminal = start.terminal._replace(value=end)
     action = total_action(system, news[-1].z, solutions[-1].flow, origin, terminal)
     saddle = news[1] if start.saddle else None
-    solved = WarmStart(
-        news[-1], news[0], saddle, plane, terminal, start.condition, action, start.tolerance
-    )
+    changes = {"path": news[-1], "orbit": news[0], "saddle": saddle, "terminal": terminal}
+    solved = dataclasses.replace(start, plane=plane, action=action, **changes)
     return solved, solutions, stable
 
 
@@ -204,6 +219,7 @@ def _is_valid(system: System, segments: Segments, inner: Array) -> Scalar:
     rates, size = jax.vmap(system.rates, -1, -1)(
         inner[middle], t, segments.h, segments.dose[middle]
     )
-    negative = rates < -1e-9 * (size + abs(rates).max(axis=1, keepdims=True))
+    largest = abs(jnp.nan_to_num(rates)).max(axis=1, keepdims=True)
+    negative = rates < -1e-9 * (size + largest + 1e-3 * largest.mean())
     woken = abs(rates[jnp.array(system.reduction.dormant, int)]) > 0
     return ~(negative.any() | woken.any() | (segments.h < 0).any())

@@ -2,16 +2,15 @@
 
 import abc
 import dataclasses
+import math
 
 import numpy as np
 from jaxtyping import Float
 
-from .._attractors.saddles import find_saddle
 from .._attractors.survey import Attractors
-from .._attractors.threshold import check_one_strain, extinction_momentum, invasion_matrix
+from .._attractors.threshold import extinction_momentum, invasion_matrix
 from .._bvp.boundary import Terminal, at_level, at_momentum, at_position
 from .._bvp.trajectory import Trajectory
-from .._errors import SolveError
 from .candidate import Candidate
 from .window import ended_later
 
@@ -49,6 +48,11 @@ class Goal(abc.ABC):
     def length(self, least: float) -> float:
         """The shortest allowed window that is at least so long."""
         return least
+
+    def repeat(self, orbit: Trajectory) -> int:
+        """After how many periods the paths from an attractor repeat; 0 with constant rates."""
+        lengths = round(orbit.length), round((self.saddle or orbit).length)
+        return math.lcm(*lengths) if orbit.drive.forced else 0
 
     def blended(self, leg: float, share: float) -> float:
         """The depth that is gained by a `share` of the blend of two conditions, `leg` apart."""
@@ -114,7 +118,7 @@ class Extinction(Goal):
 
 @dataclasses.dataclass(frozen=True)
 class Crossing(Goal):
-    """The saddle between two basins. The window is whole turns of it, so it ends at its start."""
+    """The saddle between two basins. The window ends at its first node, and grows by its turns."""
 
     orbit: Trajectory
 
@@ -133,8 +137,8 @@ class Crossing(Goal):
         return depth > _COMMITTED_DEPTH
 
     def extended(self, path: Candidate, extra: float, step: float) -> Candidate:
-        extra = self.length(path.trajectory.length + extra) - path.trajectory.length
-        longer = ended_later(path, extra, step, lambda _, clock: self.orbit.sample_cyclic(clock))
+        end, fill = path.trajectory.layout.clock[-1], self.orbit.sample_cyclic
+        longer = ended_later(path, self.length(extra), step, lambda _, clock: fill(clock - end))
         return longer.replace(terminal=self.target(path.trajectory.z[:, -1], np.inf))
 
     def length(self, least: float) -> float:
@@ -155,30 +159,13 @@ def _settled_share(run: Trajectory) -> float:
     return float((fall - 2 * rise) / (fall - rise)) if fall > rise else np.inf
 
 
-def lower_attractors(attractors: Attractors) -> list[Trajectory]:
-    """Other attractors that lie wholly below the chosen one."""
-    orbit = attractors.attractor
-    assert orbit is not None
-    trough = orbit.prevalence.min()
-    return [other for other in attractors.others if other.prevalence.max() < trough]
-
-
-def choose_goal(attractors: Attractors) -> Goal:
-    """The first state that extinction must reach from the attractor."""
+def extinction_goal(attractors: Attractors) -> Extinction:
+    """The state without the species that are held as logarithms, which they must be able to invade."""
     field, healthy, orbit = attractors.field, attractors.healthy, attractors.attractor
     assert orbit is not None
-    if not attractors.invades or lower_attractors(attractors):
-        saddle = find_saddle(attractors)
-        if saddle is None:
-            raise SolveError(
-                "the endemic attractor is cut off from extinction by a basin boundary, but no "
-                "saddle orbit was found on it. Use `lifetime`, which needs none"
-            )
-        return Crossing(saddle)
     if healthy is None:
         size = np.exp(orbit.z[: field.system.infected]).mean(axis=1)
         return Extinction(size.min() / size, bounded=True)
-    check_one_strain(field, healthy)
     momentum = extinction_momentum(field, healthy)
     if np.isinf(momentum).any():
         return Extinction(np.where(np.isinf(momentum), 1.0, -momentum), bounded=False)

@@ -1,8 +1,10 @@
 """The result of `barrier`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -13,8 +15,11 @@ from .._errors import InputError
 from .._model.drive import Drive
 from .._model.model import Model
 from .._status import Status
-from .._summary import finite_or_none, summarise
-from .._types import Scalar, is_traced, on_host
+from .._summary import finite_or_none, show_mean_time, summarise
+from .._types import Scalar, is_traced, namespace, on_host
+from .follow import Linearised
+from .mean_time import Rate, attractor_scales, log_mean_time, no_time, time_figures, warm_prefactor
+from .network import Network
 from .warm_start import WarmStart
 
 
@@ -22,7 +27,8 @@ class Path(eqx.Module):
     """The most likely way to extinction, and its action.
 
     The fields are arrays, so a path can leave `jit` and `vmap`. The properties are worked
-    out on request, for one concrete path.
+    out on request, and all but `barrier` and `log_mean_time` need one concrete path. Where extinction
+    goes in steps, `t`, `x` and `p` are those of the first.
 
     Attributes:
         action: s. The mean time to extinction is about exp(N s).
@@ -42,8 +48,83 @@ class Path(eqx.Module):
     warnings: tuple[str, ...] = eqx.field(static=True)
     _model: Model
     _drive: Drive
-    _start: WarmStart | None
+    _starts: tuple[WarmStart, ...] = ()
+    """Each path between attractors or to extinction. The first is the one that is shown."""
+    _network: Network = eqx.field(static=True, default=Network((), (), ()))
+    _rates: tuple[Rate, ...] = ()
+    """From a search with no guess."""
+    _linearised: tuple[Linearised, ...] = ()
+    """From a warm solve, which works out its prefactors only if they are asked for."""
     _healthy: Counts | None = None
+
+    @property
+    def _start(self) -> WarmStart | None:
+        return self._starts[0] if self._starts else None
+
+    @property
+    def log_mean_time(self) -> Scalar:
+        """The natural logarithm of the mean time to extinction, in the model's unit of time.
+
+        It is asymptotic in N. With a guess it works under `jit`, `grad` and `vmap`. It is NaN if
+        the disease is eradicated, or if the final momentum is infinite.
+        """
+        if np.ndim(self.action):
+            return jax.vmap(lambda path: path.log_mean_time)(self)
+        if not self._starts:
+            return np.float64(np.nan)
+        size, xp = self._model.parameters["N"], namespace(self)
+        log_time = log_mean_time(self._network, self._all_rates(), size)
+        return log_time * xp.where(self.status.ok, 1.0, np.nan)
+
+    @property
+    def mean_time(self) -> float | None:
+        """The mean time; None if it overflows, or if `mean_time_note` says why there is none."""
+        return self._time_figures()["mean_time"]
+
+    @property
+    def mean_time_error(self) -> float | None:
+        """An estimate of the relative error of `mean_time`."""
+        return self._time_figures()["mean_time_error"]
+
+    @property
+    def mean_time_note(self) -> str | None:
+        """Why there is no mean time, or why it is doubtful."""
+        return self._time_figures()["mean_time_note"]
+
+    @property
+    def routes(self) -> list[dict[str, Any]]:
+        """The ways to extinction that were found, least first: each one's `action` and `end`."""
+        network, actions, routes = self._network, self._actions(), []
+        steps = [i for i, (_, target) in enumerate(network.edges) if target is not None]
+        for last in sorted(set(range(len(actions))) - set(steps)):
+            chosen, source = [*steps, last], network.edges[last][0]
+            if network.only(chosen).is_complete:
+                action = float(network.only(chosen).action([actions[i] for i in chosen]))
+                way = f", by way of {network.places[source]}" if source else ""
+                routes.append({"action": action, "end": network.ends[last] + way})
+        return sorted(routes, key=lambda route: round(route["action"] / float(self.action), 7))
+
+    @property
+    def steps(self) -> list[dict[str, Any]]:
+        """The barriers between attractors and from them to extinction; empty if there is only one.
+
+        Each has its `action`, the attractors that it goes `from` and `to`, and the `counts` on the
+        first. They are in the order of the likeliest route, and then come the others.
+        """
+        network, host = self._network, self._on_host()
+        if all(target is None for _, target in network.edges):
+            return []
+        return [
+            {
+                "action": action,
+                "from": network.places[source],
+                "to": "extinction" if target is None else network.places[target],
+                "counts": mean_counts(host._model, start.orbit),
+            }
+            for action, (source, target), start in zip(
+                self._actions(), network.edges, host._starts, strict=True
+            )
+        ]
 
     @property
     def barrier(self) -> Scalar:
@@ -94,10 +175,16 @@ class Path(eqx.Module):
             "status": self.status.name,
             **{name: finite_or_none(getattr(self, name)) for name in numbers},
             "endemic": self.endemic,
+            **self._time_figures(),
+            "routes": self.routes,
+            "steps": self.steps,
             "warnings": list(self.warnings),
         }
 
     def __repr__(self) -> str:
+        return self._summary()
+
+    def _summary(self, time_unit: str = "time") -> str:
         if is_traced(self.action):
             return "Path(traced)"
         single = np.ndim(self.action) == 0 and bool(self.status.ok)
@@ -105,12 +192,48 @@ class Path(eqx.Module):
         rows = {
             "action s": f"{self.action:.10g} +- {self.error:.1e}" if single else self.action,
             "barrier N s": self.barrier,
+            **(self._route_rows(time_unit) if single and self._starts else {}),
             "R0": self.r0 if single else None,
             "mean counts": self.endemic if single else None,
             "dose rate": self.dose_rate if dosed and np.isfinite(self.dose_rate).any() else None,
             "mean rate": self.mean_rate if dosed else None,
         }
         return summarise(f"Extinction barrier: {self.status}", rows, self.warnings)
+
+    def _route_rows(self, time_unit: str) -> dict[str, str | None]:
+        least, *rivals = self.routes
+        steps = [f"{s['from']} to {s['to']}: s = {s['action']:.6g}" for s in self.steps]
+        return {
+            "mean time": show_mean_time(self._time_figures(), time_unit),
+            "route": least["end"],
+            "rivals": "\n".join(f"{r['end']}: s = {r['action']:.6g}" for r in rivals) or None,
+            "steps": "\n".join(steps) or None,
+        }
+
+    def _actions(self) -> list[float]:
+        host = self._on_host()
+        if len(host._starts) == 1:
+            return [float(host.action)]
+        return [float(each.action) for each in host._rates or host._starts]
+
+    def _all_rates(self) -> Sequence[Rate]:
+        """A warm solve's have no `trough` and `damping`, which only the error needs."""
+        pairs = zip(self._starts, self._linearised, strict=False)
+        return self._rates or [
+            Rate(solved.action, self.error, warm_prefactor(start, solved), np.nan, np.nan)
+            for start, solved in pairs
+        ]
+
+    def _time_figures(self, size: float | None = None) -> dict[str, Any]:
+        """The mean time at the model's size, or at another, as JSON values."""
+        host = self._on_host()
+        if not (host._starts and host.status.ok):
+            return no_time("No disease is endemic, so none dies out by a rare fluctuation.")
+        rates = host._rates or [
+            on_host(rate)._replace(**attractor_scales(start.orbit))
+            for rate, start in zip(host._all_rates(), host._starts, strict=True)
+        ]
+        return time_figures(host._network, rates, size or float(host._model.parameters["N"]))
 
     def _on_host(self) -> "Path":
         if is_traced(self) or np.ndim(self.action):

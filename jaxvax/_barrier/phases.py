@@ -71,7 +71,7 @@ def _delays(path: Candidate, goal: Goal, distance: float) -> tuple[list[Candidat
     longest = float(np.clip(0.9 / path.phase_rate, distance / _MOST_DELAYS, 1 / _DELAYS))
     visited, covered, stride = [], 0.0, longest
     while covered + 1.4 * stride < distance:
-        length = goal.length(path.trajectory.length + sign * stride)
+        length = path.trajectory.length + goal.length(sign * stride)
         moved = solve(delayed(path, sign * stride, length), LOOSE, iterations=7)
         if moved is None and stride > longest / 5:
             stride /= 2

@@ -64,7 +64,7 @@ def refine(rough: list[Candidate], goal: Goal, tolerance: float) -> Refined:
     if best is None or not best.error < max(_WORST_ERROR, tolerance) * best.action:
         raise SolveError(
             "a rough path was found, but it did not converge as the mesh was refined. "
-            "Check that the rates are smooth in the species, or ask for a looser tolerance"
+            "Ask for a looser tolerance, or use `lifetime`"
         )
     return best
 

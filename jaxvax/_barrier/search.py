@@ -50,8 +50,8 @@ def search(
         found = [path.replace(contested=True) for path in found]
     if not found:
         raise SolveError(
-            "no extinction path was found from the endemic attractor. Check that the rates are "
-            "smooth in the species and stay nonnegative down to extinction, or use `lifetime`"
+            "the continuation from the attractor stalled before it reached the end of a path. The "
+            "model may be sound: `lifetime` needs no path"
         )
     return sorted(found, key=_action)
 

@@ -1,8 +1,10 @@
 """`barrier` with a guess: one compiled program from a model and a schedule to a `Path`."""
 
+import collections
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from .._errors import InputError
@@ -12,6 +14,7 @@ from .._model.schedule import Schedule
 from .._status import Status
 from .._types import Array
 from .follow import Followed, dose_rates, follow
+from .network import Network
 from .path import Path
 from .warm_start import WarmStart
 
@@ -31,6 +34,8 @@ def solve_schedule(
     schedule = schedule or Schedule()
     if schedule.poisson is not None:
         raise InputError("barrier takes no Poisson pulses; `lifetime` does")
+    if model._network.timed and model._network.season is None:
+        raise InputError("the rates use t, but no `season` is given. Set it to their period")
     drive = make_drive(model, schedule, start.path.drive.repeats)
     if schedule._varies != bool(drive.repeats[0]) or not start.fits(drive):
         raise InputError(
@@ -55,19 +60,55 @@ def _is_sound(model: Model, schedule: Schedule, drive: Drive, solution: Followed
 
 @eqx.filter_jit
 def warm_path(
-    model: Model, schedule: Schedule | None, start: WarmStart, solver: Any = None
+    model: Model,
+    schedule: Schedule | None,
+    starts: tuple[WarmStart, ...],
+    network: Network,
+    solver: Any = None,
 ) -> Path:
-    """The path on the warm start's branch. Where that fails, numbers and derivatives are NaN."""
-    solution, drive = solve_schedule(model, schedule, start.solved_by(solver) if solver else start)
-    costs, poison = jnp.array(model._costs), jnp.where(solution.status.ok, 1.0, jnp.nan)
+    """The paths on the warm starts' branches. On failure, numbers and derivatives are NaN."""
+    starts = tuple(start.solved_by(solver) if solver else start for start in starts)
+    solutions, drive = _solve_each(model, schedule, starts)
+    first, actions = solutions[0], [solution.action for solution in solutions]
+    action, code, error = first.action, first.status.code, first.error
+    if len(starts) > 1:
+        # A rival that is lost keeps its last action, and fails the solve only if that would count.
+        solved = jnp.array([solution.status.ok for solution in solutions])
+        actions = jnp.where(solved, jnp.array(actions), jnp.array([s.action for s in starts]))
+        action, weights = jax.value_and_grad(network.action)(actions)
+        weights = abs(jax.lax.stop_gradient(weights)).at[0].max(1e-300)
+        code = jnp.where(weights > 0, jnp.array([s.status.code for s in solutions]), 0).max()
+        error = jnp.where(weights > 0, weights * jnp.array([s.error for s in solutions]), 0.0).sum()
+    costs, poison = jnp.array(model._costs), jnp.where(Status(code).ok, 1.0, jnp.nan)
     return Path(
-        action=solution.action * poison,
-        error=solution.error * poison,
-        status=solution.status,
-        dose_rate=costs @ dose_rates(*solution.orbit) * poison,
+        action=action * poison,
+        error=error * poison,
+        status=Status(code),
+        dose_rate=costs @ dose_rates(*first.orbit) * poison,
         mean_rate=costs @ drive.mean(),
         warnings=(_ONE_BRANCH,) if drive.forced else (),
         _model=model,
         _drive=drive.stripped(),
-        _start=solution.start,
+        _starts=tuple(solution.start for solution in solutions),
+        _network=network,
+        _linearised=tuple(solution.linearised for solution in solutions),
     )
+
+
+def _solve_each(
+    model: Model, schedule: Schedule | None, starts: tuple[WarmStart, ...]
+) -> tuple[list[Followed], Drive]:
+    """Paths of one structure go through one loop, so that it is compiled once."""
+    groups, solutions = collections.defaultdict(list), {}
+    for index, start in enumerate(starts):
+        groups[jax.tree.structure(start), *map(jnp.shape, jax.tree.leaves(start))].append(index)
+    for members in groups.values():
+        if len(members) == 1:
+            solutions[members[0]] = solve_schedule(model, schedule, starts[members[0]])[0]
+            continue
+        stacked = jax.tree.map(lambda *a: jnp.stack(a), *(starts[index] for index in members))
+        results = jax.lax.map(lambda start: solve_schedule(model, schedule, start)[0], stacked)
+        for row, index in enumerate(members):
+            solutions[index] = jax.tree.map(lambda a, row=row: a[row], results)
+    drive = make_drive(model, schedule, starts[0].path.drive.repeats)
+    return [solutions[index] for index in range(len(starts))], drive

@@ -29,6 +29,10 @@ class WarmStart:
     """The phase condition's mesh item and coordinate."""
     action: Scalar
     tolerance: Scalar
+    period: Scalar
+    """The shift that the path stands for, in common periods."""
+    correction: Scalar = np.float64(0.0)
+    """What a longer window and the other phases add to the logarithm of its rate."""
 
     @classmethod
     def of(
@@ -42,8 +46,7 @@ class WarmStart:
             goal.saddle,
             path.terminal,
         )
-        longest = max(orbit.size, saddle.size if saddle else 0)
-        count, turn = sizes or (round_size(run.size, 4), round_size(longest, 1))
+        count, turn = sizes or round_sizes(path, goal)
         if isinstance(goal, Extinction) and goal.bounded:
             terminal = at_momentum(run.z[run.system.size :, -1], run.system.infected)
         padded = path.replace(trajectory=with_size(run, count))
@@ -56,6 +59,7 @@ class WarmStart:
             condition=np.array([padded.phase_item, path.condition.coordinate]),
             action=np.float64(path.action),
             tolerance=np.float64(tolerance),
+            period=np.float64(goal.repeat(orbit)),
         )
 
     @property
@@ -84,6 +88,12 @@ class WarmStart:
             (old.pulse_at, drive.pulse_at),
         )
         return all(len(a) == len(b) for a, b in pairs)
+
+
+def round_sizes(path: Candidate, goal: Goal) -> tuple[int, int]:
+    """Round numbers of segments that hold a path, and its orbits."""
+    longest = max(orbit.size for orbit in (path.origin.orbit, goal.saddle) if orbit)
+    return round_size(path.trajectory.size, 4), round_size(longest, 1)
 
 
 def round_size(count: float, per_octave: int) -> int:

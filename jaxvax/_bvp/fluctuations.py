@@ -71,12 +71,19 @@ def response(
     return xp.concatenate([(found.planes @ dp[..., None])[..., 0] + c, dp], axis=1)
 
 
-def conjugate_points(variation: Variation, found: Fluctuations) -> np.ndarray:
-    """For each segment, how many eigenvalues of Y change their sign in it.
+def conjugate_points(
+    variation: Variation, found: Fluctuations, present: np.ndarray | bool = True
+) -> np.ndarray:
+    """For each segment, how many eigenvalues of Y change their sign, among the `present` species.
 
     Several can do so at once, as in equal patches, so the sign of det Y is not enough.
     """
     n = found.planes.shape[1]
+    rows = np.flatnonzero(np.ones(n, bool) & present)
     noise = np.linalg.solve(variation.blocks[:, :n, :n], variation.blocks[:, :n, n:])
-    factors = 1 + np.linalg.eigvals(noise @ np.linalg.pinv(found.planes[:-1], rcond=1e-14))
-    return (factors.real < 0).sum(axis=1)
+    noise, planes = (a[:, rows][..., rows] for a in (noise, found.planes[:-1]))
+    regular = np.linalg.slogdet(planes)[0] != 0  # C = 0 at a given state is no conjugate point.
+    counts = np.zeros(len(planes), int)
+    factors = 1 + np.linalg.eigvals(np.linalg.solve(planes[regular], noise[regular]))
+    counts[regular] = (factors.real < 0).sum(axis=1)
+    return counts

@@ -2,14 +2,16 @@
 
 import dataclasses
 import logging
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._barrier.candidate import Candidate
-from .._barrier.cold import Found, find_path
+from .._barrier.cold import Found, find_routes
 from .._barrier.goals import Crossing, Goal
+from .._barrier.network import Network
 from .._barrier.phases import phase_minima
 from .._barrier.refine import fit
 from .._barrier.transfer import transfer
@@ -18,44 +20,75 @@ from .._bvp.boundary import Terminal
 from .._bvp.trajectory import Trajectory
 from .._dynamics.scheme import IMPLICIT
 from .._errors import SolveError
-from .._model.drive import make_drive
+from .._model.drive import Drive, make_drive
 from .._model.model import Model
 from .._model.schedule import Schedule
 from .task import Task
 
 _GROWTH, _LARGE = 6, 4000
 """A descent is given up when its mesh passes both this factor and this many segments."""
+_UNLIKE = (
+    "the scenarios die out in different ways (by a saddle in some, or with other species absent), "
+    "so they cannot be solved as one batch. Narrow the range of scenarios"
+)
 
 
-class Branch(NamedTuple):
-    """One endemic scenario's path."""
+class Step(NamedTuple):
+    """One path of a route."""
 
-    model: Model
     path: Trajectory
     orbit: Trajectory
     terminal: Terminal
     goal: Goal
 
+
+class Branch(NamedTuple):
+    """One endemic scenario's least route: its steps, and the ways back that count."""
+
+    model: Model
+    steps: tuple[Step, ...]
+    network: Network
+
     @classmethod
     def of(cls, model: Model, found: Found) -> "Branch":
-        """The branch that a full search found."""
-        path = found.refined.path
-        return cls(model, path.trajectory, path.origin.orbit, path.terminal, found.goal)
+        """The route that a full search found."""
+        length = [target for _, target in found.network.edges].index(None) + 1
+        chosen = [i for i, weight in enumerate(found.weights) if weight or i < length]
+        pairs = ((found.passages[i].refined.path, found.passages[i].goal) for i in chosen)
+        steps = (Step(p.trajectory, p.origin.orbit, p.terminal, goal) for p, goal in pairs)
+        edges = found.network.only(chosen).edges
+        # Without its names, the route compiles once for all schedules.
+        return cls(
+            model,
+            tuple(steps),
+            Network(edges, ("",) * len(edges), ("",) * len(found.network.places)),
+        )
 
-    def moved_to(self, start: WarmStart) -> "Branch":
-        """The branch where a compiled solve left it."""
-        goal = Crossing(start.saddle) if start.saddle else self.goal
-        return Branch(self.model, start.path, start.orbit, start.terminal, goal)
+    @property
+    def path(self) -> Trajectory:
+        """The first step's path."""
+        return self.steps[0].path
+
+    @property
+    def action(self) -> float:
+        """The action, roughly."""
+        return float(self.network.action([step.path.flow.action.sum() for step in self.steps]))
+
+    def moved_to(self, starts: tuple[WarmStart, ...]) -> "Branch":
+        """The route where a compiled solve left it."""
+        steps = (
+            Step(
+                new.path, new.orbit, new.terminal, Crossing(new.saddle) if new.saddle else old.goal
+            )
+            for old, new in zip(self.steps, starts, strict=True)
+        )
+        return self._replace(steps=tuple(steps))
 
 
 def search_branches(task: Task, schedule: Schedule | None) -> list[Branch]:
-    """The least branch of each scenario that stays endemic, roughly."""
+    """The least route of each scenario that stays endemic, roughly."""
     pairs = zip(task.scenarios, task.surveys(schedule), strict=True)
-    return [
-        Branch.of(m, find_path(attractors, 1e-5))
-        for m, attractors in pairs
-        if attractors.attractor is not None
-    ]
+    return [Branch.of(m, find_routes(m, each, 1e-5)) for m, each in pairs if each.attractor]
 
 
 def freeze(
@@ -65,17 +98,35 @@ def freeze(
     accuracy: float,
     *,
     recheck: bool,
-) -> WarmStart | None:
-    """The branches under a schedule, stacked on meshes of one size; or None if one is lost.
+) -> tuple[WarmStart, ...] | None:
+    """For each step, the scenarios' paths under a schedule as one batch; None if one is lost.
 
     With `recheck` each path is delayed through a period, and the lowest phase is taken. `sizes`
     are those compiled already, and gains any new one.
     """
+    if len({branch.network for branch in branches}) > 1:
+        raise SolveError(_UNLIKE)
+    drives, starts = [make_drive(branch.model, schedule) for branch in branches], []
+    for steps in zip(*(branch.steps for branch in branches), strict=True):
+        starts.append(_frozen(steps, drives, sizes, accuracy, recheck))
+        if starts[-1] is None:
+            return None
+    return tuple(starts)
+
+
+def _frozen(
+    steps: Sequence[Step],
+    drives: list[Drive],
+    sizes: set[tuple[int, int]],
+    accuracy: float,
+    recheck: bool,
+) -> WarmStart | None:
     # One batch has one solver, and a mesh that suits an explicit one suits the implicit one too.
-    stiff = any(branch.path.system.is_implicit for branch in branches)
-    solver = IMPLICIT if stiff else branches[0].path.system.solver
+    stiff = any(step.path.system.is_implicit for step in steps)
+    solver = IMPLICIT if stiff else steps[0].path.system.solver
     with np.errstate(all="ignore"):
-        solved = [_refitted(branch, schedule, solver, accuracy, recheck) for branch in branches]
+        pairs = zip(steps, drives, strict=True)
+        solved = [_refitted(step, drive, solver, accuracy, recheck) for step, drive in pairs]
     fitted = [pair for pair in solved if pair is not None]
     if len(fitted) < len(solved):
         return None
@@ -96,10 +147,7 @@ def freeze(
     sizes.add(size)
     starts = [WarmStart.of(path, goal, accuracy / 10, size) for path, goal in fitted]
     if len({jax.tree.structure(start) for start in starts}) > 1:
-        raise SolveError(
-            "the scenarios die out in different ways (by a saddle in some, or with other species "
-            "absent), so they cannot be solved as one batch. Narrow the range of scenarios"
-        )
+        raise SolveError(_UNLIKE)
     return stacked(starts)
 
 
@@ -109,10 +157,10 @@ def stacked(trees: list[Any]) -> Any:
 
 
 def _refitted(
-    branch: Branch, schedule: Schedule, solver: Any, accuracy: float, recheck: bool
+    step: Step, drive: Drive, solver: Any, accuracy: float, recheck: bool
 ) -> tuple[Candidate, Goal] | None:
-    system = dataclasses.replace(branch.path.system, solver=solver)
-    carried = transfer(*branch[1:], system, make_drive(branch.model, schedule))
+    system = dataclasses.replace(step.path.system, solver=solver)
+    carried = transfer(*step, system, drive)
     if carried is None:
         return None
     path, goal = carried

@@ -11,8 +11,6 @@ from .optimum import Optimum
 from .round import Outcome
 from .search import Checked, Search
 
-_LARGE_GAP = 1e-4
-
 
 def conclude(
     search: Search, best: Outcome, checked: Checked, *notes: str, **extras: Any
@@ -25,8 +23,9 @@ def conclude(
     prices = dict(best.prices)
     if task.budget.max_campaigns is not None and best.branches:
         prices["max_campaigns"] = max(best.action - search.journal.unlimited, 0.0)
+    status = Status.converged if best.gap <= search.journal.tolerance else Status.stalled
     return Optimum(
-        status=Status.converged if checked.branches else Status.eradicated,
+        status=status if checked.branches else Status.eradicated,
         action=checked.action,
         error=float(max(path.error for path in checked.paths)),
         gap=best.gap,
@@ -58,7 +57,7 @@ def _warnings(search: Search, best: Outcome, checked: Checked) -> list[str]:
     if budget.dose_rate and best.prices.get("max_stock") and not best.prices["dose_rate"]:
         used = search.task.limits.doses_allowed(best.shape.period) / budget.dose_rate
         warnings.append(f"At this period max_stock lets only {used:.1%} of dose_rate be spent.")
-    if best.gap > max(_LARGE_GAP, search.journal.tolerance):
+    if best.gap > search.journal.tolerance:
         cause = "Try the default optimiser, or more starts."
         if best.blocked:
             cause = "Nearby schedules could not be solved: the endemic orbit may lose stability."

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import SolveError
+from .._status import Status
 from .audit import filled
 from .baselines import Baseline, constant_rate, practical_plan, single_pulse
 from .conclude import conclude
@@ -106,5 +107,6 @@ def salvage(search: Search) -> Optimum | None:
             checked = check(task, shape)
             if checked.audit.holds:
                 best = dataclasses.replace(best, shape=shape, action=checked.action)
-                return conclude(search, best, checked, "Interrupted: this is the best so far.")
+                result = conclude(search, best, checked, "Interrupted: this is the best so far.")
+                return dataclasses.replace(result, status=Status.interrupted)
     return None

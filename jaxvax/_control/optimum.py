@@ -6,7 +6,7 @@ from typing import Any
 from .._barrier.path import Path
 from .._model.schedule import Schedule, _rate_text, varies
 from .._status import Status
-from .._summary import finite_or_none, show, summarise
+from .._summary import finite_or_none, show, show_mean_time, summarise
 from .switching import Certificate
 
 _MOST_LINES = 8
@@ -19,7 +19,8 @@ class Optimum:
     With scenarios each action is their worst or their mean, and the spending is the highest.
 
     Attributes:
-        status: `converged`, or `eradicated` if the schedule leaves no endemic attractor.
+        status: `converged` if the gap meets the tolerance, and otherwise `stalled` or
+            `interrupted`; or `eradicated` if the schedule leaves no endemic attractor.
         action: s under `schedule`, from a full search with no guess.
         error: An estimate of the absolute error of `action`.
         gap: The most that an allowed change could gain to first order, over the objective.
@@ -68,11 +69,22 @@ class Optimum:
             "status": self.status.name,
             "barrier": self._barrier(self.action),
             "gap": finite_or_none(self.gap),
+            **self.path._time_figures(),
             "schedule": self.schedule.to_dict(),
             "plan": self.plan and self.plan.to_dict(),
             "scenarios": list(self.scenarios),
             "warnings": list(self.warnings),
         }
+
+    @property
+    def log_mean_time(self) -> float | None:
+        """The natural logarithm of `mean_time`."""
+        return self.path._time_figures()["log_mean_time"]
+
+    @property
+    def mean_time(self) -> float | None:
+        """The mean time to extinction under `schedule`, as `path` has it."""
+        return self.path.mean_time
 
     def _barrier(self, action: float) -> float:
         return action * float(self.path._model.parameters["N"])
@@ -88,10 +100,16 @@ class Optimum:
         return f"{text}  ({100 * change:+.3g}%)" if abs(change) > 1e-7 else f"{text}  (the same)"
 
     def __repr__(self) -> str:
+        return self._summary()
+
+    def _summary(self, time_unit: str = "time") -> str:
         several = len(self.by_control) > 1
         rows = {
             "schedule": describe(self.schedule),
             "action s": f"{self._show(self.action, compared=False)}  (error {self.error:.0e})",
+            "mean time": show_mean_time(self.path._time_figures(), time_unit)
+            if self.action
+            else None,
             "no vaccine": self._show(self.unvaccinated),
             "constant rate": self._show(self.constant_action),
             "best single pulse": self._show(self.pulse_action),

@@ -10,6 +10,8 @@ import optax
 from jaxtyping import Float
 
 from .._barrier.follow import dose_rates
+from .._barrier.mean_time import warm_prefactor
+from .._barrier.network import Network
 from .._barrier.warm import solve_schedule
 from .._barrier.warm_start import WarmStart
 from .._dynamics.hamiltonian import System
@@ -22,6 +24,8 @@ from .parametrisation import Parametrisation
 
 _SHARPNESS = 1000.0
 """Of the smooth maximum of prevalence, per its limit. The orbit's mesh resolves no more."""
+
+Starts = tuple[WarmStart, ...]
 
 
 @pytree
@@ -72,6 +76,12 @@ class Problem:
     limits: Limits
     multipliers: Multipliers
     objective: Objective | None = static()
+    network: Network = static()
+    """The steps of the route, of which each has a warm start."""
+    by_mean_time: bool = static()
+    """Whether ln(mean time) / N takes the place of the action."""
+    quantile: tuple[float, int] | None = static()
+    """The quantile of the scenarios to minimise, and how many of them are eradicated."""
 
 
 class Slopes(NamedTuple):
@@ -80,8 +90,8 @@ class Slopes(NamedTuple):
     numbers: Float[Array, "2 numbers"]
     direct: Float[Array, "2 numbers"]
     """The part that comes from users' functions reading the schedule itself."""
-    path: Float[Array, "2 scenarios gauss controls segments"]
-    orbit: Float[Array, "2 scenarios gauss controls segments"]
+    doses: tuple[tuple[Float[Array, "2 scenarios gauss controls segments"], ...], ...]
+    """For each step, in the doses along its path and along its attractor."""
 
 
 class Figures(NamedTuple):
@@ -94,7 +104,7 @@ class Figures(NamedTuple):
     spent: Scalar
     constraints: Float[Array, " constraints"]
     """Relative excesses, without margins."""
-    start: WarmStart
+    starts: Starts
     weight: Scalar
     """In the value."""
 
@@ -116,29 +126,38 @@ class Point(NamedTuple):
         return finite & (self.figures.code == 0).all()
 
 
-def evaluate(problem: Problem, x: Float[Array, " variables"], starts: WarmStart) -> Point:
+def evaluate(problem: Problem, x: Float[Array, " variables"], starts: Starts) -> Point:
     """One warm solve for each scenario gives the value and every derivative."""
     parametrisation, multipliers = problem.parametrisation, problem.multipliers
 
-    def totals(numbers: Array, direct: Array, *probes: Array) -> tuple[Array, Figures]:
-        def scenario(model: Model, start: WarmStart, probes: tuple[Array, Array]) -> Figures:
-            return _figures(problem, model, start, numbers, numbers + direct, probes)
+    def totals(numbers: Array, direct: Array, probes: Any) -> tuple[Array, Figures]:
+        def scenario(model: Model, starts: Starts, probes: Any) -> Figures:
+            return _figures(problem, model, starts, numbers, numbers + direct, probes)
 
         figures = _over_scenarios(scenario, problem.models, starts, probes)
-        weights = _weights(multipliers, jax.lax.stop_gradient(figures.objective))
+        weights = _weights(problem, jax.lax.stop_gradient(figures.objective))
         figures = figures._replace(weight=weights)
         excess = figures.spent.max() - 1 + multipliers.reserve
         return jnp.stack([_augmented(multipliers, figures), excess]), figures
 
     numbers = parametrisation.numbers(x)
-    probes = (jnp.zeros_like(s.layout.segments.dose) for s in (starts.path, starts.orbit))
-    values, pull_back, figures = jax.vjp(totals, numbers, 0 * numbers, *probes, has_aux=True)
+    probes = jax.tree.map(jnp.zeros_like, doses_along(starts))
+    values, pull_back, figures = jax.vjp(totals, numbers, 0 * numbers, probes, has_aux=True)
     slopes = Slopes(*jax.vmap(pull_back)(jnp.eye(2)))
     return Point(x, values[0], values[1], slopes.numbers @ parametrisation.basis, slopes, figures)
 
 
-def _weights(multipliers: Multipliers, objectives: Array) -> Float[Array, " scenarios"]:
-    """The weights at which the augmented Lagrangian of the worst case is greatest."""
+def doses_along(starts: Starts) -> tuple[tuple[Array, Array], ...]:
+    """For each step, the doses on its path's mesh and on its attractor's."""
+    return tuple((s.path.layout.segments.dose, s.orbit.layout.segments.dose) for s in starts)
+
+
+def _weights(problem: Problem, objectives: Array) -> Float[Array, " scenarios"]:
+    """A quantile's weights, or those at which the worst case's augmented Lagrangian is greatest."""
+    multipliers = problem.multipliers
+    if problem.quantile is not None:
+        level, zeros = problem.quantile
+        return jax.grad(lambda values: jnp.quantile(jnp.pad(values, (0, zeros)), level))(objectives)
     if len(objectives) == 1:
         return multipliers.weights
     tilted = multipliers.weights + multipliers.stiffness * (objectives - objectives.max())
@@ -148,9 +167,8 @@ def _weights(multipliers: Multipliers, objectives: Array) -> Float[Array, " scen
 
 def _augmented(multipliers: Multipliers, figures: Figures) -> Scalar:
     weights = figures.weight
-    moved = ((weights - multipliers.weights) ** 2).sum() / jnp.maximum(
-        multipliers.stiffness, 1e-300
-    )
+    stiffness = jnp.where(multipliers.stiffness > 0, multipliers.stiffness, jnp.inf)
+    moved = ((weights - multipliers.weights) ** 2).sum() / stiffness
     prices, penalty = multipliers.prices, multipliers.penalty
     excess = jnp.maximum(figures.constraints + multipliers.margins, -prices / penalty)
     return (
@@ -166,11 +184,12 @@ def _over_scenarios(function: Callable[..., Figures], *arguments: Any) -> Figure
 
 
 def _figures(
-    problem: Problem, model: Model, start: WarmStart, numbers: Array, shown: Array, probes: Any
+    problem: Problem, model: Model, starts: Starts, numbers: Array, shown: Array, probes: Any
 ) -> Figures:
     builder, limits = problem.parametrisation.builder, problem.limits
-    solution, _ = solve_schedule(model, builder.schedule(numbers), start, probes)
-    orbit, schedule = make_orbit(*solution.orbit), builder.schedule(shown)
+    given = builder.schedule(numbers)
+    steps = [solve_schedule(model, given, *pair)[0] for pair in zip(starts, probes, strict=True)]
+    orbit, schedule = make_orbit(*steps[0].orbit), builder.schedule(shown)
     doses, mean = (
         sum(cost * amounts[name] for name, cost in zip(model.controls, model._costs, strict=True))
         for amounts in (orbit.dose_rate, orbit.mean_rate)
@@ -184,11 +203,16 @@ def _figures(
     ]
     values += [function(schedule, orbit) for function in limits.functions]
     excesses = (jnp.array(values, float) - limits.bounds) / scale_of(limits.bounds)
-    action = solution.action
-    objective = action if problem.objective is None else problem.objective(action, schedule, orbit)
-    constraints = jnp.append(other - 1, excesses)
-    code = solution.status.code
-    return Figures(objective, action, solution.error, code, spent, constraints, solution.start, 0.0)
+    actions, size = [step.action for step in steps], model.parameters["N"]
+    action = objective = problem.network.action(actions)
+    if problem.by_mean_time:
+        rates = [warm_prefactor(s.start, s.linearised).log_rate(s.action, size) for s in steps]
+        objective = problem.network.log_time(actions, rates) / size
+    if problem.objective is not None:
+        objective = problem.objective(objective, schedule, orbit)
+    error, code = sum(s.error for s in steps), jnp.array([s.status.code for s in steps]).max()
+    constraints, solved = jnp.append(other - 1, excesses), tuple(step.start for step in steps)
+    return Figures(objective, action, error, code, spent, constraints, solved, 0.0)
 
 
 def scale_of(bounds: Array) -> Array:

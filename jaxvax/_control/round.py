@@ -135,20 +135,20 @@ class Round:
         """The constraints, with true peaks in place of smoothed ones."""
         excesses, limits = np.array(figures.constraints), self.task.limits
         for s, branch in enumerate(self._branches(figures) if limits.groups else ()):
-            peaks = np.array([peak(branch.orbit, species) for species in limits.groups])
+            peaks = np.array([peak(branch.steps[0].orbit, species) for species in limits.groups])
             bounds = limits.bounds[: len(peaks)]
             excesses[s, 1 : 1 + len(peaks)] = (peaks - bounds) / scale_of(bounds)
         return excesses
 
     def _branches(self, figures: Figures) -> tuple[Branch, ...]:
         return tuple(
-            branch.moved_to(jax.tree.map(lambda a, s=s: a[s], figures.start))
+            branch.moved_to(jax.tree.map(lambda a, s=s: a[s], figures.starts))
             for s, branch in enumerate(self.origins)
         )
 
     def measure(self) -> Outcome:
         """The present point as an outcome."""
-        task, state = self.task, on_host(self.state)
+        task, state = self.task, on_host(self.state._replace(memory=None))
         point, figures, shape = state.point, state.point.figures, self.shape_at(state.point.x)
         excesses, multipliers = (
             self._excesses(figures),

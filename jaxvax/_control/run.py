@@ -11,7 +11,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._barrier.warm_start import WarmStart
 from .._errors import SolveError
 from . import lagrangian
 from .audit import RESERVE, audit, eradicates, filled
@@ -19,7 +18,7 @@ from .branch import Branch, freeze, search_branches, stacked
 from .cells import refined_cells
 from .journal import Journal
 from .pieces import sharpened
-from .problem import Multipliers, Problem
+from .problem import Multipliers, Problem, Starts
 from .round import Outcome, Round
 from .shapes import Draft, Shape
 from .step import Stepper, first_state, step
@@ -96,8 +95,12 @@ class Run:
         if starts is None:
             return None
         models, multipliers = stacked([b.model for b in self.branches]), self._multipliers(previous)
+        task, eradicated = self.task, len(self.task.scenarios) - len(self.branches)
         problem = Problem(
-            models, self.shape.parametrisation(), self.task.limits, multipliers, self.task.objective
+            *(models, self.shape.parametrisation(), task.limits, multipliers, task.objective),
+            network=self.branches[0].network,
+            by_mean_time=task.budget.minimize == "mean_time",
+            quantile=None if task.quantile is None else (task.quantile, eradicated),
         )
         stepper = Stepper(problem, self.journal.optimizer)
         opened = Round(
@@ -114,7 +117,7 @@ class Run:
         self.round = opened
         return opened
 
-    def _warm_starts(self, recheck: bool) -> WarmStart | None:
+    def _warm_starts(self, recheck: bool) -> Starts | None:
         parametrisation, task = self.shape.parametrisation(), self.task
         schedule = parametrisation.centre()
         kind = (len(parametrisation.origin), task.model.season and self.shape.period)
@@ -177,12 +180,12 @@ class Run:
         trials = [current.shape_at(beyond)]
         if isinstance(self.shape, Draft) and self.shape.kind == "free" and outcome.switching:
             trials.insert(0, sharpened(self.shape, outcome.switching))
-        for trial in trials if self.task.objective is None else ():
+        for trial in trials if self.task.minimises_action else ():
             with contextlib.suppress(SolveError):
                 if isinstance(trial, Draft):
                     trial = filled(self.task, trial, 1e-6)[0]
                 branches = search_branches(self.task, trial.schedule())
-                action = self.task.combined([b.path.flow.action.sum() for b in branches])
+                action = self.task.combined([branch.action for branch in branches])
                 if action < outcome.action * (1 - 1e-4):
                     self.shape, self.branches = trial, branches
                     return True

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._barrier.api import as_path, eradicated
-from .._barrier.cold import find_path
+from .._barrier.cold import find_routes
 from .._barrier.path import Path
 from .._errors import InputError, SolveError
 from .._model.schedule import Schedule
@@ -45,7 +45,7 @@ def check(task: Task, shape: Shape) -> Checked:
         if attractors.attractor is None:
             paths.append(eradicated(model, attractors))
             continue
-        found = find_path(attractors, 1e-8)
+        found = find_routes(model, attractors, 1e-8)
         paths.append(as_path(model, found))
         branches.append(Branch.of(model, found))
     action = task.combined([path.action for path in paths])

@@ -115,7 +115,7 @@ def promising_periods(task: Task) -> list[Period]:
         branches = []
     if not branches:
         return [(float(t), ends) for ends in task.brackets for t in np.geomspace(*ends, 3)]
-    branch = max(branches, key=lambda b: b.path.flow.action.sum())
+    branch = max(branches, key=lambda b: b.action)
     peaks = []
     for ends in task.brackets:
         periods = np.geomspace(*ends, _SCAN)
@@ -126,7 +126,7 @@ def promising_periods(task: Task) -> list[Period]:
         peaks += [(gains[i], float(periods[i]), ends) for i in tops]
     peaks.sort(reverse=True)
     # Strong vaccination saturates the best peaks first, so weaker ones may overtake them.
-    strength = min(peaks[0][0] / branch.path.flow.action.sum(), 1.0)
+    strength = min(peaks[0][0] / branch.action, 1.0)
     resonances = [
         (t, ends) for gain, t, ends in peaks if gain >= peaks[0][0] * (0.9 - 0.9 * strength)
     ]

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .._barrier.warm_start import WarmStart
 from .._compile import cached_jit
 from .._types import Array, Scalar, choose, pytree, static
 from .parametrisation import Parametrisation
-from .problem import Figures, Point, Problem, Slopes, evaluate
+from .problem import Figures, Point, Problem, Slopes, Starts, doses_along, evaluate
 from .projection import Vector, project
 
 _PROBE = 0.05
@@ -88,19 +87,24 @@ class Stepper:
         return optax.with_extra_args_support(self.optimizer or quasi_newton())
 
 
-def first_state(stepper: Stepper, starts: WarmStart) -> State:
+def first_state(stepper: Stepper, starts: Starts) -> State:
     """The state whose step evaluates x = 0. It is built in NumPy, so it compiles nothing."""
-    parametrisation, scenarios = stepper.problem.parametrisation, starts.action
+    parametrisation, scenarios = stepper.problem.parametrisation, starts[0].action
     x, zero, zeros = 0 * parametrisation.lower, np.zeros(()), np.zeros_like(scenarios)
     twice = [np.zeros((2, *a.shape)) for a in (parametrisation.origin, parametrisation.origin)]
-    twice += [np.zeros((2, *s.layout.segments.dose.shape)) for s in (starts.path, starts.orbit)]
+    twice.append(jax.tree.map(lambda a: np.zeros((2, *a.shape)), doses_along(starts)))
     constraints = np.zeros_like(stepper.problem.multipliers.prices)
     figures = Figures(
         zeros, scenarios, zeros, zeros.astype(np.int32), zeros, constraints, starts, zeros
     )
     point = Point(x, zero, zero, np.zeros((2, len(x))), Slopes(*twice), figures)
-    memory = jax.tree.map(np.asarray, stepper.rule.init(x))
+    # The keys of Optax's noisy optimisers have no NumPy form.
+    memory = jax.tree.map(lambda a: a if _is_key(a) else np.asarray(a), stepper.rule.init(x))
     return State(point, memory, x, x, zero, zero, zero, zero + np.inf, np.zeros((), int), x)
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
 @cached_jit
@@ -108,7 +112,7 @@ def step(stepper: Stepper, state: State) -> State:
     """Try the next point, and keep it or shorten the move."""
     old, fresh = state.point, state.length == 0
     trial = jnp.where(fresh, old.x, _trial(stepper.problem.parametrisation, state))
-    new = evaluate(stepper.problem, trial, old.figures.start)
+    new = evaluate(stepper.problem, trial, old.figures.starts)
     expected = _lagrangian_gradient(state) @ (trial - old.x)
     change = new.value - old.value + state.price * (new.excess - old.excess)
     # The return to the budget is never shortened, so it may cost a little.

@@ -8,6 +8,7 @@ is what the best schedule of the linearised problem would save (Frank and Wolfe,
 """
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -105,7 +106,7 @@ def best_use(
 
 def switching_function(draft: Draft, start: Draft, point: Point) -> Switching:
     """The switching function of a draft, which is `point` in the parametrisation of `start`."""
-    period, slopes, starts = draft.period, point.slopes, point.figures.start
+    period, slopes, starts = draft.period, point.slopes, point.figures.starts
     near = _NEAR * period
     marks = [np.linspace(0, period, _BINS, endpoint=False)]
     for profile, admissible in zip(draft.profiles, draft.admissible_sets, strict=True):
@@ -118,8 +119,11 @@ def switching_function(draft: Draft, start: Draft, point: Point) -> Switching:
     edges = np.unique(np.concatenate(marks) % period)
     width = np.diff(edges, append=period)
     t, width = (edges + width / 2)[width > 1e-9 * period], width[width > 1e-9 * period]
-    density = _folded(starts.path, slopes.path, t / period, starts.path.drive.repeats[0])
-    density += _folded(starts.orbit, slopes.orbit, t / period, starts.path.drive.repeats[0])
+    runs = [run for each in starts for run in (each.path, each.orbit)]
+    pairs = zip(runs, itertools.chain(*slopes.doses), strict=True)
+    density = np.sum(
+        [_folded(*pair, t / period, runs[0].drive.repeats[0]) for pair in pairs], axis=0
+    )
     direct, value, excess = map(start.gathered, (slopes.direct[0], *slopes.numbers))
     rate, capacity, pulses = [], [], []
     for c, (profile, admissible) in enumerate(

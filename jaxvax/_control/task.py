@@ -41,6 +41,8 @@ class Task:
         if not isinstance(model, Model) or not isinstance(budget, Budget):
             kinds = f"{type(model).__name__} and {type(budget).__name__}"
             raise InputError(f"expected a Model and a Budget; got {kinds}. A study needs [budget]")
+        if budget.doses is not None:
+            raise InputError("budget.doses is for a [deadline]. A periodic budget has dose_rate")
         control_index(model, next(iter(model.controls), None))
         for scenario in self.scenarios:
             checked_drive(scenario, None)
@@ -50,7 +52,7 @@ class Task:
             for name in ("max_rate", "blackout", "max_campaigns", "target_action"):
                 if getattr(budget, name) not in (None, (), [], {}):
                     raise InputError(f"a family keeps its own form, so budget.{name} cannot apply")
-        if self.objective is not None and budget.target_action is not None:
+        if not self.minimises_action and budget.target_action is not None:
             raise InputError("budget.target_action is for the action, not for another objective")
         if len(set(self.names)) < len(self.names):
             raise InputError(f"constraints need distinct names, not {self.names}")
@@ -79,7 +81,18 @@ class Task:
     @property
     def is_plain(self) -> bool:
         """Whether it is the action that is minimised, over schedules of any form."""
-        return self.objective is None and self.family is None
+        return self.minimises_action and self.family is None
+
+    @property
+    def minimises_action(self) -> bool:
+        """Whether the objective is the action itself."""
+        return self.objective is None and self.budget.minimize == "action"
+
+    @property
+    def quantile(self) -> float | None:
+        """The quantile of the scenarios that counts, if one does."""
+        robust = self.budget.robust
+        return robust.quantile if robust is not None and robust.objective == "quantile" else None
 
     @property
     def empty(self) -> Draft:
@@ -95,6 +108,9 @@ class Task:
         """One figure from those of the endemic scenarios. The others count as 0."""
         if self.worst_case:
             return float(max(values, default=0.0))
+        if self.quantile is not None:
+            padded = np.pad(np.array(values, float), (0, len(self.scenarios) - len(values)))
+            return float(np.quantile(padded, self.quantile))
         return float(np.sum(values)) / len(self.scenarios)
 
     @functools.cached_property

@@ -13,13 +13,14 @@ from .checks import sample_states, sample_times
 from .model import Model
 from .network import Network
 from .probe import Probe
+from .siphons import largest_siphons
 
 Law = tuple[float, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class Reduction:
-    """A split of the species, by index, into kept, tied and passive ones.
+    """A split of the species, by index, into kept, tied, absent and passive ones.
 
     A passive species feeds back on nothing that is kept, so its momentum is 0. A tied one
     follows from a conserved total: x[tied] = totals - laws[:, kept] @ x[kept].
@@ -29,33 +30,57 @@ class Reduction:
     kept: tuple[int, ...]
     """Infected species first."""
     infected: int
-    """How many of the kept species are infected and present, and so held as logarithms."""
+    """How many of the kept species are held as logarithms: the infected that are present, or the
+    species whose loss a path is about."""
     tied: tuple[int, ...]
     laws: tuple[Law, ...]
     """One conserved sum for each tied species, which has coefficient 1 in it alone."""
     dormant: tuple[int, ...]
-    """Reactions that would break a law, were their rates not 0."""
+    """Reactions that would break a law or change an absent species, were their rates not 0."""
+    absent: tuple[int, ...] = ()
+    """Species that are 0 and that nothing makes."""
 
     @property
     def size(self) -> int:
         """The number of kept species."""
         return len(self.kept)
 
-    def without(self, absent: np.ndarray) -> "Reduction":
-        """Stop holding as logarithms the infected that a mask over `kept` says are 0."""
-        logged = [s for i, s in enumerate(self.kept[: self.infected]) if not absent[i]]
-        kept = (*logged, *(s for s in self.kept if s not in logged))
+    def mask(self, chosen: np.ndarray | bool = True) -> np.ndarray:
+        """A mask over all species, from one over the kept ones."""
+        mask = np.zeros(len(self.network.species), bool)
+        mask[list(self.kept)] = chosen
+        return mask
+
+    def with_logarithms(self, chosen: np.ndarray) -> "Reduction":
+        """The same species, with those of a mask first and held as logarithms."""
+        logged = [s for s in self.kept if chosen[s]]
+        kept = (*logged, *(s for s in self.kept if not chosen[s]))
         return dataclasses.replace(self, kept=kept, infected=len(logged))
+
+    def dropping(self, absent: np.ndarray) -> "Reduction":
+        """Without the kept species of a mask, which must be a siphon."""
+        gone = [s for s in self.kept if absent[s]]
+        idle = np.flatnonzero(self.network.stoichiometry[:, gone].any(axis=1)).tolist()
+        return dataclasses.replace(
+            self,
+            kept=tuple(s for s in self.kept if s not in gone),
+            infected=sum(s not in gone for s in self.kept[: self.infected]),
+            dormant=tuple(sorted({*self.dormant, *idle})),
+            absent=tuple(sorted({*self.absent, *gone})),
+        )
 
     @functools.cached_property
     def passive(self) -> tuple[int, ...]:
-        """The species that are neither kept nor tied."""
-        return tuple(sorted(set(range(len(self.network.species))) - {*self.kept, *self.tied}))
+        """The species that are neither kept, tied nor absent."""
+        return tuple(
+            sorted(set(range(len(self.network.species))) - {*self.kept, *self.tied, *self.absent})
+        )
 
     @functools.cached_property
     def change(self) -> Int[np.ndarray, "reactions kept"]:
         """The stoichiometry of the kept species."""
-        return self.network.stoichiometry[:, self.kept]
+        stoichiometry = self.network.stoichiometry
+        return stoichiometry[:, self.kept] * ~stoichiometry[:, self.absent].any(axis=1)[:, None]
 
     @functools.cached_property
     def embedding(self) -> Float[np.ndarray, "species kept"]:
@@ -126,7 +151,24 @@ def reduce_model(
     kept = sorted(set(order) - set(tied), key=lambda s: (not network.is_infected[s], s))
     broken = abs(network.stoichiometry @ np.reshape(laws, (-1, len(active))).T) > 1e-12
     dormant = tuple(np.flatnonzero(broken.any(axis=1)).tolist())
-    return Reduction(network, tuple(map(int, kept)), len(network.infected), tied, laws, dormant)
+    reduction = Reduction(
+        network, tuple(map(int, kept)), len(network.infected), tied, laws, dormant
+    )
+    return (
+        reduction if initial is None else reduction.dropping(_never_there(model, reduction, used))
+    )
+
+
+def _never_there(model: Model, reduction: Reduction, used: np.ndarray | None) -> np.ndarray:
+    """The species that start at 0 and stay so. If no infected are given, any may be brought in."""
+    initial, is_infected = np.asarray(model._initial_state), model._network.is_infected
+    empty = initial == 0
+    if empty[is_infected].all():
+        laws = np.reshape(reduction.laws, (-1, len(empty)))
+        barred = laws[(laws >= 0).all(axis=1) & (laws @ initial == 0)].any(axis=0)
+        empty &= barred | ~is_infected
+    absent = largest_siphons(model, empty[None], used)[0]
+    return absent & (not absent[is_infected].all())
 
 
 def _feeds_back(network: Network, watched: frozenset[str]) -> np.ndarray:

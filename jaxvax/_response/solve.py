@@ -13,7 +13,7 @@ import numpy as np
 
 from .._attractors.states import checked_drive
 from .._barrier.candidate import Candidate, solve
-from .._barrier.cold import Found, path_warnings, solve_cold
+from .._barrier.cold import path_warnings, solve_cold
 from .._barrier.goals import Goal
 from .._barrier.tail import with_tail
 from .._barrier.window import halved, with_start
@@ -49,11 +49,17 @@ def solve_susceptibility(model: Model, control: str | None) -> Solved:
     if found is None:
         zero = vanishing(len(model.controls), index)
         return Solved(zero, zero, 0.0, ())
-    path, lock = found.refined.path, _repeat_time(model)
-    warnings = (*path_warnings(model, found), *_check_phase(found, lock))
+    (path, action, _), goal, lock = (
+        found.passages[0].refined,
+        found.passages[0].goal,
+        _repeat_time(model),
+    )
+    warnings = (*path_warnings(model, found), *_check_phase(path, lock))
+    if found.weights[0] != 1 or found.weights[1:].any():
+        warnings += ("The response and its action are those of the first step alone.",)
     with np.errstate(all="ignore"):
-        rough = _lengthened(path, found.goal, _LEFT_OUT[0], lock)
-        exact = _lengthened(rough, found.goal, _LEFT_OUT[1], lock)
+        rough = _lengthened(path, goal, _LEFT_OUT[0], lock)
+        exact = _lengthened(rough, goal, _LEFT_OUT[1], lock)
         fine, coarse = (along_path(p, index, lock) for p in (exact, rough))
     _check_doses(fine, model.controls[index])
     delay = -least(fine.chi, fine.chi.grid())[0]
@@ -61,7 +67,7 @@ def solve_susceptibility(model: Model, control: str | None) -> Solved:
         assert path.condition is not None
         held_at = float((path.trajectory.mesh.start + path.condition.phase) * drive.period)
         delay = held_at - (held_at - delay) // fine.doses.span * fine.doses.span
-    return Solved(fine.shifted(delay), coarse.shifted(delay), found.refined.action, warnings)
+    return Solved(fine.shifted(delay), coarse.shifted(delay), action, warnings)
 
 
 def _lengthened(path: Candidate, goal: Goal, share: float, lock: float | None) -> Candidate:
@@ -98,9 +104,9 @@ def _repeat_time(model: Model) -> float | None:
     return next((season / parts for parts in range(64, 1, -1) if repeats(season / parts)), season)
 
 
-def _check_phase(found: Found, lock: float | None) -> list[str]:
+def _check_phase(path: Candidate, lock: float | None) -> list[str]:
     """Refuse seasons that leave the path's phase open, and warn of those that nearly do."""
-    curvature = float(found.refined.path.phase.curvature)
+    curvature = float(path.phase.curvature)
     if lock is None or curvature > _LOOSE:
         return []
     if curvature < _FREE:

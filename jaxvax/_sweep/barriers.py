@@ -1,8 +1,8 @@
 """Barriers over a region: one full search, and warm solves spreading out from it.
 
 A warm solve follows one attractor and one branch. It stands in for the full search only where
-the rates are constant in time, its error meets the tolerance, and the attractor is the only one
-both at the anchor and at the region's corners.
+the rates are constant in time, its error meets the tolerance, and there is one attractor with
+one exit both at the anchor and at the region's corners.
 """
 
 import collections
@@ -10,6 +10,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,8 @@ from .._attractors.states import checked_drive
 from .._attractors.survey import survey
 from .._barrier.api import as_path, eradicated
 from .._barrier.cold import Found, path_warnings, size_warnings, solve_cold
-from .._barrier.goals import choose_goal
+from .._barrier.exits import exits
+from .._barrier.network import Network
 from .._barrier.path import Path
 from .._barrier.warm import warm_path
 from .._barrier.warm_start import WarmStart
@@ -51,10 +53,11 @@ def solve_region(job: Job, points: Points, anchor: Place) -> Records:
     if attractors is None:
         attractors, found = solve_cold(model, drive, tolerance)
     if found is None:
-        return [(anchor, _figures(model, None, *_numbers(eradicated(model, attractors))))]
+        return [(anchor, _figures(model, eradicated(model, attractors), ()))]
     found = dataclasses.replace(found, tolerance=tolerance)
-    records = [(anchor, _figures(model, found, *_numbers(as_path(model, found))))]
-    if not spreads or attractors.others:
+    path, warnings = as_path(model, found), tuple(path_warnings(model, found))
+    records = [(anchor, _figures(model, path, warnings))]
+    if not spreads or attractors.others or warnings or len(found.passages) > 1:
         return records
     problem_at = _problems(job, points, (model, study.schedule))
     records += _spread(problem_at, set(points) - {anchor}, anchor, found)
@@ -89,8 +92,11 @@ def _spread(
     problem_at: Callable[[Place], _Problem], untried: set[Place], anchor: Place, found: Found
 ) -> Iterator[tuple[Place, Figures]]:
     """Warm solves outwards from the anchor, each from a neighbour, until the mesh gives out."""
-    front = collections.deque([(anchor, _warm_start(found))])
-    layout = jax.tree.structure(front[0][1])
+    (passage,), tolerance = found.passages, found.tolerance
+    # With a power of two, most regions share one compilation.
+    sizes = 2 ** (passage.refined.path.trajectory.size - 1).bit_length(), 1
+    first = WarmStart.of(passage.refined.path, passage.goal, tolerance, sizes)
+    front, layout = collections.deque([(anchor, first)]), jax.tree.structure(first)
     while front:
         parent, start = front.popleft()
         for place in filter(untried.__contains__, neighbours(parent)):
@@ -100,53 +106,49 @@ def _spread(
                 numbers, solved = _follow(model, schedule, start)
             except InputError:
                 continue
-            action, error, *rates = np.asarray(numbers).tolist()
-            if error <= found.tolerance * action:
+            numbers = _Numbers(*np.asarray(numbers).tolist())
+            if numbers.error <= tolerance * numbers.action:
                 front.append((place, layout.unflatten(solved)))
-                yield place, _figures(model, found, action, error, *rates)
+                yield place, _figures(model, numbers, ())
+
+
+class _Numbers(NamedTuple):
+    """Without R0 and the mean counts, which would cost far more than a warm solve."""
+
+    action: float
+    error: float
+    dose_rate: float
+    mean_rate: float
 
 
 @cached_jit
 def _follow(model: Model, schedule: Schedule | None, start: WarmStart) -> tuple[Array, list[Array]]:
     """The numbers of a warm solve, which are NaN if it fails, and its warm start's leaves."""
-    path = warm_path(model, schedule, start)
-    return jnp.stack(_numbers(path)), jax.tree.leaves(path._start)
-
-
-def _warm_start(found: Found) -> WarmStart:
-    """A warm start whose size is a power of two, so that most regions share one compilation."""
-    segments = found.refined.path.trajectory.size
-    return found.warm_start((2 ** (segments - 1).bit_length(), 1))
+    path = warm_path(model, schedule, (start,), Network(((0, None),), ("",), ("",)))
+    numbers = [getattr(path, name) for name in _Numbers._fields]
+    return jnp.stack(numbers), jax.tree.leaves(path._start)
 
 
 def _is_alike(problem_at: Callable[[Place], _Problem], place: Place, found: Found) -> bool:
-    """Whether a full search there would also go from a lone attractor to such a goal."""
+    """Whether a full search there would also find a lone attractor, with this one exit."""
     try:
         model, schedule = problem_at(place)
         attractors = survey(model, checked_drive(model, schedule))
         lone = attractors.attractor is not None and not attractors.others
-        return lone and type(choose_goal(attractors)) is type(found.goal)
+        with np.errstate(all="ignore"):
+            return (
+                lone and tuple(way.name for way in exits(model, attractors)) == found.network.ends
+            )
     except (InputError, SolveError):
         return False
 
 
-def _numbers(path: Path) -> list[Array]:
-    """Without R0 and the mean counts, which would cost far more than a warm solve."""
-    return [path.action, path.error, path.dose_rate, path.mean_rate]
-
-
-def _figures(model: Model, found: Found | None, *numbers: Array) -> Figures:
-    action, error, dose_rate, mean_rate = map(float, numbers)
-    barrier, warnings = action * float(model.parameters["N"]), []
-    if found is not None:
-        refined = found.refined._replace(action=action, error=error)
-        warnings = path_warnings(model, dataclasses.replace(found, refined=refined))
+def _figures(model: Model, source: Path | _Numbers, warnings: tuple[str, ...]) -> Figures:
+    numbers = {name: float(getattr(source, name)) for name in _Numbers._fields}
+    barrier = numbers["action"] * float(model.parameters["N"])
     return {
-        "status": "eradicated" if found is None else "converged",
-        "action": action,
-        "error": error,
+        "status": "converged" if barrier else "eradicated",
+        **numbers,
         "barrier": barrier,
-        "dose_rate": dose_rate,
-        "mean_rate": mean_rate,
-        "warnings": "\n".join(warnings + size_warnings(barrier)),
+        "warnings": "\n".join([*warnings, *size_warnings(barrier)]),
     }

@@ -1,0 +1,124 @@
+"""The mean time to extinction from the paths' rates, and how far to trust it.
+
+The formula is the first term of an expansion in 1/N. Its relative error is estimated as
+
+    a / (N s) + b / (the fewest infected on the attractor) + c (rate exp(N s) / (2 gamma N s))^2
+
+The last term compares the rate with Kramers' limit for weak damping gamma, which no rate can pass.
+It grows where a barely damped disease can time its outbreaks freely, so that fluctuations about one
+path are not Gaussian. `benchmarks/mean_times.py` fits the coefficients to the master equation.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._attractors.orbits import growth_rate
+from .._bvp.boundary import unstable_subspace
+from .._bvp.derivatives import path_points
+from .._bvp.trajectory import Trajectory
+from .._bvp.variational import variation
+from .._types import Scalar
+from .follow import Linearised
+from .network import Network
+from .prefactor import Held, Prefactor, prefactor
+from .warm_start import WarmStart
+
+_PER_BARRIER, _PER_CASE, _PER_TURNOVER, _FLOOR = 1.0, 1.0, 0.1, 0.002
+"""a, b and c; and what the mesh may add."""
+_WORST_ERROR, _OF_THE_EXPONENT = 1.0, 0.01
+"""Past this error no time is given, unless it is still such a small share of N s."""
+_DOUBTFUL = 0.2
+"""Past this error a note says so."""
+
+
+class Rate(NamedTuple):
+    """All that one path adds to a mean time at any size."""
+
+    action: Scalar
+    error: Scalar
+    prefactor: Prefactor
+    trough: Scalar
+    """The least share of infected on its attractor."""
+    damping: Scalar
+    """The slowest decay of a disturbance there, per unit time."""
+
+
+def log_mean_time(network: Network, rates: Sequence[Rate], size: Scalar) -> Scalar:
+    """The natural logarithm of the mean time."""
+    logs = [rate.prefactor.log_rate(rate.action, size) for rate in rates]
+    return network.log_time([rate.action for rate in rates], logs)
+
+
+def attractor_scales(orbit: Trajectory) -> dict[str, float]:
+    """The `trough` and the `damping` of a `Rate`."""
+    return {"trough": float(orbit.prevalence.min()), "damping": -growth_rate(orbit)}
+
+
+def time_figures(network: Network, rates: Sequence[Rate], size: float) -> dict[str, Any]:
+    """The mean time with its error, or the reason why there is none, as JSON values."""
+    with np.errstate(all="ignore"):
+        log_time, error = log_mean_time(network, rates, size), _relative_error(network, rates, size)
+    if not np.isfinite(log_time):
+        return no_time(
+            "The last infected cannot leave one by one, so the fluctuations about the path are not "
+            "Gaussian at its end. `lifetime` computes the time."
+        )
+    first = rates[0]
+    cause = (
+        f"N s is {size * first.action:.3g}, and the fewest infected are {size * first.trough:.3g}"
+    )
+    if _turnover(first, size) > 1:
+        cause += ", with outbreaks so weakly damped that their timing is almost free"
+    if error > max(_WORST_ERROR, _OF_THE_EXPONENT * size * first.action):
+        return no_time(f"The population is too small for the formula: {cause}. Use `lifetime`.")
+    note = (
+        f"The mean time is rough: {cause}. `lifetime` can check it." if error > _DOUBTFUL else None
+    )
+    return {
+        "log_mean_time": float(log_time),
+        "mean_time": float(np.exp(log_time)) if log_time < np.log(np.finfo(float).max) else None,
+        "mean_time_error": error,
+        "mean_time_note": note,
+    }
+
+
+def no_time(reason: str) -> dict[str, Any]:
+    """The figures where there is no mean time."""
+    return dict.fromkeys(("log_mean_time", "mean_time", "mean_time_error")) | {
+        "mean_time_note": reason
+    }
+
+
+def _turnover(rate: Rate, size: float) -> float:
+    """The rate over Kramers' limit for weak damping."""
+    return np.exp(rate.prefactor.log_rate(0.0, size)) / (2 * rate.damping * size * rate.action)
+
+
+def _relative_error(network: Network, rates: Sequence[Rate], size: float) -> float:
+    """The estimated error of the mean time, from those of the rates and what each counts for."""
+    actions = [rate.action for rate in rates]
+    logs = np.array([rate.prefactor.log_rate(rate.action, size) for rate in rates])
+    whole, total = network.log_time(actions, logs), 0.0
+    for rate, unit in zip(rates, np.eye(len(rates)), strict=True):
+        error = (_PER_BARRIER / rate.action + _PER_CASE / rate.trough) / size + size * rate.error
+        error += _PER_TURNOVER * _turnover(rate, size) ** 2 + _FLOOR
+        total += error * abs(network.log_time(actions, logs + 0.01 * unit) - whole) / 0.01
+    return float(total)
+
+
+@jax.jit
+def warm_prefactor(start: WarmStart, solved: Linearised) -> Prefactor:
+    """The prefactor of a warm solve, which can be differentiated."""
+    system, (segments, inner) = solved.system, solved.orbit
+    around = variation(system, segments, jnp.concatenate([inner, 0 * inner], axis=1))
+    plane = unstable_subspace(jnp.moveaxis(around.blocks, 0, -1))[0]
+    nodes, inner = path_points(system, solved.segments, solved.ends, solved.path)
+    node = jnp.argmax(start.path.layout.order == start.condition[0])
+    along = variation(system, solved.segments, inner)
+    held = Held(system, nodes, along, node, start.condition[1], solved.action, bool(start.saddle))
+    found = prefactor(held, plane, start.period * solved.period)
+    return found._replace(log_factor=found.log_factor + start.correction)

@@ -1,0 +1,118 @@
+"""One path with no guess: branch search, refinement and Jacobi's test in turn."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from .._attractors.states import check_rates
+from .._attractors.survey import Attractors
+from .._bvp.trajectory import Trajectory
+from .._dynamics.mesh import MeshTooLarge
+from .._errors import SolveError
+from .candidate import ROUGH, TIGHT, Candidate, Origin, solve
+from .certify import lower_path, morse_index
+from .goals import Extinction, Goal
+from .phases import distinct
+from .prefactor import Prefactor, prefactor
+from .refine import Refined, refine
+from .search import search
+from .window import with_start
+
+_EMPTY = 1e-12
+"""A share of infected that no real population holds."""
+_MOST_DESCENTS = 6
+_EARLIER = 1e-4
+"""The prefactor's error is the root of the action before the window, so it takes a window that
+leaves out only this share of what the action's does."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Passage:
+    """The least path that was found from an attractor to a goal."""
+
+    attractors: Attractors
+    goal: Goal
+    refined: Refined
+    rough: list[Candidate]
+    """The distinct local minima of the search, least first."""
+    index: int
+    """Its Morse index, which is 0 for a local minimum."""
+
+    @property
+    def period(self) -> float:
+        """The shift in time that each local minimum stands for; 0 with constant rates."""
+        return self.goal.repeat(self.refined.path.origin.orbit) / len(self.rough)
+
+    @property
+    def has_prefactor(self) -> bool:
+        """Whether the final momentum is finite. Otherwise the last few events are not Gaussian."""
+        return not isinstance(self.goal, Extinction) or self.goal.bounded
+
+    @functools.cached_property
+    def plain_prefactor(self) -> Prefactor:
+        """The prefactor on the action's own window, as a warm solve has it."""
+        return self._prefactor(self.refined.path)
+
+    def prefactor(self, size: float) -> Prefactor:
+        """The prefactor on a longer window, with the other minima's rates at this size added."""
+        path, found = self.refined.path, self.plain_prefactor
+        try:
+            longer = solve(with_start(path, _EARLIER * path.share_before), TIGHT)
+        except MeshTooLarge:
+            longer = None
+        found = found if longer is None or path.stiffness else self._prefactor(longer)
+        least, own = self.rough[0].action, found.log_rate(0.0, size)
+        excesses = [max(p.action - least * (1 + p.tolerance), 0.0) for p in self.rough[1:]]
+        pairs = zip(self.rough[1:], excesses, strict=True)
+        others = [self._prefactor(p).log_rate(excess, size) - own for p, excess in pairs]
+        total = np.logaddexp.reduce([0.0, *filter(np.isfinite, others)])
+        return found._replace(log_factor=found.log_factor + total - np.log(len(self.rough)))
+
+    def _prefactor(self, path: Candidate) -> Prefactor:
+        return prefactor(path.held, path.origin.plane, self.period * path.trajectory.drive.period)
+
+
+def find_passage(attractors: Attractors, goal: Goal, tolerance: float) -> Passage:
+    """The least path from the chosen attractor, which must exist, to a goal."""
+    orbit = attractors.attractor
+    assert orbit is not None
+    try:
+        rough = distinct(search(Origin.of(orbit), goal, tolerance))
+        refined = refine(rough, goal, tolerance)
+    except SolveError:
+        _check_the_way_down(attractors)
+        _check_the_troughs(orbit)
+        raise
+    index = morse_index(refined.path)
+    for _ in range(_MOST_DESCENTS):
+        lower = index and lower_path(refined.path.replace(tolerance=ROUGH), goal)
+        if not lower:
+            break
+        rough, refined = [lower], refine([lower], goal, tolerance)
+        index = morse_index(refined.path)
+    check_rates(refined.path.trajectory, "on the way to extinction")
+    return Passage(attractors, goal, refined, rough, index)
+
+
+def _check_the_way_down(attractors: Attractors) -> None:
+    """Blame a negative rate, if one lies between the endemic and the disease-free state."""
+    orbit, healthy = attractors.attractor, attractors.healthy
+    assert orbit is not None
+    n, k = orbit.system.size, orbit.system.infected
+    for share in np.geomspace(0.5, 1e-9, 12):
+        z = orbit.flow.inner[2].copy()
+        z[:k] += np.log(share)
+        if healthy is not None:
+            z[k:n] = share * z[k:n] + (1 - share) * healthy[k:, None]
+        check_rates(orbit, "on the way to extinction", z)
+
+
+def _check_the_troughs(orbit: Trajectory) -> None:
+    """Blame troughs so deep that the barrier is lost in rounding."""
+    least = orbit.prevalence.min()
+    if least < _EMPTY:
+        raise SolveError(
+            f"the infected fall to {least:.0e} of N in the attractor's own troughs, so the barrier "
+            "is too small to compute, and a real population loses them there. Use `lifetime`"
+        ) from None
