@@ -28,7 +28,9 @@ class Family:
     """How many of its members get a periodic schedule."""
     exact: Callable[..., float] | None = None
     master_size: int = 0
-    """The largest N at which the master equation is cheap."""
+    """The largest N at which the master equation is cheap with forcing."""
+    box: Callable[..., dict[str, float]] | None = None
+    """For one or two species, the most of each that a way to extinction may take."""
 
 
 class Dice:
@@ -172,6 +174,22 @@ def _annihilation(a, b, c):
     ]
 
 
+def _outbreak_box(R, mu, **_):
+    return {"S": min(1.1, (1 + 6 * np.sqrt(mu * R)) / R), "I": min(10 * mu, 1)}
+
+
+def _draw_patches(d, *, equal):
+    first = d.even(2.3, 3)
+    return {"a1": first, "a2": first if equal else d.even(2.2, 3), "m": d.log(0.002, 1)}
+
+
+_PATCHES = """-> X ; a1*X^2
+    X -> ; X + X^3
+    X -> Y ; m*X
+    -> Y ; a2*Y^2
+    Y -> ; Y + Y^3
+    Y -> X ; m*Y"""
+
 FAMILIES = (
     Family(
         "one step",
@@ -180,7 +198,7 @@ FAMILIES = (
         I -> ; I""",
         _draw_one_step,
         exact=_one_step,
-        master_size=4000,
+        box=lambda **_: {"I": 1},
     ),
     Family(
         "annihilation",
@@ -190,6 +208,7 @@ FAMILIES = (
         X -> ; c*X""",
         lambda d: {"a": d.log(1, 30), "b": d.log(0.1, 10), "c": max(d.even(-0.5, 0.95), 0.0)},
         exact=_annihilation,
+        box=lambda a, b, **_: {"X": 1.5 * a / b},
     ),
     Family(
         "stages",
@@ -234,6 +253,7 @@ FAMILIES = (
         lambda d: _treated(d) | {"mu": d.log(0.02, 0.9)},
         scheduled=5,
         master_size=250,
+        box=lambda **_: {"S": 1.2, "I": 1},
     ),
     Family(
         "SIR",
@@ -245,6 +265,7 @@ FAMILIES = (
         lambda d: _outbreaks(d, 3e-4, 50),
         scheduled=8,
         master_size=400,
+        box=_outbreak_box,
     ),
     Family(
         "seasonal SIR",
@@ -287,6 +308,7 @@ FAMILIES = (
             _treated(d, 30) | {"m": d.log(0.3, 1e3), "b": d.log(0.5, 20), "delta": d.log(1, 20)}
         ),
         scheduled=5,
+        box=lambda m, **_: {"X": 1, "Y": m},
     ),
     Family(
         "leaky vaccine",
@@ -313,6 +335,7 @@ FAMILIES = (
         lambda d: _treated(d) | {"mu": d.log(3e-3, 0.3), "a": d.log(0.01, 10)},
         scheduled=5,
         master_size=400,
+        box=lambda mu, **_: {"S": 1.1, "I": min(5 * mu, 1)},
     ),
     Family(
         "two ages",
@@ -354,5 +377,90 @@ FAMILIES = (
         E -> ; mu*E
         I -> ; (gamma + mu)*I""",
         _draw_real_disease,
+    ),
+    Family(
+        "host dynamics",
+        "I",
+        """-> S ; b*(S + fertile*I)
+        S -> ; (1 + (b - 1)*(S + I))*S
+        I -> ; (1 + a + (b - 1)*(S + I))*I
+        S + I -> 2 I ; R*(b + a + g)*S*I
+        I -> S ; g*I""",
+        lambda d: (
+            {"R": d.log(2, 8), "b": d.log(2, 8), "a": d.log(0.01, 1), "g": d.log(0.05, 5)}
+            | {"fertile": min(d.even(0.1, 1.3), 1)}
+        ),
+        box=lambda **_: {"S": 1.2, "I": 1.1},
+    ),
+    Family(
+        "vector dynamics",
+        "X",
+        """-> X ; R*M/m*X*(1 - X)
+        X -> ; X
+        -> M ; turnover*b*M
+        M -> ; turnover*(1 + (b - 1)*M/m)*M""",
+        lambda d: (
+            {"R": d.log(1.8, 10), "m": d.log(0.2, 3), "b": d.log(1.5, 6)}
+            | {"turnover": d.log(0.2, 10)}
+        ),
+        box=lambda m, **_: {"X": 1, "M": 1.3 * m},
+    ),
+    Family(
+        "Allee effect",
+        "I",
+        """-> S ; a*(S + I)*(S + fertile*I)
+        S -> ; (1 + (S + I)^2)*S
+        I -> ; (1 + (S + I)^2)*I
+        S + I -> 2 I ; R*(a + g)*S*I
+        I -> S ; g*I""",
+        lambda d: (
+            {"R": d.log(1.3, 6), "a": d.even(2.5, 3.2), "fertile": d.even(0.85, 1)}
+            | {"g": d.log(0.1, 5)}
+        ),
+        box=lambda a, **_: {"S": a, "I": a},
+    ),
+    Family(
+        "unequal patches",
+        "X Y",
+        _PATCHES,
+        lambda d: _draw_patches(d, equal=False),
+        box=lambda a1, a2, **_: {"X": a1, "Y": a2},
+    ),
+    Family(
+        "equal patches",
+        "X Y",
+        _PATCHES,
+        lambda d: _draw_patches(d, equal=True),
+        box=lambda a1, a2, **_: {"X": a1, "Y": a2},
+    ),
+    Family(
+        "two strains",
+        "I J",
+        """-> I ; R*I
+        I -> ; (1 + (R - 1)*(I + c*J))*I
+        -> J ; Q*J
+        J -> ; (1 + (Q - 1)*(J + k*I))*J""",
+        lambda d: {
+            "R": d.log(1.5, 6),
+            "Q": d.log(1.5, 6),
+            "c": d.even(0, 1.3),
+            "k": d.even(0, 0.9),
+        },
+        box=lambda **_: {"I": 1.3, "J": 1.3},
+    ),
+    Family(
+        "empty class",
+        "I J",
+        """S -> I ; R*S*(I + J)
+        I -> S ; I
+        S -> V ; cover*S
+        V -> S ; wane*V
+        V -> J ; leak*R*V*(I + J)
+        J -> S ; g*J""",
+        lambda d: (
+            {"R": d.r0(1.1), "cover": 0.0, "wane": d.log(0.02, 2), "leak": d.log(0.05, 1)}
+            | {"g": d.log(1, 5)}
+        ),
+        exact=_sis,
     ),
 )

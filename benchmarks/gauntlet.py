@@ -1,6 +1,6 @@
 """Seeded random models, solved with default options and judged independently.
 
-    python benchmarks/gauntlet.py [--count 320] [--seed 0] [--record FILE.jsonl]
+    python benchmarks/gauntlet.py [--first 0] [--count 460] [--seed 0] [--record FILE.jsonl]
 
 A run that is given the same record again goes on where it stopped. The exit code is 1 if
 a barrier is wrong or fewer than 98% of the models are solved. At seed 0 an answer is also
@@ -73,6 +73,7 @@ def report(rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--count", type=int, default=MEMBERS * len(FAMILIES))
+    parser.add_argument("--first", type=int, default=0, help="the number of the first model")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--record", type=Path, help="a file with one JSON line for each model")
     parser.add_argument("--unjudged", action="store_true", help="compare with the release alone")
@@ -80,13 +81,14 @@ def main():
     record = options.record
     lines = record.read_text().splitlines() if record and record.exists() else []
     done = {row["number"]: row for row in map(json.loads, lines) if row["seed"] == options.seed}
-    for number in sorted(set(range(options.count)) - set(done)):
+    numbers = range(options.first, min(options.first + options.count, MEMBERS * len(FAMILIES)))
+    for number in sorted(set(numbers) - set(done)):
         done[number] = run_case(number, options.seed, () if options.unjudged else JUDGES)
         print(number, done[number]["family"], done[number]["outcome"], file=sys.stderr)
         if record:
             with record.open("a") as file:
                 print(json.dumps(done[number]), file=file)
-    return 0 if report([done[number] for number in range(options.count)]) else 1
+    return 0 if report([done[number] for number in numbers]) else 1
 
 
 if __name__ == "__main__":

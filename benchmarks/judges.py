@@ -8,6 +8,7 @@ import csv
 import dataclasses
 from pathlib import Path
 
+import master
 import numpy as np
 import scipy.integrate
 
@@ -15,7 +16,8 @@ import jaxvax
 from jaxvax._attractors.states import checked_drive
 from jaxvax._attractors.survey import survey
 from jaxvax._barrier.candidate import Origin
-from jaxvax._barrier.goals import choose_goal
+from jaxvax._barrier.exits import DIRECT
+from jaxvax._barrier.goals import extinction_goal
 from jaxvax._barrier.phases import alike, released
 from jaxvax._barrier.proximal import descend
 from jaxvax._barrier.recurrence import repeated
@@ -24,7 +26,7 @@ from jaxvax._barrier.search import search
 from jaxvax._model.expression import Expression
 
 AGREEMENT = 1e-6
-SLOPE = 0.05
+SLOPE, FORCED_SLOPE = 0.03, 0.05
 DETOURS = 24
 with Path(__file__).with_name("released.csv").open() as file:
     RELEASED = {int(row["number"]): row for row in csv.DictReader(file) if row["action"]}
@@ -37,10 +39,17 @@ def against_release(number, action, error):
     return (action - old) / (error + old_error + 1e-300)
 
 
+def is_direct(path):
+    """Whether the least route is one path to the disease-free state."""
+    return bool(path.action) and path.routes[0]["end"] == DIRECT
+
+
 def closed_form(case, path, dice):
+    """The stated error must cover the exact value."""
     if case.family.exact is None or case.kind is not None:
         return None
-    return abs(path.action / case.family.exact(**case.values) - 1) / AGREEMENT
+    exact = case.family.exact(**case.values)
+    return abs(path.action - exact) / min(AGREEMENT * exact, path.error + 1e-11 * exact)
 
 
 def invariance(case, path, dice):
@@ -57,7 +66,7 @@ def neighbour(case, path, dice):
     that a branch was missed. A higher one is allowed with forcing, where the least branch
     may change on the way.
     """
-    if not path.action or "R" not in case.values:
+    if not is_direct(path) or "R" not in case.values:
         return None
     model, schedule = case.build()
     nearby = model.with_parameters(R=case.values["R"] * (1 + 0.01 * min(case.values["R"] - 1, 1)))
@@ -65,9 +74,7 @@ def neighbour(case, path, dice):
     if found.attractor is None or (case.forced and found.attractor.length != orbit.length):
         return None
     with np.errstate(all="ignore"):
-        goal = choose_goal(found)
-        if goal.saddle is not None:
-            return None
+        goal = extinction_goal(found)
         old = search(Origin.of(found.attractor), goal, 1e-7, offset=dice.even(0, 1))[0]
         run, n = old.trajectory, orbit.system.size
         z, clock = run.z.copy(), run.layout.clock
@@ -86,13 +93,13 @@ def detours(case, path, dice):
 
     A twin and a neighbour are searched in the same way as the model, and can miss the same path.
     """
-    if not (path.action and case.forced):
+    if not (is_direct(path) and case.forced):
         return None
     model, schedule = case.build()
     found = survey(model, checked_drive(model, schedule))
     with np.errstate(all="ignore"):
-        origin, goal = Origin.of(found.attractor), choose_goal(found)
-        if goal.saddle is not None or origin.quality < 1:
+        origin, goal = Origin.of(found.attractor), extinction_goal(found)
+        if origin.quality < 1:
             return None
         old = search(origin, goal, 1e-3)[0]
         paid, phase = (
@@ -111,16 +118,27 @@ def detours(case, path, dice):
 
 
 def master_slope(case, path, dice):
-    """ln(mean time) = N s + a ln N + b, fitted to the master equation at three sizes."""
-    if not path.action * case.family.master_size > 20:
+    """ln(mean time) = N s + a ln N + b, fitted to the master equation at three sizes.
+
+    With constant rates that is master.py's, at the largest sizes that fit. With forcing it is
+    `lifetime`'s, which reads the model as the solver does but shares nothing else with it.
+    """
+    if not path.action:
         return None
-    sizes = np.round(np.array([10, 15, 20]) / min(path.action, 0.3))
-    times = [
-        jaxvax.lifetime(*case.build(), method="master", size=size, precision=1e-4).mean_time
-        for size in sizes
-    ]
-    slope = np.linalg.solve(np.column_stack([sizes, np.log(sizes), np.ones(3)]), np.log(times))[0]
-    return abs(slope / path.action - 1) / SLOPE
+    if case.forced:
+        if not path.action * case.family.master_size > 20:
+            return None
+        sizes, allowance = np.round(np.array([10, 15, 20]) / min(path.action, 0.3)), FORCED_SLOPE
+        options = {"method": "master", "precision": 1e-4}
+        logs = np.log([jaxvax.lifetime(*case.build(), size=n, **options).mean_time for n in sizes])
+    else:
+        size = master.largest_size(case, max(100 / path.action, 40))
+        if size * path.action < 20:
+            return None
+        sizes, allowance = np.round(size * np.array([0.5, 0.75, 1])), SLOPE
+        logs = [master.log_mean_time(case, n) for n in sizes]
+    slope = np.linalg.solve(np.column_stack([sizes, np.log(sizes), np.ones(3)]), logs)[0]
+    return abs(slope / path.action - 1) / allowance
 
 
 def dies_out(case, path, dice):

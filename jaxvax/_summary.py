@@ -50,7 +50,7 @@ def show_time(log_time: float, unit: str = "time") -> str:
 def show_mean_time(figures: Mapping[str, Any], unit: str) -> str:
     """A mean time with its error, and the note on it."""
     log_time, note = figures["log_mean_time"], figures["mean_time_note"]
-    text = "not given." if log_time is None else show_time(log_time, unit)
+    text = "not given" if log_time is None else show_time(log_time, unit)
     if log_time is not None and log_time <= np.log(_FOREVER):
-        text += f", to about {figures['mean_time_error']:.0%}" + "." * bool(note)
-    return textwrap.fill(f"{text} {note}", _WIDTH - 20) if note else text
+        text += f", to about {max(figures['mean_time_error'], 0.01):.0%}"
+    return textwrap.fill(f"{text}. {note}", _WIDTH - 20) if note else text

@@ -44,7 +44,7 @@ class Entrainment:
     def run(
         self, start: np.ndarray | None, thorough: bool
     ) -> tuple[list[Trajectory], int | None, bool]:
-        """The attractors, shortest period first; which `start` leads to; and if it fades instead."""
+        """The attractors, shortest period first; which `start` leads to; and whether it fades."""
         y = self._seeds(start)
         self._close(self.system.to_y(self.centre), 1)
         if self.found and not thorough:

@@ -23,8 +23,8 @@ from .orbits import close, resting, uniform_mesh
 from .passive import with_passive
 from .threshold import disease_free_orbit, invasion_matrix, invasion_rate
 
-_UNBOUNDED = 1e10
-"""A species that ends this far above every start, at no stable state, has no limit."""
+_UNBOUNDED = 1e8
+"""A species that ends this far above the healthy population, at no stable state, has no limit."""
 _STEPS_PER_PERIOD = 4
 """The fewest that follow a periodic rate."""
 _WINDOW, _MOST_EXPECTED = 10.0, 8192.0
@@ -207,7 +207,7 @@ def _check_settles(
     if stable:
         return
     ends, reduction = field.relax(seeds)[0], field.system.reduction
-    growing = (ends > _UNBOUNDED * seeds.max()).any(axis=1)
+    growing = (ends > _UNBOUNDED * max(seeds[:, -1].max(), 1.0)).any(axis=1)
     if growing.any() and (invades or states or not settled):
         names = ", ".join(np.array(reduction.network.species)[reduction.mask(growing)])
         raise SolveError(

@@ -1,8 +1,9 @@
 """Jacobi's test of a path, and the way down from one that fails it.
 
-Newton's method finds stationary paths, and a symmetric guess stays symmetric. The number of directions
-in which the action falls is the number of conjugate points, plus those in which moving the end
-lowers it (Morse's index theorem). The change that makes a conjugate point leads to a lower path.
+Newton's method finds stationary paths, and a symmetric guess stays symmetric. The number of
+directions in which the action falls is the number of conjugate points, plus those in which moving
+the end lowers it (Morse's index theorem). The change that makes a conjugate point leads to a lower
+path.
 """
 
 import logging

@@ -1,5 +1,6 @@
 """A barrier with no guess: every exit from every attractor that the population can reach."""
 
+import contextlib
 import dataclasses
 import functools
 import logging
@@ -10,6 +11,7 @@ import numpy as np
 from .._attractors.saddles import passes_through, same_orbit
 from .._attractors.states import attractor_warnings, check_continuous, check_rates
 from .._attractors.survey import Attractors, survey
+from .._dynamics.scheme import EXPLICIT
 from .._errors import InputError, SolveError
 from .._model.drive import Drive
 from .._model.model import Model
@@ -71,6 +73,21 @@ def find_routes(
     model: Model, attractors: Attractors, tolerance: float, solver: Any = None
 ) -> Found:
     """The paths from the chosen attractor, which must exist, and from all that they lead to."""
+    try:
+        return _routes(model, attractors, tolerance, solver)
+    except SolveError as error:
+        system = attractors.field.system
+        if solver is not None or not system.is_implicit:
+            raise
+        # Implicit steps pass over a fast species, but the least path may be a sudden fall of it.
+        with contextlib.suppress(SolveError):
+            resolved = survey(model, attractors.drive, system.reduction, solver=EXPLICIT)
+            if resolved.attractor is not None:
+                return _routes(model, resolved, tolerance, EXPLICIT)
+        raise error from None
+
+
+def _routes(model: Model, attractors: Attractors, tolerance: float, solver: Any) -> Found:
     places, edges, ends, passages, missing, failure = [attractors], [], [], [], [], None
     with np.errstate(all="ignore"):
         for source, place in enumerate(places):
@@ -180,13 +197,13 @@ def path_warnings(model: Model, found: Found) -> list[str]:
         verdict = "take the action as an upper bound, unless a way back is cheaper than was found"
     if steps:
         warnings.append(
-            "Extinction goes in steps here, by way of another attractor. The action is the exponent "
-            "of the whole time, and `steps` has each barrier."
+            "Extinction goes in steps here, by way of another attractor. The action is the "
+            "exponent of the whole time, and `steps` has each barrier."
         )
     if any(passage.refined.path.contested for passage in counted):
         warnings.append(
-            f"Paths of several kinds compete here, and a lower one may have been missed: {verdict}. "
-            "`lifetime` at several sizes can check it."
+            "Paths of several kinds compete here, and a lower one may have been missed: "
+            f"{verdict}. `lifetime` at several sizes can check it."
         )
     if any(passage.index for passage in found.passages):
         warnings.append(

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -126,6 +127,16 @@ class Crossing(Goal):
     def saddle(self) -> Trajectory:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.orbit
 
+    @functools.cached_property
+    def normal(self) -> Float[np.ndarray, " infected"]:
+        """How much each infected class counts towards crossing the basin's boundary there."""
+        orbit, system = self.orbit, self.orbit.system
+        blocks = np.moveaxis(orbit.flow.jacobian[: system.size, : system.size], -1, 0)
+        values, vectors = np.linalg.eig(functools.reduce(lambda a, b: b @ a, blocks).T)
+        left = vectors[:, np.argmax(abs(values))] / system.stretch(orbit.z[:, 0])
+        weights = abs(left[: system.infected])
+        return weights / weights.max()
+
     def target(self, rest: np.ndarray, depth: float) -> Terminal:
         y = self.orbit.z[: len(rest) // 2, 0]
         return at_position(y + np.exp(-depth) * (rest[: len(y)] - y), self.orbit.system.infected)
@@ -160,7 +171,7 @@ def _settled_share(run: Trajectory) -> float:
 
 
 def extinction_goal(attractors: Attractors) -> Extinction:
-    """The state without the species that are held as logarithms, which they must be able to invade."""
+    """The state without the species that are held as logarithms. They must be able to invade it."""
     field, healthy, orbit = attractors.field, attractors.healthy, attractors.attractor
     assert orbit is not None
     if healthy is None:

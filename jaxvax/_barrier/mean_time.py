@@ -22,6 +22,7 @@ from .._bvp.derivatives import path_points
 from .._bvp.trajectory import Trajectory
 from .._bvp.variational import variation
 from .._types import Scalar
+from .candidate import Origin
 from .follow import Linearised
 from .network import Network
 from .prefactor import Held, Prefactor, prefactor
@@ -44,7 +45,7 @@ class Rate(NamedTuple):
     trough: Scalar
     """The least share of infected on its attractor."""
     damping: Scalar
-    """The slowest decay of a disturbance there, per unit time."""
+    """The decay of its oscillations, per unit time; infinite if it has none."""
 
 
 def log_mean_time(network: Network, rates: Sequence[Rate], size: Scalar) -> Scalar:
@@ -55,7 +56,8 @@ def log_mean_time(network: Network, rates: Sequence[Rate], size: Scalar) -> Scal
 
 def attractor_scales(orbit: Trajectory) -> dict[str, float]:
     """The `trough` and the `damping` of a `Rate`."""
-    return {"trough": float(orbit.prevalence.min()), "damping": -growth_rate(orbit)}
+    damping = -growth_rate(orbit) if Origin.of(orbit).quality > 1 else np.inf
+    return {"trough": float(orbit.prevalence.min()), "damping": damping}
 
 
 def time_figures(network: Network, rates: Sequence[Rate], size: float) -> dict[str, Any]:
@@ -64,8 +66,8 @@ def time_figures(network: Network, rates: Sequence[Rate], size: float) -> dict[s
         log_time, error = log_mean_time(network, rates, size), _relative_error(network, rates, size)
     if not np.isfinite(log_time):
         return no_time(
-            "The last infected cannot leave one by one, so the fluctuations about the path are not "
-            "Gaussian at its end. `lifetime` computes the time."
+            "The fluctuations about the path are not Gaussian: the last infected cannot leave one "
+            "by one, or the path has a conjugate point. `lifetime` computes the time."
         )
     first = rates[0]
     cause = (

@@ -3,8 +3,8 @@
     (sum over j of k_ij) tau_i = 1 + sum over j of k_ij tau_j,     k_ij ~ exp(-N s_ij)
 
 Eliminating one attractor after another needs only sums, products and ratios of positive numbers
-(Grassmann, Taksar and Heyman, 1985), so it is done on logarithms. With `maximum` for the sum it gives
-the exponent of tau, which is that of Freidlin and Wentzell's graphs. It serves NumPy and JAX.
+(Grassmann, Taksar and Heyman, 1985), so it is done on logarithms. With `maximum` for the sum it
+gives the exponent of tau, which is that of Freidlin and Wentzell's graphs. It serves NumPy and JAX.
 """
 
 import dataclasses

@@ -46,8 +46,8 @@ class Passage:
 
     @property
     def has_prefactor(self) -> bool:
-        """Whether the final momentum is finite. Otherwise the last few events are not Gaussian."""
-        return not isinstance(self.goal, Extinction) or self.goal.bounded
+        """Whether the fluctuations are Gaussian: about a minimum, with a finite final momentum."""
+        return not self.index and (not isinstance(self.goal, Extinction) or self.goal.bounded)
 
     @functools.cached_property
     def plain_prefactor(self) -> Prefactor:

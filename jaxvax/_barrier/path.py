@@ -27,8 +27,8 @@ class Path(eqx.Module):
     """The most likely way to extinction, and its action.
 
     The fields are arrays, so a path can leave `jit` and `vmap`. The properties are worked
-    out on request, and all but `barrier` and `log_mean_time` need one concrete path. Where extinction
-    goes in steps, `t`, `x` and `p` are those of the first.
+    out on request, and all but `barrier` and `log_mean_time` need one concrete path. Where
+    extinction goes in steps, `t`, `x` and `p` are those of the first.
 
     Attributes:
         action: s. The mean time to extinction is about exp(N s).

@@ -2,13 +2,14 @@
 
     rate = A sqrt(N (k + s_ll) / 2 pi) |dl/dt| exp(-N a) I0(N a) exp(-N s)
 
-A path can be shifted in time, so a weight exp(-N k (l - l0)^2 / 2) holds one logarithm l at one node,
-and A is the amplitude with that weight. The rate is then summed over the shifts, and does not depend
-on k. With forcing, the action rises with the shift t as a (1 - cos(2 pi t / T)), where a follows from
-the curvature s_ll. So the formula runs from constant rates (a = 0) to an isolated path (N a large).
+A path can be shifted in time, so a weight exp(-N k (l - l0)^2 / 2) holds one logarithm l at one
+node, and A is the amplitude with that weight. The rate is then summed over the shifts, and does not
+depend on k. With forcing, the action rises with the shift t as a (1 - cos(2 pi t / T)), where a
+follows from the curvature s_ll. So the formula runs from constant rates (a = 0) to an isolated path
+(N a large).
 
-A path that ends at a saddle must also cross it. That takes the further factor 1/sqrt(2 pi N p . C p)
-at the last node, which gives the Eyring-Kramers law. These functions serve NumPy and JAX.
+A path that ends at a saddle must also cross it. That takes the further factor 1/sqrt(2 pi N p . C
+p) at the last node, which gives the Eyring-Kramers law. These functions serve NumPy and JAX.
 """
 
 from typing import NamedTuple

@@ -100,7 +100,8 @@ def _changes(path: Candidate, goal: Goal) -> np.ndarray | None:
     guesses = halved(path), with_start(path, path.share_before / _LONGER)
     finer, earlier = solve_each([(guess, Settings(TIGHT), 0.0) for guess in guesses])
     later = earlier and with_tail(earlier, goal, earlier.share_after / _LONGER)
-    later = later and solve(later, TIGHT)
+    # Where the path lingers by a second saddle, its length there is too flat for a tight solve.
+    later = later and (solve(later, TIGHT) or later)
     if finer is None or later is None:
         return None
     return np.array([finer.action, later.action]) - path.action

@@ -6,7 +6,9 @@ At depth 0 the attractor itself is the solution. The depth grows until the rest 
 extinction costs little. This needs no parameter that brings the model to its threshold.
 """
 
+import itertools
 import logging
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from .._bvp.dispatch import solve_all
 from .._bvp.newton import Settings
 from .._bvp.trajectory import Trajectory
 from .candidate import LOOSE, Candidate, Origin, is_genuine, solve
-from .goals import Goal
+from .goals import Crossing, Extinction, Goal
 from .proximal import descend, regularised
 from .tail import with_tail
 from .window import halved, mesh_errors, rebalanced, with_condition, with_start
@@ -37,6 +39,8 @@ _MOST_DESCENTS = 12, 3
 _OSCILLATING, _FLAT = 15, 40
 """Qualities of the attractor. Past the first, steps reparametrise time. Past the second, the action
 is flat to rounding in the times of the early outbreaks."""
+_NEAR = 0.9
+"""An approach to a saddle goes this share of the way, in depth."""
 _FEW_SEGMENTS = 32
 """So few cost no less than twice as many, and shorter segments widen Newton's basin."""
 _log = logging.getLogger(__name__)
@@ -47,40 +51,57 @@ def first_path(origin: Origin, goal: Goal, end: float, ceiling: float) -> Candid
 
     It is None if none was found with an action below `ceiling`.
     """
-    path = lowered(_at_rest(origin, goal, end), goal, ceiling)
+    rest = _at_rest(origin, goal, end)
+    path = lowered(rest, goal, ceiling)
+    if path is None and isinstance(goal, Crossing) and (near := _approach(rest, goal, ceiling)):
+        path = lowered(near, goal, ceiling)
     _log.debug("ending at phase %.3f: %s", end, path and f"s = {path.action:.6e}")
     return path
 
 
 def lowered(path: Candidate, goal: Goal, ceiling: float) -> Candidate | None:
     """The path with its end drawn down until it is all but over, and then with its tail."""
-    rest, depth, stride = path.trajectory.z[:, -1], 0.0, _FIRST_STRIDE
-    path, descents, tails = path.replace(terminal=goal.target(rest, 0.0)), 0, 0
-    for _ in range(_MOST_LEGS):
-        leg = min(3 * stride, _LONGEST_LEG)
+    committed = (p for p, depth in _lowerings(path, goal, ceiling) if goal.committed(p, depth))
+    for low in itertools.islice(committed, _MOST_TAILS):
+        held = fitted(regularised(low) if low.origin.quality > _FLAT else low)
+        if whole := with_tail(with_condition(held), goal, low.tolerance / 10):
+            return whole
+    return None
+
+
+def _approach(path: Candidate, goal: Crossing, ceiling: float) -> Candidate | None:
+    """The path down to near the saddle's level, with its end otherwise free.
+
+    The straight line to a saddle can lie far from any likely path, as when one species is fast.
+    """
+    weights, k = goal.normal, len(goal.normal)
+    high, low = (weights @ np.exp(z[:k, 0]) for z in (path.origin.orbit.z, goal.orbit.z))
+    deepest = _NEAR * np.log(high / low)
+    legs = _lowerings(path, Extinction(weights, bounded=True), ceiling, deepest)
+    return next((near for near, depth in legs if depth >= deepest - _LEAST_STRIDE), None)
+
+
+def _lowerings(
+    path: Candidate, goal: Goal, ceiling: float, deepest: float = np.inf
+) -> Iterator[tuple[Candidate, float]]:
+    """The path and its depth after each leg, for as long as it can be drawn down."""
+    rest, depth, stride, descents = path.trajectory.z[:, -1], 0.0, _FIRST_STRIDE, 0
+    path = path.replace(terminal=goal.target(rest, 0.0))
+    for _ in range(_MOST_LEGS * (deepest > 0)):
+        leg = min(3 * stride, _LONGEST_LEG, deepest - depth)
         deeper, gone, stride = _leg(path, goal, rest, depth, leg, stride)
         if deeper is None and path.trajectory.size < _FEW_SEGMENTS:
             path, stride = solve(halved(path), LOOSE) or halved(path), _FIRST_STRIDE
             continue
         if deeper is None and depth:
             gone = stride = _FIRST_STRIDE
-            deeper, descents = (
-                descend(path.replace(terminal=goal.target(rest, depth + gone))),
-                descents + 1,
-            )
-        if (
-            deeper is None
-            or deeper.action > ceiling
-            or descents > _MOST_DESCENTS[int(ceiling < np.inf)]
-        ):
-            return None
+            deeper = descend(path.replace(terminal=goal.target(rest, depth + gone)))
+            descents += 1
+        spent = descents > _MOST_DESCENTS[int(ceiling < np.inf)]
+        if deeper is None or deeper.action > ceiling or spent:
+            return
         path, depth = fitted(deeper, slack=8), depth + gone
-        if goal.committed(path, depth):
-            held = fitted(regularised(path) if path.origin.quality > _FLAT else path)
-            whole, tails = with_tail(with_condition(held), goal, path.tolerance / 10), tails + 1
-            if whole is not None or tails == _MOST_TAILS:
-                return whole
-    return None
+        yield path, depth
 
 
 def _leg(

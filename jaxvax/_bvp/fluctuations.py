@@ -3,8 +3,8 @@
     E[exp(p . X)] = A exp(N Lambda),     A = |det P|^(-1/2) exp(-integral of tr H_xp / 2)
 
 (Y, P) solves the variational equation from P = 1 and Y = the covariance at the start. It is carried
-as C = Y P^-1, which obeys a Riccati equation and cannot overflow. The path is a local minimum of the
-action if Y is never singular on it: that is Jacobi's condition, and a singular Y is a conjugate
+as C = Y P^-1, which obeys a Riccati equation and cannot overflow. The path is a local minimum of
+the action if Y is never singular on it: that is Jacobi's condition, and a singular Y is a conjugate
 point (Gelfand and Fomin, Calculus of Variations). These functions serve NumPy and JAX.
 """
 

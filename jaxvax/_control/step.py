@@ -151,7 +151,7 @@ def _accepted(stepper: Stepper, state: State, point: Point) -> State:
     def lagrangian(y: Vector) -> Scalar:
         """For optimisers with a line search, which differentiate it."""
         fixed = jax.lax.stop_gradient(y)
-        other = evaluate(problem, jnp.clip(fixed, lower, upper), point.figures.start)
+        other = evaluate(problem, jnp.clip(fixed, lower, upper), point.figures.starts)
         weights, inside = jnp.array([1.0, state.price]) / unit, (fixed >= lower) & (fixed <= upper)
         change = jnp.nan_to_num(weights @ other.gradients) * inside @ (y - fixed)
         return (
