@@ -2,9 +2,12 @@
 
 import contextlib
 import functools
+import gzip
 import hashlib
 import importlib.metadata
 import pickle
+import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -20,18 +23,34 @@ from ._types import is_traced
 with jax.ensure_compile_time_eval():
     _UNTRACED = jax.extend.core.get_opaque_trace_state()
 _cache_folder: Path | None = None
+_JAX_CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
+_show_warning = warnings.showwarning
 
 
 def use_cache(folder: str | None) -> None:
     """Keep traced and compiled programs in a folder from now on, or with None nowhere.
 
     Programs are told apart by the text of their structure, so this suits models from files
-    and not those with Python functions.
+    and not those with Python functions. A remote folder is left to JAX, for compiled ones only.
     """
     global _cache_folder
-    _cache_folder = None if folder is None else Path(folder) / "traced"
+    _cache_folder = None if folder is None or "://" in folder else Path(folder) / "traced"
+    if _cache_folder is not None:
+        warnings.filterwarnings("always", _JAX_CACHE_FAULT)
+        warnings.showwarning = _remake_damaged
     jax.config.update("jax_compilation_cache_dir", folder and str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _remake_damaged(message: Warning | str, *details: Any, **named: Any) -> None:
+    """JAX warns of an entry that it cannot read and compiles anew, but replaces no file."""
+    fault = re.match(_JAX_CACHE_FAULT, str(message))
+    if fault is None or _cache_folder is None:
+        _show_warning(message, *details, **named)
+    elif fault[1] == "reading":
+        for entry in _cache_folder.parent.glob(f"{fault[2]}-*-cache"):
+            with contextlib.suppress(OSError):
+                entry.unlink()
 
 
 def is_sequential() -> bool:
@@ -65,15 +84,21 @@ class cached_jit:
             return None
         file = folder / hashlib.sha256(description.encode()).hexdigest()
         try:
-            serialised, skeleton = pickle.loads(file.read_bytes())
+            serialised, skeleton = pickle.loads(gzip.decompress(file.read_bytes()))
             exported, outputs = jax.export.deserialize(serialised), jax.tree.structure(skeleton)
         except Exception:  # A missing or damaged entry, which can fail in any way, is remade.
             exported, outputs = self._export(key)
             # The structure of an Equinox module does not survive pickling, but an instance does.
             skeleton = outputs.unflatten([0] * outputs.num_leaves)
-            _write(file, pickle.dumps((exported.serialize(), skeleton)))
-        call = jax.jit(exported.call)
-        return lambda leaves: outputs.unflatten(call(*leaves))
+            # Damage within a program would show only when it runs, but gzip has a checksum.
+            _write(file, gzip.compress(pickle.dumps((exported.serialize(), skeleton)), 1))
+
+        def call(*leaves: Any) -> Any:
+            return exported.call(*leaves)
+
+        call.__name__ = self._function.__name__  # JAX names its own entry after it.
+        compiled = jax.jit(call)
+        return lambda leaves: outputs.unflatten(compiled(*leaves))
 
     def _export(self, key: tuple[Any, ...]) -> tuple[jax.export.Exported, Any]:
         layouts = []

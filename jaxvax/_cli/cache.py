@@ -8,13 +8,14 @@ import platformdirs
 
 
 def cache_folder(*, disabled: bool) -> str | None:
-    """A folder that can be written, or None to run without a cache."""
+    """A folder that can be written, a remote one as JAX was given it, or None to run without a cache."""
     if disabled or os.environ.get("JAXVAX_NO_CACHE", "0").lower() not in ("", "0", "false", "no"):
         return None
     try:
-        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir(
-            "jaxvax"
-        )
+        named = os.environ.get("JAX_COMPILATION_CACHE_DIR", "").removeprefix("file://")
+        if "://" in named:
+            return named
+        folder = os.path.expanduser(named) or platformdirs.user_cache_dir("jaxvax")
         # Whoever can write compiled programs there can run code as this user.
         Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

@@ -10,20 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._arguments import check_whole, typed
 from .._errors import InputError, SolveError
 from .._model.drive import Drive, count_repeats, make_drive
 from .._model.model import Model
 from .._model.schedule import Schedule
+from .._model.templates import rate_vector
 from .._status import Status
 from .._types import Array, Scalar, is_traced
 from .mesh import Mesh
 
 
+@typed
 def hamiltonian(
     model: Model,
     x: Float[Array, " species"],
     p: Float[Array, " species"],
-    t: Scalar = 0.0,
+    t: float | Float[Array, ""] = 0.0,
     u: Float[Array, " controls"] | float = 0.0,
 ) -> Scalar:
     """H = sum over reactions r of w_r(x, t, u) (exp(p . r) - 1).
@@ -36,9 +39,11 @@ def hamiltonian(
         u: The controls, in the order of `model.controls`.
     """
     x, p = _as_state(model, x, p)
+    if jnp.asarray(t).ndim or jnp.asarray(u).shape not in ((), (1,), (len(model.controls),)):
+        raise InputError(f"t is one time, and u needs one value for each of {model.controls}")
     u = jnp.broadcast_to(jnp.asarray(u, float), (len(model.controls),))
-    rates = model._network.rates(list(x), t, list(u), jnp.asarray(model._theta))
-    return jnp.stack(rates) @ jnp.expm1(model._network.stoichiometry @ p)
+    rates = rate_vector(model._network, x, t, u, jnp.asarray(model._theta))
+    return rates @ jnp.expm1(model._network.stoichiometry @ p)
 
 
 class Trajectory(eqx.Module):
@@ -59,6 +64,7 @@ class Trajectory(eqx.Module):
     status: Status
 
 
+@typed
 def flow(
     model: Model,
     x: Float[Array, " species"],
@@ -91,7 +97,9 @@ def flow(
     schedule = schedule or Schedule()
     if schedule.poisson is not None:
         raise InputError("flow takes no Poisson pulses; `lifetime` does")
-    if np.ndim(ts) != 1 or (not is_traced(ts) and not (np.diff(ts) >= 0).all()):
+    if periods is not None:
+        check_whole("periods", periods, 1)
+    if np.ndim(ts) != 1 or not len(ts) or (not is_traced(ts) and not (np.diff(ts) >= 0).all()):
         raise InputError("ts must be a vector of increasing times")
     try:
         drive = make_drive(model, schedule, count_repeats(*_values(model, schedule)))
@@ -124,6 +132,24 @@ def _as_state(model: Model, x: Array, p: Array) -> tuple[Array, Array]:
     return x, p
 
 
+def _field(tau: Any, state: Array, args: Any) -> Array:
+    """The change in (x, p, action) per unit of pseudo-time on one stretch."""
+    model, drive, (start, h, dose) = args
+    margin = 0.0 if model.season is None else 1e-9 * model.season
+    inside = start + jnp.maximum(jnp.minimum(h * tau, h - margin), margin)
+    t = start + h * tau
+    t = t + jax.lax.stop_gradient(inside - t)
+    dose = dose + h * drive.smooth_at(t)
+
+    def energy(x: Array, p: Array) -> Scalar:
+        free, added = jax.jvp(lambda u: hamiltonian(model, x, p, t, u), (0 * dose,), (dose,))
+        return h * free + added
+
+    x, p = jnp.split(state[:-1], 2)
+    value, (slope, velocity) = jax.value_and_grad(energy, (0, 1))(x, p)
+    return jnp.concatenate([velocity, -slope, (p @ velocity - value)[None]])
+
+
 @eqx.filter_jit
 def _integrate(
     model: Model, drive: Drive, mesh: Mesh, state: Array, ts: Array, solver: Any, options: Any
@@ -139,28 +165,13 @@ def _integrate(
         share=jnp.pad(mesh.share[1:], (len(ts), 0)),
     )
     (starts, lengths, doses), _, _, order = mesh.lay(dataclasses.replace(drive, smooth=()))
-    margin = 0.0 if model.season is None else 1e-9 * model.season
-
-    def field(tau: Any, state: Array, stretch: Any) -> Array:
-        start, h, dose = stretch
-        t = start + h * tau
-        t = t + jax.lax.stop_gradient(
-            start + jnp.maximum(jnp.minimum(h * tau, h - margin), margin) - t
-        )
-        dose = dose + h * drive.smooth_at(t)
-
-        def energy(x: Array, p: Array) -> Scalar:
-            free, added = jax.jvp(lambda u: hamiltonian(model, x, p, t, u), (0 * dose,), (dose,))
-            return h * free + added
-
-        x, p = state[:n], state[n:-1]
-        value, (slope, velocity) = jax.value_and_grad(energy, (0, 1))(x, p)
-        return jnp.concatenate([velocity, -slope, (p @ velocity - value)[None]])
 
     def cross(state: Array, stretch: Any) -> tuple[Array, Array]:
         settings = {"dt0": 0.1, **options, "throw": False}
+        # An adjoint that solves backwards differentiates `args`, and nothing in a closure.
+        args = model, drive, stretch
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field), solver, 0.0, 1.0, y0=state, args=stretch, **settings
+            diffrax.ODETerm(_field), solver, 0.0, 1.0, y0=state, args=args, **settings
         )
         arrived = solution.result == diffrax.RESULTS.successful
         return jnp.where(arrived, solution.ys[-1], jnp.nan), state  # pyright: ignore[reportOptionalSubscript]

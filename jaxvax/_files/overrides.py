@@ -8,7 +8,7 @@ from typing import Any
 from .._errors import InputError, located, suggest
 from .schema import known_keys
 
-Overrides = Iterable[str] | Mapping[str, Any]
+Overrides = str | Iterable[str] | Mapping[str, Any]
 """`"KEY=VALUE"` strings, or values by key. `"KEY="` and a value of None remove the key."""
 
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from .._arguments import typed
 from .._errors import InputError, located
 from .._model.budget import Budget
 from .._model.checks import check_breaks, check_drive, check_model
@@ -17,6 +18,7 @@ from .._model.groups import Groups
 from .._model.model import Model
 from .._model.notation import Writer
 from .._model.schedule import Schedule
+from .._model.window import drive_until
 from .build import build_budget, build_model, build_schedule, check_known
 from .overrides import Overrides, apply_overrides
 from .sbml.checks import check_imported
@@ -47,6 +49,7 @@ class Study:
     deadline: float | None = None
 
 
+@typed
 def load(path: str | os.PathLike[str], overrides: Overrides = ()) -> Study:
     """Read and check a study file.
 
@@ -67,12 +70,12 @@ def load(path: str | os.PathLike[str], overrides: Overrides = ()) -> Study:
         if sections.model.sbml is not None:
             with located(sections.model.sbml):
                 check_imported(study.model, reaction_ids, units_given=bool(sections.model.units))
-        check_model(study.model, periodic=study.deadline is None)
+        check_model(study.model, imports=True, periodic=study.deadline is None)
         if study.deadline is not None:
             check_breaks(study.model, study.deadline)
         if study.schedule is not None:
             with located("schedule"):
-                _check_schedule(study.model, study.schedule)
+                _check_schedule(study.model, study.schedule, study.deadline)
     return study
 
 
@@ -165,11 +168,10 @@ def _happens_once(schedule: Schedule) -> bool:
     return schedule.period is None and schedule._varies
 
 
-def _check_schedule(model: Model, schedule: Schedule) -> None:
+def _check_schedule(model: Model, schedule: Schedule, deadline: float | None) -> None:
     if schedule.poisson is not None:
         control_index(model, schedule.poisson.control)
-    if _happens_once(schedule):
-        for part in (*schedule.pulses, *schedule.campaigns):
-            control_index(model, part.control)
+    if deadline is not None and _happens_once(schedule):
+        check_drive(model, drive_until(model, schedule, deadline), periodic=False)
     else:
         check_drive(model, make_drive(model, schedule))

@@ -5,12 +5,17 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
+
+from .._arguments import typed
 from .._errors import InputError
 from .._limits import MAX_SAMPLES
+from .._types import is_traced
 
 Windows = Sequence[Sequence[float]]
 
 
+@typed
 @dataclasses.dataclass(frozen=True)
 class Robust:
     """Parameter values that one schedule must serve.
@@ -22,7 +27,7 @@ class Robust:
         quantile: For that objective, the share of the scenarios that do at least as well.
     """
 
-    parameters: Sequence[Mapping[str, float]]
+    parameters: Sequence[Mapping[str, Any]]
     objective: Literal["worst", "mean", "quantile"] = "worst"
     quantile: float | None = None
 
@@ -41,9 +46,12 @@ class Robust:
             raise InputError(f"robust.quantile is above 0 and at most 1, not {self.quantile}")
 
 
+@typed
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Budget:
     """Upper bounds on a schedule. With several controls, the sums are weighted by cost.
+
+    Its numbers may be traced, and their ranges are then not checked.
 
     Args:
         period: The schedule's period, or a range `(low, high)` to choose it from. With
@@ -79,7 +87,7 @@ class Budget:
     def __post_init__(self) -> None:
         for name in _BOUNDS:
             for value in _entries(getattr(self, name)):
-                if not 0 <= value < math.inf:
+                if not is_traced(value) and not 0 <= value < math.inf:
                     raise InputError(f"budget.{name} must be finite and 0 or more, not {value}")
         if all(v is None for v in (self.dose_rate, self.mean_rate, self.max_stock, self.doses)):
             raise InputError(
@@ -88,19 +96,26 @@ class Budget:
             )
         if self.minimize not in ("action", "mean_time"):
             raise InputError(f"budget.minimize is 'action' or 'mean_time', not {self.minimize!r}")
+        if is_traced(self.max_campaigns):
+            raise InputError("budget.max_campaigns is a count, so it cannot be traced")
         if self.max_campaigns is not None and self.max_campaigns != int(self.max_campaigns):
             raise InputError(f"budget.max_campaigns must be whole, not {self.max_campaigns}")
-        if isinstance(self.period, Sequence):
+        if np.iterable(self.period):
             object.__setattr__(self, "period", tuple(self.period))
         ends = self.period if isinstance(self.period, tuple) else (self.period, self.period)
         low, high = ends if len(ends) == 2 else (0, 0)
-        if low is not None and high is not None and not 0 < low <= high < math.inf:
+        if (
+            low is not None
+            and high is not None
+            and not is_traced(low, high)
+            and not 0 < low <= high < math.inf
+        ):
             raise InputError(
                 f"budget.period is a positive number or a range [low, high], not {self.period}"
             )
         for windows in _entries(self.blackout):
             for window in windows:
-                if len(window) != 2 or not all(0 <= edge < math.inf for edge in window):
+                if len(window) != 2 or not all(is_traced(t) or 0 <= t < math.inf for t in window):
                     raise InputError(f"budget.blackout has windows [start, end], not {window}")
 
 

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from .._arguments import check_type, typed
 from .._errors import InputError, located, suggest
 from .._limits import MAX_REACTIONS
 from .._types import Array, Scalar, as_float, is_traced, namespace
@@ -56,22 +57,23 @@ class Model(eqx.Module):
     _arrays: tuple[tuple[str, str], ...] = eqx.field(static=True)
     """Each parameter that is given by group, with its key: `("size", "size[town]")`."""
 
+    @typed
     def __init__(
         self,
         reactions: Sequence[Reaction | str],
         *,
-        infected: Sequence[str],
+        infected: str | Sequence[str],
         parameters: Mapping[str, Any],
-        controls: Sequence[str] = (),
+        controls: str | Sequence[str] = (),
         season: float | str | None = None,
         breaks: Sequence[float | str] = (),
-        initial: Mapping[str, float | str] | None = None,
+        initial: Mapping[str, Any] | None = None,
         units: Literal["counts", "fractions"] = "counts",
-        doses: Mapping[str, FormulaLike] | None = None,
-        costs: Mapping[str, float] | None = None,
+        doses: Mapping[str, Any] | None = None,
+        costs: Mapping[str, Any] | None = None,
         tables: Mapping[str, Table] | None = None,
-        definitions: Mapping[str, FormulaLike] | None = None,
-        groups: Mapping[str, int | Sequence[str]] | None = None,
+        definitions: Mapping[str, Any] | None = None,
+        groups: Mapping[str, int | Sequence[str | int]] | None = None,
     ) -> None:
         self._groups = Groups.of(groups or {})
         write = Writer(self._groups)
@@ -86,6 +88,8 @@ class Model(eqx.Module):
         initial = write.entries(initial or {}, "initial.")
         definitions = write.entries(definitions or {}, "definitions.")
         doses, costs = (write.entries(table or {}, "controls.") for table in (doses, costs))
+        for name, cost in costs.items():
+            check_type(f"the cost of {name}", cost, float)
         if units not in ("counts", "fractions"):
             raise InputError(f"units is 'counts' or 'fractions', not {units!r}")
         if "N" not in parameters:
@@ -149,6 +153,7 @@ class Model(eqx.Module):
             return None
         return self._value_of([season])[0]
 
+    @typed
     def with_parameters(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
         """A copy with some parameters changed. The new values may be traced.
 
@@ -204,17 +209,19 @@ class Model(eqx.Module):
         return xp.array([f.evaluate(values.__getitem__, xp) for f in formulas], dtype=float)
 
 
-def _as_names(names: Sequence[str], write: Writer, known: tuple[str, ...]) -> tuple[str, ...]:
+def _as_names(names: str | Sequence[str], write: Writer, known: tuple[str, ...]) -> tuple[str, ...]:
     names = [names] if isinstance(names, str) else names
     return tuple({member: None for name in names for member in write.members(name, known)})
 
 
 def _parse(place: str, value: str | float) -> Expression:
+    check_type(place, value, float | str)
     with located(place):
         return Expression.parse(value)
 
 
 def _formula(place: str, value: FormulaLike | None) -> Any:
+    check_type(place, value, FormulaLike | None)
     with located(place):
         return None if value is None else as_formula(value)
 
@@ -245,9 +252,13 @@ def _split_parameters(parameters: Mapping[str, Any]) -> tuple[dict[str, Array], 
         if isinstance(value, Expression):
             formulas[name] = value
             continue
+        if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+            raise InputError(
+                f"parameters.{name} must be one number. Use jax.vmap for a batch, and a key "
+                f"such as '{name}[town]' for a value by group"
+            )
+        check_type(f"parameters.{name}", value, float | str)
         values[name] = as_float(value)
-        if values[name].shape != ():
-            raise InputError(f"parameters.{name} must be one number; use jax.vmap for a batch")
         if not is_traced(value) and np.isnan(values[name]):
             raise InputError(f"parameters.{name} is not a number")
     graph = {name: sorted(formula.names & formulas.keys()) for name, formula in formulas.items()}

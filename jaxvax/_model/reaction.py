@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+from .._arguments import typed
 from .._errors import InputError
 from .._limits import MAX_STOICHIOMETRY
 from .expression import NAME, Expression
@@ -41,6 +42,7 @@ class Reaction:
     rate: Formula
     change: tuple[tuple[str, int], ...] = dataclasses.field(repr=False)
 
+    @typed
     def __init__(self, equation: str, rate: FormulaLike) -> None:
         if "<" in equation:
             raise InputError("write a reversible reaction as two, each with its own rate")
@@ -56,6 +58,7 @@ class Reaction:
         object.__setattr__(self, "change", change)
 
     @classmethod
+    @typed
     def parse(cls, line: str) -> "Reaction":
         """Read `"reactants -> products ; rate"`."""
         equation, _, rate = line.partition(";")

@@ -7,11 +7,13 @@ from typing import Literal
 import jax.numpy as jnp
 import numpy as np
 
+from .._arguments import typed
 from .._errors import InputError
 from .._limits import MAX_EVENTS
 from .._types import Array, Scalar
 
 
+@typed
 @dataclasses.dataclass(frozen=True)
 class Table:
     """A periodic function of time, given by its values over one season.
