@@ -1,6 +1,6 @@
 """Stated limits on input. Each lies above real use; past it the refusal is quick."""
 
-MAX_SPECIES = 200
+MAX_SPECIES = 1000
 MAX_REACTIONS = 2000
 MAX_NAMES = 5000
 """Parameters, and definitions, in one file."""

@@ -78,3 +78,17 @@ def test_parts_add_and_survive_the_form_of_a_study_file(rates, start):
 def test_impossible_schedules_are_refused(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_an_adjoint_that_solves_backwards_gives_the_closed_form():
+    def infected(r0):
+        model = zoo.sis(2.0)
+        model = model.with_parameters(**{SIS_CONTACT: r0})
+        run = flow(model, [0.9, 0.1], [0.0, 0.0], [0.0, 1.0], adjoint=diffrax.BacksolveAdjoint())
+        return run.x[-1, 1]
+
+    def logistic(r0):
+        level = 1 - 1 / r0
+        return level / (1 + (level / 0.1 - 1) * jax.numpy.exp(1 - r0))
+
+    assert jax.grad(infected)(2.0) == pytest.approx(jax.grad(logistic)(2.0), rel=1e-6)

@@ -262,3 +262,185 @@ def test_functions(formula, expected):
 def test_formulas_agree_with_libsbml(formula):
     expected = libsbml.SBMLTransforms.evaluateASTNode(libsbml.parseL3Formula(formula))
     assert translated(formula) == pytest.approx(expected, rel=1e-6, abs=1e-9)
+
+
+BIRTHS = "J1: -> S; mu*N\nJ2: S -> ; mu*S\n"
+INFECTION = "J3: S + I -> 2 I; beta*S*I/N\nJ4: I -> ; (g + mu)*I\n"
+VALUES = "species S = 500, I = 50; mu = 0.5; g = 2; beta = 5; N = 1000\n"
+SIR = BIRTHS + INFECTION + VALUES
+SIR_RATES = {"+S": 500, "-S": 150, "+I-S": 30, "-I": 50}
+
+
+def events(model, t=0.0, **state):
+    """Events per unit time at S = 300 and I = 20, by the change that they make."""
+    state, scale, found = {"S": 300, "I": 20} | state, model.parameters["N"], {}
+    x = np.array([[state.get(name, 10) / scale] for name in model.species])
+    for reaction, rate in zip(model.reactions, Probe.of(model).rates(x, t).base, strict=True):
+        key = "".join(("+" * n or "-" * -n) + name for name, n in sorted(reaction.change))
+        found[key] = found.get(key, 0) + rate[0] * scale
+    return pytest.approx(found)
+
+
+def test_a_switch_after_many_seasons_is_not_periodic(load):
+    text = SIR.replace("beta*S", "piecewise(1, time < 10, 0.3)*beta*S")
+    with pytest.raises(InputError, match="not periodic"):
+        load(xml(text), "model.season=1")
+    model = load(xml(text), "deadline.at=20").model
+    assert list(model._breaks) == [10]
+    assert events(model, 11.0) == SIR_RATES | {"+I-S": 9}
+
+
+@pytest.mark.parametrize("definition", ["n = 2", "n = 1 + m; m = 1", "n := 2"])
+def test_an_override_of_stoichiometry_takes_effect(definition):
+    text = xml(SIR.replace("2 I", "n I") + definition)
+    assert build(text).reactions[2].equation == "S + I -> 2 I"
+    model = build(text, "m=2" if "m" in definition else "n=3")
+    assert model.reactions[2].equation == "S + I -> 3 I"
+    with pytest.raises(InputError, match="unknown parameter 'n'"):
+        model.with_parameters(n=2)
+    with pytest.raises(InputError, match=r"stoichiometry of 'I' is 2\.5, from n"):
+        build(text, "n=2.5")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["J3=1"], "'J3' is a reaction"),
+        (["R0=3"], "no rate depends on 'R0'"),
+        (["initial_I=3", "initial.I=4"], "both set 'I'"),
+    ],
+)
+def test_an_override_without_effect_is_refused(load, overrides, message):
+    with pytest.raises(InputError, match=message):
+        load(xml(SIR + "R0 := beta/(g + mu)"), *overrides)
+
+
+def test_an_override_that_a_local_parameter_hides_is_refused():
+    sbml = libsbml.readSBMLFromString(xml(SIR))
+    local = sbml.getModel().getReaction("J3").getKineticLaw().createLocalParameter()
+    local.setId("beta")
+    local.setValue(4)
+    with pytest.raises(InputError, match="Set the local parameter J3_beta"):
+        build(libsbml.writeSBMLToString(sbml), "beta=6")
+
+
+@pytest.mark.parametrize(
+    "supply",
+    ["$P -> S; mu*P - mu*S; P = 1000", "$P -> S; mu*(P - S); P = 1000", "-> S; mu*N - mu*S"],
+)
+def test_a_reversible_supply_is_refused_or_split(supply):
+    text = xml(f"J1: {supply}\n{INFECTION}{VALUES}")
+    with pytest.raises(InputError, match=r"'J1' .* looks reversible\. Set split = true"):
+        build(text)
+    assert events(build(text, "model.split=true")) == SIR_RATES
+    assert events(build(text, "model.split=false")) == {"+S": 350, "+I-S": 30, "-I": 50}
+
+
+def test_a_class_that_is_left_implicit_is_no_net_rate():
+    text = xml("-> I; beta*I*(N - I)/N; I -> ; I; I = 5; beta = 2; N = 100")
+    assert events(build(text)) == {"+I": 32, "-I": 20}
+
+
+def test_only_the_named_reactions_are_split(load):
+    text = xml(
+        f"J1: -> S; r*S*(1 - S/400); r = 2\n{INFECTION}{VALUES}".replace("*I/N", "*I*(1 - I/N)/N")
+    )
+    with pytest.raises(InputError, match=r"'J1' .* negative .* split = true"):
+        load(text)
+    study = load(text, "model.split=J1")
+    assert events(study.model) == {"+S": 600, "-S": 450, "+I-S": 29.4, "-I": 50}
+    assert [line.partition(" ; ")[0] for line in study._made] == ["-> S", "S ->"]
+
+
+EQUATIONS = """
+S' = mu*N - force*S - mu*S; force := beta*I/N
+E' = S*I*beta/N - (k + mu)*E
+I' = p*k*E - (g + mu)*I
+A' = (1 - p)*k*E + -mu*A + drift*A
+R' = g*I - mu*R
+C' = k*E
+S = 500; E = 0; I = 50; A = 0; R = 0; C = 0
+mu = 0.5; g = 2; beta = 5; N = 1000; k = 4; p = 0.25; drift = -0.1
+"""
+
+
+def test_rate_rules_become_gains_losses_and_transfers(load, tmp_path):
+    with pytest.raises(InputError, match=r"rate rule for 'S' .* split = true"):
+        load(xml(EQUATIONS))
+    model = load(xml(EQUATIONS), "model.split=true").model
+    deaths = {"-S": 150, "-E": 5, "-I": 10, "-A": 6, "-R": 5}
+    transfers = {"+E-S": 30, "-E+I": 10, "+A-E": 30, "-I+R": 40}
+    assert events(model) == {"+S": 500, **deaths, **transfers}
+    assert counts(model) == {"S": 500, "E": 0, "I": 50, "A": 0, "R": 0}
+
+
+def test_a_rate_rule_for_a_concentration_moves_amounts():
+    text = "compartment c = 2; species S in c, I in c; S' = 3 - S*I; I' = S*I - I; S = 9; I = 1"
+    assert events(build(xml(text), "model.split=true")) == {"+S": 6, "+I-S": 3000, "-I": 20}
+
+
+def test_names_that_differ_by_an_underscore_keep_their_counts():
+    model = build(xml(SIR + "J5: I_ -> ; initial_I*I_; species I_ = 7; initial_I = 3"))
+    assert counts(model) == {"S": 500, "I": 50, "I_": 7}
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        "C' = beta*S*I/N; C = 0",
+        "# No need to import\n# anything",
+        "// the rate of import\n/* an import */",
+        "beta.stdev = 0.1",
+    ],
+)
+def test_what_changes_no_rate_is_read(load, extra):
+    model = load(SIR + extra).model
+    assert events(model) == SIR_RATES
+    assert "C" not in model.parameters
+
+
+def test_a_conversion_factor_multiplies_the_stoichiometry():
+    sbml = libsbml.readSBMLFromString(xml(SIR + "const c = 1"))
+    sbml.getModel().setConversionFactor("c")
+    text = libsbml.writeSBMLToString(sbml)
+    assert events(build(text)) == SIR_RATES
+    with pytest.raises(InputError, match=r"'S' is 0\.5, from 1\.0\*c"):
+        build(text, "c=0.5")
+
+
+def test_events_at_fixed_times_step_a_parameter(load):
+    lockdown = "at (time > T): beta = beta*cut\nat (time >= 8 && time < 9): beta = beta + 1"
+    text = xml(f"{SIR}{lockdown}\nT = 3; cut = 0.2")
+    model = load(text, "deadline.at=10", "beta=10", "T=4").model
+    assert sorted(model._breaks) == [4, 8]
+    for t, beta in {3.9: 10, 4.1: 2, 7.9: 2, 8.1: 3}.items():
+        assert events(model, t) == SIR_RATES | {"+I-S": 6 * beta}
+    assert events(model.with_parameters(cut=0.5), 9.0) == SIR_RATES | {"+I-S": 36}
+    late = load(text, "deadline.at=10", "T=9").model
+    assert events(late, 9.5) == SIR_RATES | {"+I-S": 6 * 1.2}
+
+
+def test_a_delayed_event_leaves_initial_assignments_alone():
+    text = SIR.replace("g = 2;", "g = 2*twice/5 - 2; twice := 2*beta;")
+    model = build(xml(f"{text}at 2 after (time > 1): beta = 1"), "deadline.at=10")
+    assert events(model, 2.9) == SIR_RATES
+    assert events(model, 3.1) == SIR_RATES | {"+I-S": 6}
+
+
+@pytest.mark.parametrize(
+    ("event", "message"),
+    [
+        ("at (I > 60): beta = 1", "trigger reads 'I'"),
+        ("at (sin(time) > 0): beta = 1", "comparison of the time with a constant"),
+        ("at (time > 1): beta = I", "gives 'beta' reads 'I'"),
+        ("at (time > 1): beta = 1\nat (time > 1): beta = 2", "same time"),
+    ],
+)
+def test_other_events_are_refused_with_a_deadline_too(event, message):
+    with pytest.raises(InputError, match=message):
+        build(xml(SIR + event), "deadline.at=10")
+
+
+def test_the_changing_quantity_is_named():
+    with pytest.raises(InputError, match="'infection' changes with time, through 'beta'"):
+        build(xml(FADING), "eta=0.1")

@@ -222,3 +222,48 @@ def test_any_override_is_stored_or_refused(document, overrides):
         return
     stored = json.loads(json.dumps(study._document, allow_nan=False))
     assert study_from_document(stored).model._network == study.model._network
+
+
+def test_an_override_that_nothing_reads_is_refused(tmp_path):
+    study = tmp_path / "study.toml"
+    study.write_text(SVIR.read_text().replace("[parameters]", '[parameters]\nR0 = "beta/gamma"'))
+    assert jaxvax.load(study, ["beta=100"]).model.parameters["R0"] == 2
+    with pytest.raises(InputError, match="--set R0: nothing in the model depends on it"):
+        jaxvax.load(study, ["R0=3"])
+
+
+def test_fractions_as_initial_counts_are_named():
+    with pytest.raises(InputError, match="look like fractions"):
+        jaxvax.load(Path(__file__).parent / "fixtures/cases/initial_as_fractions.toml")
+
+
+SMALL = """
+[model]
+infected = ["I"]
+reactions = ["S + I -> 2 I ; contact*S*I/N", "I -> S ; I"]
+[parameters]
+N = 100
+[definitions]
+contact = "2"
+"""
+
+
+@pytest.fixture
+def small(tmp_path):
+    (tmp_path / "small.toml").write_text(SMALL)
+    return lambda *overrides: jaxvax.load(tmp_path / "small.toml", overrides)
+
+
+def test_rates_that_do_not_repeat_need_a_deadline(small):
+    fading = "definitions.contact='2*exp(-t/1e9)'"
+    with pytest.raises(InputError, match="uses t, through 'contact', but no `season`"):
+        small(fading)
+    with pytest.raises(InputError, match="through 'contact', is not periodic"):
+        small(fading, "model.season=1")
+    assert small(fading, "deadline.at=3").deadline == 3
+
+
+def test_a_study_with_imports_loads(small):
+    study = small('model.reactions=["S + I -> 2 I ; contact*S*(I + 1)/N", "I -> S ; I"]')
+    with pytest.raises(InputError, match="influx of infected"):
+        jaxvax.states(study.model)

@@ -13,7 +13,7 @@ from .._errors import InputError, located
 from .._files.study import Study, load
 from .._model.checks import check_model
 from .cache import cache_folder
-from .terminal import say, say_json
+from .terminal import say, say_json, warn
 
 Files = Mapping[Path | None, Callable[[], bytes]]
 """What to write, by path. None stands for a file that was not asked for."""
@@ -46,6 +46,10 @@ class Session:
         """
         use_cache(cache_folder(disabled=no_cache))
         study = load(file, overrides or ())
+        if study._made:
+            warn(
+                "\n  ".join(["`split` made these reactions, which decide the noise:", *study._made])
+            )
         if not imports:
             with located(str(file)):
                 check_model(study.model, periodic=study.deadline is None)

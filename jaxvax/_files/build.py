@@ -20,19 +20,19 @@ from .schema import ArrayFile, RobustSection, ScheduleSection, StudyFile, names_
 from .tables import read_columns
 
 
-def build_model(study: StudyFile, files: Mapping[str, str]) -> tuple[Model, tuple[str, ...]]:
-    """The model, and the SBML ids of its first reactions. `files` has texts by name."""
+def build_model(study: StudyFile, files: Mapping[str, str]) -> tuple[Model, Contents]:
+    """The model, and the parts that it was made of. `files` has texts by name."""
     study = _with_arrays(study, files)
     contents = _contents(study, files, study.initial)
     if not study.tables:
-        return _model(study, contents), contents.reaction_ids
+        return _model(study, contents), contents
     season = float(
         _model(study, contents)._value_of([Expression.parse(study.model.season or 0)])[0]
     )
     if not season > 0:
         raise InputError(f"model.season must be positive, not {season:g}")
     tables = {name: _table(study, name, files, season) for name in sorted(study.tables)}
-    return _model(study, contents, tables), contents.reaction_ids
+    return _model(study, contents, tables), contents
 
 
 def _with_arrays(study: StudyFile, files: Mapping[str, str]) -> StudyFile:
@@ -65,7 +65,7 @@ def _model(study: StudyFile, contents: Contents, tables: dict[str, Table] | None
         parameters=contents.parameters,
         controls=section.controls,
         season=section.season,
-        breaks=section.breaks,
+        breaks=[*section.breaks, *contents.breaks],
         initial=contents.initial,
         units=section.units or "counts",
         doses={name: c.doses for name, c in study.controls.items() if c.doses is not None},
@@ -87,6 +87,8 @@ def _contents(study: StudyFile, files: Mapping[str, str], initial: Mapping[str, 
             Expression.parse(count)
     if sbml is not None:
         contents = merge_sbml(study, _text(files, sbml), initial)
+    elif study.model.split is not None:
+        raise InputError("model.split is for an SBML file. In `reactions`, write each direction")
     elif reactions:
         contents = Contents(reactions, study.parameters, study.definitions, initial)
     else:

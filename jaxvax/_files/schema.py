@@ -62,6 +62,13 @@ def _period(value: Any) -> float | tuple[float, ...]:
     return _number(value, "a number or a range [low, high]")
 
 
+def _split(value: Any) -> bool | list[str]:
+    names = [value] if isinstance(value, str) else value
+    if isinstance(names, bool) or (isinstance(names, list) and {*map(type, names)} <= {str}):
+        return names
+    raise ValueError("expected true, false, or a list of reactions and variables by name")
+
+
 _ONE, _EACH = "<one>", "<each>"
 Number = Annotated[float, PlainValidator(_number)]
 Formula = Annotated[float | str, PlainValidator(_formula)]
@@ -87,6 +94,7 @@ class ModelSection(_Section):
     units: Literal["counts", "fractions"] | None = None
     time_unit: str = "time"
     sbml: str | None = None
+    split: Annotated[Any, PlainValidator(_split)] = None
 
 
 class ControlSection(_Section):

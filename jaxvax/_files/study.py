@@ -22,7 +22,8 @@ from .._model.window import drive_until
 from .build import build_budget, build_model, build_schedule, check_known
 from .overrides import Overrides, apply_overrides
 from .sbml.checks import check_imported
-from .schema import ScheduleSection, StudyFile, validate, validate_study
+from .sbml.symbols import closure
+from .schema import ScheduleSection, StudyFile, names_in, validate, validate_study
 from .text import read_text
 
 
@@ -47,6 +48,8 @@ class Study:
     _document: dict[str, Any] = dataclasses.field(repr=False)
     """Plain JSON: the table after overrides as "study", and texts by name as "files"."""
     deadline: float | None = None
+    _made: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+    """The reactions that `split` made, which the user must see."""
 
 
 @typed
@@ -66,10 +69,13 @@ def load(path: str | os.PathLike[str], overrides: Overrides = ()) -> Study:
         written = _parse_toml(read_text(path))
         table = apply_overrides(written, overrides)
         sections = validate_study(table)
-        study, reaction_ids = _build(sections, table, _read_files(sections, path.parent), written)
+        study, ids = _build(sections, table, _read_files(sections, path.parent), written)
+        _check_changed(
+            sections, study.model, table.get("parameters", {}), written.get("parameters")
+        )
         if sections.model.sbml is not None:
             with located(sections.model.sbml):
-                check_imported(study.model, reaction_ids, units_given=bool(sections.model.units))
+                check_imported(study.model, ids, units_given=bool(sections.model.units))
         check_model(study.model, imports=True, periodic=study.deadline is None)
         if study.deadline is not None:
             check_breaks(study.model, study.deadline)
@@ -128,7 +134,7 @@ def _read_files(sections: StudyFile, folder: Path) -> dict[str, str]:
 def _build(
     sections: StudyFile, table: dict[str, Any], files: Mapping[str, str], written: dict[str, Any]
 ) -> tuple[Study, tuple[str, ...]]:
-    model, reaction_ids = build_model(sections, files)
+    model, contents = build_model(sections, files)
     if sections.model.sbml is None:
         _check_added(sections, model, written.get("parameters"))
     deadline = None if sections.deadline is None else sections.deadline.at
@@ -149,8 +155,9 @@ def _build(
         title=sections.title,
         time_unit=sections.model.time_unit,
         _document={"study": table, "files": dict(files)},
+        _made=contents.made,
     )
-    return study, reaction_ids
+    return study, contents.reaction_ids
 
 
 def _check_added(sections: StudyFile, model: Model, before: Any) -> None:
@@ -162,6 +169,26 @@ def _check_added(sections: StudyFile, model: Model, before: Any) -> None:
         for key in added:
             if key.partition("[")[0].strip() not in sections.names_used:
                 check_known("--set", "parameter", write.members(key), known)
+
+
+def _check_changed(sections: StudyFile, model: Model, after: Any, before: Any) -> None:
+    """Refuse an override of a parameter that nothing depends on, such as a derived R0."""
+    before, network = before if isinstance(before, dict) else {}, model._network
+    changed = [key for key, value in after.items() if before.get(key) != value]
+    if not changed:
+        return
+    formulas = [*network.doses, network.season, *network.breaks, *dict(model._initial).values()]
+    roots = {"N", *names_in(sections.schedule and sections.schedule.rate)}.union(
+        *network.reads, *(network.names_read(f, "") for f in formulas if f is not None)
+    )
+    read = closure(roots, {name: formula.names for name, formula in model._derived})
+    for key in changed:
+        names = set(Writer(model._groups).members(key)) & set(network.parameters)
+        if names and not names & read:
+            raise InputError(
+                f"--set {key}: nothing in the model depends on it, so it would have no effect. "
+                "Set a parameter that a rate reads"
+            )
 
 
 def _happens_once(schedule: Schedule) -> bool:

@@ -1,19 +1,14 @@
 """Text from a file, however an editor saved it."""
 
-import codecs
 import re
 import stat
 from pathlib import Path
 
+from bs4.dammit import UnicodeDammit
+
 from .._errors import InputError
 from .._limits import MAX_FILE_BYTES
 
-# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    "utf-8-sig": (codecs.BOM_UTF8,),
-}
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
@@ -32,10 +27,12 @@ def read_text(path: Path) -> str:
         raise InputError(f"the file cannot be read: {error}") from None
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"a file may have at most {MAX_FILE_BYTES:,} bytes")
+    # Latin-1 takes any bytes, so reaching it means that the file is in none of our encodings.
+    decoded = UnicodeDammit(data or b"\n", user_encodings=["utf-8", "cp1252", "latin-1"])
     # Some Windows tools end a file with Ctrl-Z.
-    text = _decode(data).removesuffix("\x1a")
-    if _BINARY.search(text):
-        raise InputError("this is not a text file. Save it as plain text in UTF-8")
+    text = (decoded.unicode_markup or "").lstrip("\ufeff").removesuffix("\x1a")
+    if decoded.original_encoding == "latin-1" or _BINARY.search(text):
+        raise InputError("this is not a text file in a known encoding. Save it as text in UTF-8")
     text = re.sub(r"\r\r?\n|\r", "\n", text)
     lines = text.strip().split("\n")
     if len(lines) > 1 and lines[0].startswith("```") and lines[-1] == "```":
@@ -44,13 +41,3 @@ def read_text(path: Path) -> str:
     if not text.strip():
         raise InputError("the file is empty")
     return text
-
-
-def _decode(data: bytes) -> str:
-    marked = [encoding for encoding, marks in _MARKS.items() if data.startswith(marks)]
-    for encoding in marked[:1] or ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding).lstrip("\ufeff")
-        except UnicodeDecodeError:
-            continue
-    raise InputError("this is not a text file in a known encoding. Save it as UTF-8")

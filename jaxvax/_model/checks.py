@@ -12,8 +12,10 @@ from .expression import Expression
 from .jumps import SLIVER, Values, undeclared_jump
 from .jumps import find_jump as find_jump
 from .model import Model
+from .network import Network
 from .periodicity import repeats_after
 from .probe import Probe
+from .reaction import Formula
 from .schedule import Formulated
 
 _LATER = (1, 2, 7, 101, 10_007)
@@ -49,7 +51,11 @@ def check_model(model: Model, *, imports: bool = False, periodic: bool = True) -
             'Turn it on again with jax.config.update("jax_enable_x64", True)'
         )
     if periodic and network.season is None and (network.timed or network.breaks):
-        cause = f"{network.timed[0]} uses t" if network.timed else "the model has breaks"
+        cause = (
+            f"{network.timed[0]} uses t{_through(network)}"
+            if network.timed
+            else "the model has breaks"
+        )
         raise InputError(
             f"{cause}, but no `season` is given. Set it to the period of the rates. "
             "Rates that do not repeat need a deadline"
@@ -157,8 +163,25 @@ def unrepeated(model: Model) -> str | None:
     repeats = repeats_after(season, model.parameters, network.definition)
     formulas = {network.label(i): network.reactions[i].rate for i in network.reactions_with("t")}
     formulas |= {f"doses of {c}": d for c, d in zip(network.controls, network.doses, strict=True)}
-    return next(
-        (k for k, f in formulas.items() if isinstance(f, Expression) and not repeats(f)), None
+    for place, formula in formulas.items():
+        if isinstance(formula, Expression) and not repeats(formula):
+            causes = [k for k, f in _clocks(network, formula).items() if not repeats(f)]
+            return f"{place}, through {causes[0]!r}," if causes else place
+    return None
+
+
+def _clocks(network: Network, formula: Formula) -> dict[str, Expression]:
+    """The definitions, among those that a formula reads, in which t is written."""
+    read = network.names_read(formula, "")
+    found = {k: f for k, f in network.definitions if k in read and isinstance(f, Expression)}
+    return {name: f for name, f in found.items() if "t" in f.names}
+
+
+def _through(network: Network) -> str:
+    """Words for the definition that brings t into the first rate that reads it."""
+    rates = [network.reactions[index].rate for index in network.reactions_with("t")[:1]]
+    return "".join(
+        f", through {name!r}" for rate in rates for name in [*_clocks(network, rate)][:1]
     )
 
 

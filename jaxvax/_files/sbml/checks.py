@@ -14,9 +14,10 @@ from ..._errors import InputError
 from ..._model.checks import looks_like_fractions
 from ..._model.model import Model
 from ..._model.probe import Probe
+from .jumps import HOW_TO_SPLIT
 
 _MAX_EVALUATIONS = 3000
-_REMEDY = "It is a net rate, which no jump process has. Split it in two, one for each direction"
+_REMEDY = f"It is a net rate, which no jump process has. {HOW_TO_SPLIT}"
 
 
 def check_imported(model: Model, reaction_ids: Sequence[str], *, units_given: bool) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from ..._errors import InputError
 from ..._model.expression import Node
 from ..contents import Value
-from .symbols import parse, reached
+from .symbols import names_read, parse, reached
 
 
 class _Kind(enum.IntEnum):
@@ -18,22 +18,38 @@ class _Kind(enum.IntEnum):
 
 def cancelling_zeros(formulas: Mapping[str, str], values: Mapping[str, Value]) -> list[str]:
     """Parameters that must stay 0 for the formulas, by label, not to change with time."""
-
-    def timed(zeros: Collection[str]) -> list[str]:
-        kind = _Classifier(values, zeros).kind
-        return [label for label, text in formulas.items() if kind(parse(text).tree) == _Kind.TIMED]
-
-    read = reached((name for text in formulas.values() for name in parse(text).names), values)
-    zeros = sorted(name for name in read if values.get(name) == 0)
-    for label in timed(zeros):
+    zeros = _zeros(formulas, values)
+    if cause := changing(formulas, values):
         raise InputError(
-            f"{label} changes with time, but no `season` is given. If it is periodic, set "
-            "`season` to its period. If not, fix the changing quantity under [parameters]"
+            f"{cause}, but no `season` is given. If it is periodic, set `season` to its period. "
+            "If not, add a [deadline], or fix the changing quantity under [parameters]"
         )
     for name in list(zeros):
-        if not timed(set(zeros) - {name}):
+        kind = _Classifier(values, set(zeros) - {name}).kind
+        if all(kind(parse(text).tree) != _Kind.TIMED for text in formulas.values()):
             zeros.remove(name)
     return zeros
+
+
+def changing(formulas: Mapping[str, str], values: Mapping[str, Value]) -> str | None:
+    """Words for the first formula that changes with time, with the rules that make it do so."""
+    kind = _Classifier(values, _zeros(formulas, values)).kind
+    for label, text in formulas.items():
+        if kind(parse(text).tree) == _Kind.TIMED:
+            read = sorted(reached(names_read(text), values) & values.keys())
+            causes = [
+                repr(name)
+                for name in read
+                if "t" in names_read(values[name]) and kind(("name", name)) == _Kind.TIMED
+            ]
+            through = f", through {' and '.join(causes)}" if causes and causes != [label] else ""
+            return f"{label} changes with time{through}"
+    return None
+
+
+def _zeros(formulas: Mapping[str, str], values: Mapping[str, Value]) -> list[str]:
+    read = reached((name for text in formulas.values() for name in names_read(text)), values)
+    return sorted(name for name in read if values.get(name) == 0)
 
 
 class _Classifier:

@@ -1,79 +1,36 @@
 """An SBML model as named formulas, with every species counted as an amount."""
 
-import dataclasses
 import functools
 import math
 from collections import Counter
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ..._errors import InputError, located
-from ..._limits import MAX_NAMES, MAX_REACTIONS, MAX_STOICHIOMETRY
+from ..._limits import MAX_NAMES, MAX_REACTIONS
 from ..._model.expression import Expression
 from ..contents import Value
 from .document import read_document
 from .formulas import Translator
-
-
-@dataclasses.dataclass(frozen=True)
-class Source:
-    """What a file states, before a study changes it. It is cached, so never modify it."""
-
-    reactions: dict[str, tuple[str, str]]
-    """By id, the equation and the rate."""
-    species: tuple[str, ...]
-    """Those that a reaction may change."""
-    changed: frozenset[str]
-    """Those that one does change."""
-    rules: dict[str, str]
-    """Formulas that hold at all times."""
-    starts: dict[str, Value]
-    """Values at t = 0, of everything else."""
-    faults: dict[str, str]
-    """Why a name has neither. That matters only if something reads it."""
-    events: dict[str, str]
-    """The names that events set, each with its event."""
-
-    @property
-    def names(self) -> set[str]:
-        """Every name that the file defines."""
-        return {*self.rules, *self.starts, *self.faults}
-
-
-def unused_name(name: str, taken: Container[str]) -> str:
-    """`name`, followed by as many underscores as make it new."""
-    while name in taken:
-        name += "_"
-    return name
+from .source import Event, Law, Source, unused_name
 
 
 @functools.lru_cache(maxsize=8)
-def convert(text: str) -> Source:
-    """Read SBML or Antimony text."""
+def convert(text: str, reserved: tuple[str, ...] = ()) -> Source:
+    """Read SBML or Antimony text. Like `t` and `pi`, ids that are `reserved` are renamed."""
     document = read_document(text)
     _check_supported(document.getModel())
-    return _Converter(document.getModel()).source()
+    return _Converter(document.getModel(), ("t", "pi", *reserved)).source()
 
 
 def _check_supported(model: Any) -> None:
     for rule in model.getListOfRules():
-        if rule.isRate():
-            raise InputError(
-                f"the rate rule for {rule.getVariable()!r} is a differential equation, which "
-                "does not say what the random events are. Write it as reactions"
-            )
         if rule.isAlgebraic():
             raise InputError(
                 f"line {rule.getLine()}: an algebraic rule is not supported. "
                 "Write it as an assignment rule"
             )
-    for part in (model, *model.getListOfSpecies()):
-        if part.isSetConversionFactor():
-            raise InputError(
-                f"the conversion factor {part.getConversionFactor()!r} makes reactions move "
-                "amounts that are not whole. Put it in the rates"
-            )
-    if not 0 < model.getNumReactions() <= MAX_REACTIONS:
+    if model.getNumReactions() > MAX_REACTIONS:
         raise InputError(
             f"a model has 1 to {MAX_REACTIONS} reactions, not {model.getNumReactions()}"
         )
@@ -94,7 +51,7 @@ def _references(reaction: Any) -> Iterator[Any]:
 
 
 class _Converter:
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, reserved: tuple[str, ...]) -> None:
         self._model, self._translator = model, Translator(model)
         self._reactions = list(model.getListOfReactions())
         self._species = {species.getId(): species for species in model.getListOfSpecies()}
@@ -109,34 +66,39 @@ class _Converter:
         )
         assignments = list(model.getListOfInitialAssignments())
         self._assigned = _by_id(assignments, lambda a: a.getSymbol(), "has two initial assignments")
-        self._taken = {*self._values, "t", "pi"}
-        self._names = {id_: self._claim(id_) if id_ in ("t", "pi") else id_ for id_ in self._values}
+        self._taken = {*self._values, *reserved}
+        self._names = {id_: self._claim(id_) if id_ in reserved else id_ for id_ in self._values}
         self._starts: dict[str, Value] = {}
 
     def source(self) -> Source:
-        equations, changed = self._equations()
-        for id_ in sorted(changed & self._rules.keys()):
-            raise InputError(f"both a rule and a reaction change the species {id_!r}")
-        rates = {reaction.getId(): self._rate(reaction) for reaction in self._reactions}
+        laws = {reaction.getId(): self._law(reaction) for reaction in self._reactions}
         # A formula may read a reaction's id, which stands for its rate.
-        rules, faults = {self._names[id_]: rate for id_, rate in rates.items()}, {}
-        for id_ in (id_ for id_ in self._values if id_ not in rates):
+        rules = {self._names[id_]: law.rate for id_, law in laws.items()}
+        slopes, faults = {}, {}
+        for id_ in (id_ for id_ in self._values if id_ not in laws):
+            name, rule = self._names[id_], self._rules.get(id_)
             try:
-                if id_ in self._rules:
-                    rules[self._names[id_]] = self._set_by(self._rules[id_], id_, "the rule for")
-                else:
-                    self._starts[self._names[id_]] = self._start(id_)
+                if rule is not None and not rule.isRate():
+                    rules[name] = self._set_by(rule, id_, "the rule for")
+                    continue
+                if rule is not None:
+                    slopes[name] = "0"  # It changes, even if its rule cannot be read.
+                    slopes[name] = self._slope(rule, id_)
+                self._starts[name] = self._start(id_)
             except InputError as error:
-                faults[self._names[id_]] = str(error)
-        return Source(
-            reactions={id_: (equation, rates[id_]) for id_, equation in equations.items()},
+                faults[name] = str(error)
+        source = Source(
+            reactions=laws,
             species=tuple(self._names[id_] for id_ in sorted(self._free - self._rules.keys())),
-            changed=frozenset(self._names[id_] for id_ in changed),
             rules=rules,
+            slopes=slopes,
             starts=self._starts,
             faults=faults,
-            events=self._events(),
+            events=tuple(self._event(i, e) for i, e in enumerate(self._model.getListOfEvents())),
         )
+        for name in sorted(source.changed & {self._name(id_) for id_ in self._rules}):
+            raise InputError(f"both a rule and a reaction change the species {name!r}")
+        return source
 
     def _declared_values(self) -> dict[str, float]:
         """Every id that a formula may read, with the number that it is given, or NaN."""
@@ -188,6 +150,11 @@ class _Converter:
             text, volume = self._formula(part, self._symbol), self._volume(id_)
         return text if volume is None else f"({text}*{volume})"
 
+    def _slope(self, rule: Any, id_: str) -> str:
+        if self._volume(id_) and self._species[id_].getCompartment() in self._rules:
+            raise InputError(f"the rate rule for {id_!r} is in a compartment that has a rule")
+        return self._set_by(rule, id_, "the rate rule for")
+
     def _start(self, id_: str) -> Value:
         if id_ in self._assigned:
             return self._set_by(self._assigned[id_], id_, "the initial assignment to")
@@ -204,69 +171,60 @@ class _Converter:
             raise InputError(f"{id_!r} has no value. Give it one under [{section}]")
         return self._values[id_]
 
-    def _rate(self, reaction: Any) -> str:
+    def _law(self, reaction: Any) -> Law:
         with located(f"reaction {reaction.getId()!r}"):
-            law = reaction.getKineticLaw()
-            if law is None:
-                raise InputError("it has no kinetic law, so its rate is unknown")
-            if reaction.isSetFast() and reaction.getFast():
-                raise InputError("a fast reaction is an equilibrium, with no rate of events")
-            local = {}
-            for parameter in map(law.getParameter, range(law.getNumParameters())):
-                if not parameter.isSetValue():
-                    raise InputError(f"its local parameter {parameter.getId()!r} has no value")
-                name = self._claim(f"{reaction.getId()}_{parameter.getId()}")
-                local[parameter.getId()], self._starts[name] = name, parameter.getValue()
-            return self._formula(law, lambda id_: local.get(id_) or self._symbol(id_))
+            reactants = list(reaction.getListOfReactants())
+            sides = self._side(reactants), self._side(reaction.getListOfProducts())
+            kept = {reference.getSpecies() for reference in reactants} - self._free
+            return Law(*sides, self._rate(reaction), frozenset(map(self._name, kept)))
 
-    def _equations(self) -> tuple[dict[str, str], set[str]]:
-        """The equations of the reactions that change something, and the species they change."""
-        sides, changed = {}, set()
-        for reaction in self._reactions:
-            with located(f"reaction {reaction.getId()!r}"):
-                before = self._counts(reaction.getListOfReactants())
-                after = self._counts(reaction.getListOfProducts())
-            if moved := {id_ for id_ in before + after if before[id_] != after[id_]}:
-                sides[reaction.getId()] = before, after
-                changed |= moved
+    def _rate(self, reaction: Any) -> str:
+        law = reaction.getKineticLaw()
+        if law is None:
+            raise InputError("it has no kinetic law, so its rate is unknown")
+        if reaction.isSetFast() and reaction.getFast():
+            raise InputError("a fast reaction is an equilibrium, with no rate of events")
+        local = {}
+        for parameter in map(law.getParameter, range(law.getNumParameters())):
+            if not parameter.isSetValue():
+                raise InputError(f"its local parameter {parameter.getId()!r} has no value")
+            name = self._claim(f"{reaction.getId()}_{parameter.getId()}")
+            local[parameter.getId()], self._starts[name] = name, parameter.getValue()
+        return self._formula(law, lambda id_: local.get(id_) or self._symbol(id_))
 
-        def side(counts: Counter[str]) -> str:
-            terms = ((count, self._names[id_]) for id_, count in counts.items() if id_ in changed)
-            return " + ".join(name if count == 1 else f"{count} {name}" for count, name in terms)
-
-        return {id_: " -> ".join(map(side, pair)) for id_, pair in sides.items()}, changed
-
-    def _counts(self, references: Any) -> Counter[str]:
-        counts: Counter[str] = Counter()
+    def _side(self, references: Any) -> dict[str, Value]:
+        counts: dict[str, list[Any]] = {}
         for reference in references:
             id_ = reference.getSpecies()
             if id_ not in self._species:
                 raise InputError(f"{id_!r} is not a species")
-            if id_ not in self._free:
-                continue
-            own_id = reference.getId()
-            if (
-                reference.isSetStoichiometryMath()
-                or own_id in self._rules
-                or own_id in self._assigned
-            ):
-                raise InputError(f"the stoichiometry of {id_!r} is a formula; give a whole number")
-            count = reference.getStoichiometry() / reference.getDenominator()
-            if not (count.is_integer() and 0 <= count <= MAX_STOICHIOMETRY):
-                raise InputError(
-                    f"the stoichiometry of {id_!r} is {'not set' if math.isnan(count) else count}. "
-                    f"An event moves a whole number of individuals, up to {MAX_STOICHIOMETRY}"
-                )
-            counts[id_] += int(count)
-        return +counts
+            if id_ in self._free:
+                counts.setdefault(self._names[id_], []).append(self._count(reference))
+        return {
+            name: " + ".join(map(str, parts)) if str in map(type, parts) else sum(parts)
+            for name, parts in counts.items()
+        }
 
-    def _events(self) -> dict[str, str]:
-        references = {r.getId(): r.getSpecies() for x in self._reactions for r in _references(x)}
-        events = {}
-        for index, event in enumerate(self._model.getListOfEvents()):
-            label = f"the event {event.getId()!r}" if event.isSetId() else f"event {index + 1}"
-            for id_ in (a.getVariable() for a in event.getListOfEventAssignments()):
-                if id_ in references:
-                    raise InputError(f"{label} changes the stoichiometry of {references[id_]!r}")
-                events[self._name(id_)] = label
-        return events
+    def _count(self, reference: Any) -> Value:
+        count: Value = reference.getStoichiometry() / reference.getDenominator()
+        if reference.isSetStoichiometryMath():
+            count = self._formula(reference.getStoichiometryMath(), self._symbol)
+        elif reference.isSetId() and reference.getLevel() > 2:
+            count = self._name(reference.getId())
+        species = self._species[reference.getSpecies()]
+        factor = species.getConversionFactor() or self._model.getConversionFactor()
+        return f"{count}*{self._name(factor)}" if factor and str(count) != "nan" else count
+
+    def _event(self, index: int, event: Any) -> Event:
+        label = f"the event {event.getId()!r}" if event.isSetId() else f"event {index + 1}"
+        parts = {part.getVariable(): part for part in event.getListOfEventAssignments()}
+        trigger, unread = event.getTrigger(), dict.fromkeys(map(self._name, parts), "0")
+        if trigger is None:
+            return Event(label, "0", "0", unread, True, True)
+        flags = trigger.getInitialValue(), trigger.getPersistent()
+        try:
+            delay = self._formula(event.getDelay(), self._symbol) if event.isSetDelay() else "0"
+            values = {self._name(k): self._set_by(v, k, "its value for") for k, v in parts.items()}
+            return Event(label, self._formula(trigger, self._symbol), delay, values, *flags)
+        except InputError as error:
+            return Event(label, "0", "0", unread, *flags, fault=str(error))

@@ -9,6 +9,8 @@ from .antimony import antimony_to_sbml
 
 # libsbml recurses on nested elements, and on the terms of a sum, which it nests.
 _MAX_NESTING = 2500
+# Uncertainties change no equation. A draw from a distribution is refused where a rate reads it.
+_DISTRIB = "/distrib/"
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 
 
@@ -49,7 +51,7 @@ def _screen(text: str) -> None:
             if name != "sbml":
                 refuse(f"this XML starts with <{name}>, not <sbml>")
             for key, value in attributes.items():
-                if key.endswith(" required") and value in ("true", "1"):
+                if key.endswith(" required") and value in ("true", "1") and _DISTRIB not in key:
                     refuse(f"the SBML package {key.split()[0]} is not supported. Export core SBML")
         elif namespace.endswith("MathML"):
             depths[-1] += 1

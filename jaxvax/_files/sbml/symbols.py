@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Iterable, Mapping
 
-from ..._model.expression import NAME, Expression
+from ..._model.expression import NAME, Expression, Node, is_sum
 from ..contents import Value
 
 # Neither the exponent of a number nor a function that is being called.
@@ -30,7 +30,7 @@ def substitute_all(values: Mapping[str, Value], texts: Mapping[str, str]) -> dic
 
 def reached(roots: Iterable[str], values: Mapping[str, Value]) -> set[str]:
     """The roots, the names that their formulas read, and so on."""
-    return _closure(roots, {name: names_read(value) for name, value in values.items()})
+    return closure(roots, {name: names_read(value) for name, value in values.items()})
 
 
 def readers(roots: Iterable[str], values: Mapping[str, Value]) -> set[str]:
@@ -39,10 +39,11 @@ def readers(roots: Iterable[str], values: Mapping[str, Value]) -> set[str]:
     for name, value in values.items():
         for other in names_read(value):
             read_by.setdefault(other, []).append(name)
-    return _closure(roots, read_by)
+    return closure(roots, read_by)
 
 
-def _closure(roots: Iterable[str], links: Mapping[str, Iterable[str]]) -> set[str]:
+def closure(roots: Iterable[str], links: Mapping[str, Iterable[str]]) -> set[str]:
+    """The roots, the names that they link to, and so on."""
     found, pending = set(), list(roots)
     while pending:
         name = pending.pop()
@@ -50,3 +51,23 @@ def _closure(roots: Iterable[str], links: Mapping[str, Iterable[str]]) -> set[st
             found.add(name)
             pending.extend(links.get(name, ()))
     return found
+
+
+@functools.lru_cache(maxsize=16384)
+def text_of(node: Node) -> str:
+    """A tree as a formula."""
+    kind, label, *children = node
+    if not children:
+        return label if kind == "name" else repr(label).removesuffix(".0")
+    if kind == "call":
+        return f"{label}({', '.join(map(text_of, children))})"
+    texts = [text_of(c) if _binding(c) > _binding(node) else f"({text_of(c)})" for c in children]
+    if is_sum(node) and label[0] == "-" and children[0] == ("number", 0.0):
+        label, texts = label[1:], [f"-{texts[1]}", *texts[2:]]
+    gap = " " * (_binding(node) < 2)
+    pairs = zip("^" if kind == "power" else label, texts[1:], strict=True)
+    return texts[0] + "".join(f"{gap}{sign}{gap}{text}" for sign, text in pairs)
+
+
+def _binding(node: Node) -> int:
+    return 1 if is_sum(node) else {"compare": 0, "chain": 2, "power": 3}.get(node[0], 4)
