@@ -29,9 +29,7 @@ _WORDS = {
 def check_positive(**values: Any) -> None:
     """Refuse a value that is neither None nor one positive number."""
     for name, value in values.items():
-        if value is not None and (
-            _shape(value) != () or value is True or not 0 < value < np.inf
-        ):
+        if value is not None and (_shape(value) != () or value is True or not 0 < value < np.inf):
             raise InputError(f"{name} must be a positive number, not {value!r}")
 
 
@@ -50,7 +48,7 @@ def typed(function: _Function) -> _Function:
     """
     if isinstance(function, type):
         function.__init__ = typed(function.__init__)
-        return function
+        return typing.cast(_Function, function)
     signature = inspect.signature(function)
     named = [p for p in signature.parameters.values() if not p.kind.name.startswith("VAR")]
 

@@ -82,8 +82,7 @@ def test_impossible_schedules_are_refused(make, message):
 
 def test_an_adjoint_that_solves_backwards_gives_the_closed_form():
     def infected(r0):
-        model = zoo.sis(2.0)
-        model = model.with_parameters(**{SIS_CONTACT: r0})
+        model = zoo.sis(2.0).with_parameters(R=r0)
         run = flow(model, [0.9, 0.1], [0.0, 0.0], [0.0, 1.0], adjoint=diffrax.BacksolveAdjoint())
         return run.x[-1, 1]
 

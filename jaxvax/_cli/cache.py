@@ -8,7 +8,7 @@ import platformdirs
 
 
 def cache_folder(*, disabled: bool) -> str | None:
-    """A folder that can be written, a remote one as JAX was given it, or None to run without a cache."""
+    """A folder that can be written, a remote one as it was given, or None for no cache."""
     if disabled or os.environ.get("JAXVAX_NO_CACHE", "0").lower() not in ("", "0", "false", "no"):
         return None
     try:
