@@ -13,11 +13,13 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from ._errors import InputError
+from ._types import Array, as_float
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _WORDS = {
     "float": "a number",
     "int": "a whole number",
+    "bool": "True or False",
     "str": "text",
     "NoneType": "None",
     "Callable": "a function",
@@ -38,6 +40,13 @@ def check_whole(name: str, value: Any, least: int, most: float = math.inf) -> No
     if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         allowed = f", {least} or more" if math.isinf(most) else f" from {least} to {most}"
         raise InputError(f"{name} must be a whole number{allowed}, not {value!r}")
+
+
+def as_numbers(value: Any) -> Array:
+    """A number or an array of them, traced or not, as float64."""
+    if _shape(value) is None:
+        raise InputError(f"expected a number or an array of numbers, not {reprlib.repr(value)}")
+    return as_float(value)
 
 
 def typed(function: _Function) -> _Function:
@@ -73,7 +82,7 @@ def _fits(value: Any, hint: Any) -> bool:
     kind, parts = typing.get_origin(hint) or hint, typing.get_args(hint)
     if kind in (typing.Union, types.UnionType):
         return any(_fits(value, part) for part in parts)
-    if kind in (float, int):
+    if kind in (float, int, bool):
         return _shape(value) == ()
     if hasattr(kind, "dtypes"):  # An array of jaxtyping.
         return _shape(value) is not None

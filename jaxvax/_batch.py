@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, PartitionSpec
 
+from ._arguments import typed
 from ._errors import InputError
 
 
+@typed
 def batch(function: Callable[..., Any], *, width: int | None = None) -> Callable[..., Any]:
     """`function` mapped over the leading axis of its arguments, compiled and sharded.
 

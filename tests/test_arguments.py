@@ -15,7 +15,8 @@ SIS = {
     "parameters": {"N": 50},
     "controls": ["u"],
 }
-STATE = {"model": zoo.sis(2.0), "x": [0.5, 0.5], "p": [0.0, 0.0]}
+MODEL = {"model": zoo.sis(2.0)}
+STATE = {**MODEL, "x": [0.5, 0.5], "p": [0.0, 0.0]}
 CALLS = {
     Model: SIS,
     jaxvax.Reaction: {"equation": "I -> S", "rate": "I"},
@@ -24,6 +25,20 @@ CALLS = {
     jaxvax.Robust: {"parameters": [{"R": 2}]},
     jaxvax.hamiltonian: STATE,
     jaxvax.flow: {**STATE, "ts": [0.0, 1.0]},
+    jaxvax.Schedule: {"period": 1.0},
+    jaxvax.Steps: {"rates": [1, 2]},
+    jaxvax.Gaussian: {"mean": 1, "intensity": 1},
+    jaxvax.Constraint: {"name": "a", "function": min, "limit": 1},
+    jaxvax.batch: {"function": min},
+    jaxvax.states: MODEL,
+    jaxvax.barrier: MODEL,
+    jaxvax.optimize: {**MODEL, "budget": Budget(period=1, mean_rate=0.1)},
+    jaxvax.descent: {**MODEL, "budget": Budget(period=1, mean_rate=0.1)},
+    jaxvax.response: MODEL,
+    jaxvax.extinction_factor: {**MODEL, "noise": jaxvax.Poisson(1, 0.1)},
+    jaxvax.lifetime: MODEL,
+    jaxvax.last_stretches: MODEL,
+    jaxvax.load_result: {"path": "absent.nc"},
     jaxvax.load: {"path": zoo.EXAMPLES / "svir.toml"},
 }
 WRONG = [object(), [object()], {"u": object()}, {1: 2}, [[1, 2], [3]], 1j, b"x"]
@@ -35,7 +50,15 @@ def test_wrong_types_are_refused(function):
     for name in names:
         for value in WRONG:
             with pytest.raises(InputError):
-                function(**{**CALLS[function], name: value})
+                made = function(**{**CALLS[function], name: value})
+                if name == "rate" and isinstance(made, jaxvax.Schedule):
+                    jaxvax.states(MODEL["model"], made)  # Only a model knows its controls.
+
+
+@pytest.mark.parametrize("value", WRONG, ids=range(len(WRONG)))
+def test_the_parts_of_a_schedule_take_only_numbers(value):
+    with pytest.raises(InputError, match="expected a number"):
+        jaxvax.Pulse(value, 1.0)
 
 
 def test_the_message_names_the_argument_and_its_type():

@@ -90,4 +90,4 @@ def test_an_adjoint_that_solves_backwards_gives_the_closed_form():
         level = 1 - 1 / r0
         return level / (1 + (level / 0.1 - 1) * jax.numpy.exp(1 - r0))
 
-    assert jax.grad(infected)(2.0) == pytest.approx(jax.grad(logistic)(2.0), rel=1e-6)
+    assert jax.grad(infected)(2.0) == pytest.approx(float(jax.grad(logistic)(2.0)), rel=1e-6)

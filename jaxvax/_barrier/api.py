@@ -7,6 +7,7 @@ import diffrax
 import jax
 import numpy as np
 
+from .._arguments import typed
 from .._attractors.states import checked_drive, dose_rates, free_orbit, mean_counts
 from .._attractors.survey import Attractors, survey
 from .._dynamics.scheme import checked_solver
@@ -22,6 +23,7 @@ from .warm import warm_path
 from .warm_start import WarmStart, round_sizes
 
 
+@typed
 def barrier(
     model: Model,
     schedule: Schedule | None = None,

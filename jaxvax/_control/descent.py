@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from .._arguments import check_whole
+from .._arguments import check_whole, typed
 from .._errors import InputError, SolveError
 from .._model.budget import Budget
 from .._model.model import Model
@@ -86,6 +86,7 @@ class Descent(eqx.Module):
         )
 
 
+@typed
 def descent(
     model: Model,
     budget: Budget,

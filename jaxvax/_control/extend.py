@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Float
 
+from .._arguments import typed
 from .._model.schedule import Schedule
 from .._types import Array, Scalar, pytree
 
@@ -41,6 +42,7 @@ Objective = Callable[[Scalar, Schedule, Orbit], Scalar]
 """`objective(action, schedule, orbit)`: the number to minimise."""
 
 
+@typed
 @dataclasses.dataclass(frozen=True)
 class Constraint:
     """`function(schedule, orbit) <= limit`, kept by an augmented Lagrangian.

@@ -6,7 +6,7 @@ from typing import Any
 
 import optax
 
-from .._arguments import check_whole
+from .._arguments import check_whole, typed
 from .._errors import InputError
 from .._model.budget import Budget
 from .._model.model import Model
@@ -22,6 +22,7 @@ from .task import Task
 _MOST_STARTS = 1000
 
 
+@typed
 def optimize(
     model: Model,
     budget: Budget,

@@ -7,9 +7,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from .._arguments import as_numbers, typed
 from .._errors import InputError
 from .._limits import MAX_EVENTS
-from .._types import Array, Scalar, as_float, is_traced, namespace
+from .._types import Array, Scalar, is_traced, namespace
 from .expression import Expression
 
 
@@ -33,8 +34,8 @@ class Pulse(eqx.Module):
         control: Which control, if the model has several.
     """
 
-    at: Scalar = eqx.field(converter=as_float)
-    strength: Scalar = eqx.field(converter=as_float)
+    at: Scalar = eqx.field(converter=as_numbers)
+    strength: Scalar = eqx.field(converter=as_numbers)
     control: str | None = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
@@ -52,9 +53,9 @@ class Campaign(eqx.Module):
         control: Which control, if the model has several.
     """
 
-    start: Scalar = eqx.field(converter=as_float)
-    length: Scalar = eqx.field(converter=as_float)
-    rate: Scalar = eqx.field(converter=as_float)
+    start: Scalar = eqx.field(converter=as_numbers)
+    length: Scalar = eqx.field(converter=as_numbers)
+    rate: Scalar = eqx.field(converter=as_numbers)
     control: str | None = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
@@ -78,9 +79,10 @@ class Steps(eqx.Module):
     edges: Float[Array, " cells"] | None
     control: str | None = eqx.field(static=True)
 
+    @typed
     def __init__(self, rates: Any, edges: Any = None, control: str | None = None) -> None:
-        self.rates, self.control = as_float(rates), control
-        self.edges = None if edges is None else as_float(edges)
+        self.rates, self.control = as_numbers(rates), control
+        self.edges = None if edges is None else as_numbers(edges)
         if self.rates.ndim != 1 or not len(self.rates):
             raise InputError("steps need a vector of rates")
         _require(self.rates, "the rates of steps", least=0)
@@ -119,8 +121,8 @@ class Poisson(eqx.Module):
         control: Which control, if the model has several.
     """
 
-    frequency: Scalar = eqx.field(converter=as_float)
-    strength: Scalar = eqx.field(converter=as_float)
+    frequency: Scalar = eqx.field(converter=as_numbers)
+    strength: Scalar = eqx.field(converter=as_numbers)
     control: str | None = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
@@ -159,6 +161,7 @@ class Schedule(eqx.Module):
     steps: tuple[Steps, ...]
     poisson: Poisson | None
 
+    @typed
     def __init__(
         self,
         period: Scalar | None = None,
@@ -169,7 +172,7 @@ class Schedule(eqx.Module):
         steps: Steps | Sequence[Steps] = (),
         poisson: Poisson | None = None,
     ) -> None:
-        self.period = None if period is None else as_float(period)
+        self.period = None if period is None else as_numbers(period)
         self.pulses, self.campaigns = tuple(pulses), tuple(campaigns)
         self.steps, self.poisson = (steps,) if isinstance(steps, Steps) else tuple(steps), poisson
         by_name = isinstance(rate, Mapping)
@@ -227,8 +230,8 @@ def _as_rate(rate: Any) -> Any:
         return rate
     if isinstance(rate, str):
         return Formulated(Expression.parse(rate))
-    _require(as_float(rate), "the rate", least=0)
-    return as_float(rate)
+    _require(as_numbers(rate), "the rate", least=0)
+    return as_numbers(rate)
 
 
 def _rate_text(rate: Any) -> float | str:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.signal
 from jaxtyping import Complex, Float
 
-from .._arguments import check_positive
+from .._arguments import check_positive, typed
 from .._barrier.cold import size_warnings
 from .._errors import InputError, SolveError
 from .._model.checks import implied_caps
@@ -31,6 +31,7 @@ Functional = Callable[[Float[np.ndarray, " times"], Complex[np.ndarray, " times"
 """(t, k) -> ln <exp(i integral of k(t) u(t) dt)>, for k given at evenly spaced times."""
 
 
+@typed
 @dataclasses.dataclass(frozen=True)
 class Gaussian:
     """A control that is stationary Gaussian noise, for `extinction_factor`.
@@ -97,6 +98,7 @@ class _Parts(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
+@typed
 def extinction_factor(
     model: Model | Response,
     noise: Poisson | Gaussian | Functional,

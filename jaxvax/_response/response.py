@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .._arguments import check_positive, check_whole
+from .._arguments import check_positive, check_whole, typed
 from .._attractors.states import checked_drive
 from .._barrier.cold import size_warnings
 from .._errors import InputError
@@ -191,6 +191,7 @@ class Response:
         return summarise(f"Linear response: {self.status}", rows, self.warnings)
 
 
+@typed
 def response(model: Model, period: float | None = None, *, control: str | None = None) -> Response:
     """The first-order effect of vaccination on the action, from one unvaccinated path.
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments import typed
 from .._atomic import PathLike, write_atomically
 from .._errors import InputError, located
 from .._files.study import Study, schedule_from_table, study_from_document
@@ -50,6 +51,7 @@ class StoredResult:
         return summarise(title, rows, self.figures.get("warnings", ()))
 
 
+@typed
 def save_result(result: Any, path: PathLike, *, study: Study | None = None) -> None:
     """Write a result as NetCDF-4. The file is replaced in one step, or not at all.
 
@@ -64,6 +66,7 @@ def save_result(result: Any, path: PathLike, *, study: Study | None = None) -> N
     write_atomically(path, result_contents(result, study).to_bytes())
 
 
+@typed
 def load_result(path: PathLike) -> StoredResult:
     """Read a file of `save_result`, of `sweep` or of a command's `-o`, and close it.
 

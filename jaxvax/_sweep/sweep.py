@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arguments import check_whole
+from .._arguments import check_whole, typed
 from .._atomic import PathLike, check_writable, write_atomically
 from .._errors import InputError, suggest
 from .._files.study import Study
@@ -32,6 +32,7 @@ _FEW = 32
 """Below this many points, full searches cost less than compiling the warm solve."""
 
 
+@typed
 def sweep(
     study: Study,
     vary: Mapping[str, Any],
