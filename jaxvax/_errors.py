@@ -36,7 +36,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists them if none is near."""
     known = list(known)
     by_case = {k.lower(): k for k in known}
-    near = difflib.get_close_matches(name.lower(), by_case, n=1)
+    near = difflib.get_close_matches(str(name).lower(), by_case, n=1)
     if near:
         return f"Did you mean {by_case[near[0]]!r}?"
     listed = ", ".join(known[:20]) + (", ..." if len(known) > 20 else "")
