@@ -1,7 +1,7 @@
 """Stated limits on input. Each lies above real use; past it the refusal is quick."""
 
 MAX_SPECIES = 1000
-MAX_REACTIONS = 2000
+MAX_REACTIONS = 5000
 MAX_NAMES = 5000
 """Parameters, and definitions, in one file."""
 MAX_ENTRIES = 50_000

@@ -338,7 +338,7 @@ def test_a_mesh_past_the_limit_is_refused():
     ("text", "message"),
     [
         ("\n".join(f"I -> X{i} ; I" for i in range(MAX_SPECIES)), f"at most {MAX_SPECIES} species"),
-        ("I -> ; I\n" * (MAX_REACTIONS + 1), "1 to 2000 reactions"),
+        ("I -> ; I\n" * (MAX_REACTIONS + 1), f"1 to {MAX_REACTIONS} reactions"),
         ("I -> ; " + "exp(" * 70 + "I" + ")" * 70, "at most 60 deep"),
     ],
     ids=["species", "reactions", "depth"],

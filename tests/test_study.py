@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from manual import ROOT, blocks
 
 import jaxvax
 from jaxvax import Budget, InputError, Robust
+from jaxvax._files.samples import read_samples
 from jaxvax._files.study import schedule_from_table, study_from_document
 from jaxvax._limits import MAX_FILE_BYTES
 
@@ -267,3 +269,16 @@ def test_a_study_with_imports_loads(small):
     study = small('model.reactions=["S + I -> 2 I ; contact*S*(I + 1)/N", "I -> S ; I"]')
     with pytest.raises(InputError, match="influx of infected"):
         jaxvax.states(study.model)
+
+
+def test_the_manual_s_study_in_groups(tmp_path):
+    (tmp_path / "study.toml").write_text(blocks(ROOT / "docs" / "study-file.md", "toml")[1])
+    model = jaxvax.load(tmp_path / "study.toml", ["size[north]=900"]).model
+    assert model.infected == ("I_north", "I_south")
+    assert (model.parameters["N"], model.parameters["mixing_north_south"]) == (1900, 0.1)
+
+
+def test_samples_may_have_notes_but_no_unknown_numbers():
+    assert read_samples("draw,beta,remark\n0,78.5,checked", ["beta"]) == [{"beta": 78.5}]
+    with pytest.raises(InputError, match="unknown parameter 'gama'"):
+        read_samples("beta,gama\n78.5,2.5", ["beta", "gamma"])

@@ -32,7 +32,9 @@ def read_samples(text: str, known: Collection[str]) -> list[dict[str, float]]:
             raise InputError(f"line {header.line}: two columns give {name}")
         if name is not None:
             columns[name] = index
-        elif not _BOOKKEEPING.fullmatch(cell.casefold()):
+        elif not _BOOKKEEPING.fullmatch(cell.casefold()) and any(
+            NUMBER.fullmatch(row.cell(index)) for row in rows
+        ):
             raise InputError(
                 f"line {header.line}: unknown parameter {cell!r}. {suggest(cell, known)}"
             )
