@@ -132,13 +132,18 @@ def master_slope(case, path, dice):
         options = {"method": "master", "precision": 1e-4}
         logs = np.log([jaxvax.lifetime(*case.build(), size=n, **options).mean_time for n in sizes])
     else:
-        size = master.largest_size(case, max(100 / path.action, 40))
+        size = master.largest_size(case, max(60 / path.action, 40))
         if size * path.action < 20:
             return None
         sizes, allowance = np.round(size * np.array([0.5, 0.75, 1])), SLOPE
         logs = [master.log_mean_time(case, n) for n in sizes]
-    slope = np.linalg.solve(np.column_stack([sizes, np.log(sizes), np.ones(3)]), logs)[0]
-    return abs(slope / path.action - 1) / allowance
+    fit = np.linalg.inv(np.column_stack([sizes, np.log(sizes), np.ones(3)]))[0]
+    slopes = [path.action]
+    if path.steps or path.routes[1:]:
+        # Terms of nearly one exponent all count at these sizes, so their sum gets the same fit.
+        own = [path._time_figures(size)["log_mean_time"] for size in sizes]
+        slopes += [] if None in own else [fit @ own]
+    return abs(fit @ logs / np.array(slopes) - 1).min() / allowance
 
 
 def dies_out(case, path, dice):

@@ -32,12 +32,12 @@ def largest_size(case, size):
 
 
 def log_mean_time(case, size):
-    """The logarithm of the mean time from the coarse state where it is longest."""
+    """The logarithm of the inverse of the long-run extinction rate."""
     shape = lattice(case, size)
     counts = np.indices(shape).reshape(len(shape), -1)
     jumps, names = _jumps(case, size, counts, shape), list(case.family.box(**case.values))
     alive = counts[np.isin(names, case.family.infected.split())].any(axis=0)
-    coarse = (counts % (shape[:, None] // _COARSE + 1) == 1).all(axis=0) & alive
+    coarse = (counts % (shape[:, None] // _COARSE + 1) == 0).all(axis=0) & alive
     fine, loss = alive & ~coarse, jumps @ ~alive
     within = scipy.sparse.diags_array(jumps.sum(axis=1)[fine]) - jumps[fine][:, fine]
     factors = scipy.sparse.linalg.splu(within.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
@@ -47,12 +47,15 @@ def log_mean_time(case, size):
         return np.column_stack([jumps[rows][:, coarse].toarray(), loss[rows], np.ones(rows.sum())])
 
     table = outcomes(coarse) + jumps[coarse][:, fine] @ factors.solve(outcomes(fine))
+    count = len(table)
+    table = np.column_stack([table[:, :-1], np.diag(table[:, -1])])
     for state, row in enumerate(table):
         row[state] = 0.0
-        row /= row[:-1].sum()
+        row /= row[: count + 1].sum()
         table += np.outer(table[:, state], row)
         table[:, state] = 0.0
-    return float(np.log(table[:, -1].max()))
+    # What is left is the time spent about each coarse state, from each.
+    return float(np.log(abs(np.linalg.eigvals(table[:, count + 1 :])).max()))
 
 
 def _jumps(case, size, counts, shape):

@@ -36,7 +36,7 @@ def with_segments(factor):
         [np.argmin(abs(path.mesh.grid - start.path.mesh.offset[item])), coordinate]
     )
     start = dataclasses.replace(start, path=path, condition=condition)
-    guess = dataclasses.replace(problem.guess, _start=start)
+    guess = dataclasses.replace(problem.guess, _starts=(start,))
     solve = jax.jit(
         lambda beta: jaxvax.barrier(problem.model.with_parameters(beta=beta), guess=guess).action
     )

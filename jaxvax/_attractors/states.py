@@ -175,7 +175,10 @@ def check_continuous(attractors: Attractors) -> None:
         share = np.exp(-depth)
         x = share * endemic + (1 - share) * healthy
         x[:k] = share * endemic[:k]
-        return system.probe.rates(system.expand(x), orbit.t[0], attractors.field.u).given
+        x = system.expand(x)
+        # A species that follows from a total is 0 only to the rounding of the others.
+        x[list(system.reduction.tied)] *= x[list(system.reduction.tied)] > 1e-12 * x.max()
+        return system.probe.rates(x, orbit.t[0], attractors.field.u).given
 
     jump = find_jump(rates, np.linspace(-0.3, 12, 251))
     if jump is not None:

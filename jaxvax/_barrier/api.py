@@ -17,7 +17,7 @@ from .._model.schedule import Schedule
 from .._status import Status
 from .._types import is_traced
 from .cold import Found, path_warnings, size_warnings, solve_cold
-from .mean_time import Rate, attractor_scales
+from .mean_time import Rate, orbit_scales
 from .path import Path
 from .warm import warm_path
 from .warm_start import WarmStart, round_sizes
@@ -88,7 +88,9 @@ def as_path(model: Model, found: Found) -> Path:
         start = WarmStart.of(path, passage.goal, found.tolerance, sizes)
         extras = {"period": np.float64(passage.period), "correction": np.float64(correction)}
         starts.append(dataclasses.replace(start, **extras))
-        rates.append(Rate(action, error, exact, **attractor_scales(path.origin.orbit)))
+        rates.append(
+            Rate(action, error, exact, **orbit_scales(path.origin.orbit, passage.goal.saddle))
+        )
     return Path(
         action=np.asarray(found.action),
         error=np.asarray(found.error),

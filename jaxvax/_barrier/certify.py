@@ -56,7 +56,7 @@ def _counts(path: Candidate, found: Fluctuations) -> np.ndarray:
     falling = (ends < -_ROUNDING * np.median(abs(ends))).sum()
     # At a saddle the end may not move across the boundary of the basin.
     falling -= held.to_saddle and held.end_variance(found) < 0
-    return np.append(conjugate_points(held.variation, found, present), max(falling, 0))
+    return np.append(conjugate_points(held.weighted, found, present), max(falling, 0))
 
 
 def _downhill(path: Candidate) -> Float[np.ndarray, "state nodes"]:

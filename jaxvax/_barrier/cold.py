@@ -123,8 +123,9 @@ def _routes(model: Model, attractors: Attractors, tolerance: float, solver: Any)
 
 
 def _is_above(place: Attractors, places: list[Attractors]) -> bool:
-    """Whether another attractor has fewer infected. One species must then pass through it."""
-    levels = [each.attractor.prevalence.mean() for each in (place, *places) if each.attractor]
+    """Whether the one species has a lower attractor, which it must pass through."""
+    alike = [p for p in places if p.field.system.reduction == place.field.system.reduction]
+    levels = [each.attractor.prevalence.mean() for each in (place, *alike) if each.attractor]
     return min(levels) < levels[0]
 
 

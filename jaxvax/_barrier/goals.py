@@ -148,8 +148,14 @@ class Crossing(Goal):
         return depth > _COMMITTED_DEPTH
 
     def extended(self, path: Candidate, extra: float, step: float) -> Candidate:
-        end, fill = path.trajectory.layout.clock[-1], self.orbit.sample_cyclic
-        longer = ended_later(path, self.length(extra), step, lambda _, clock: fill(clock - end))
+        run, extra = path.trajectory, self.length(extra)
+        end, gap = run.layout.clock[-1], run.z[:, -1:] - self.orbit.z[:, :1]
+        gap[run.system.size :] = 0.0
+
+        def fill(past: np.ndarray, clock: np.ndarray) -> np.ndarray:
+            return self.orbit.sample_cyclic(clock - end) + gap * (1 - past / extra) ** 2
+
+        longer = ended_later(path, extra, step, fill)
         return longer.replace(terminal=self.target(path.trajectory.z[:, -1], np.inf))
 
     def length(self, least: float) -> float:

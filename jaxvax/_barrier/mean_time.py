@@ -2,7 +2,7 @@
 
 The formula is the first term of an expansion in 1/N. Its relative error is estimated as
 
-    a / (N s) + b / (the fewest infected on the attractor) + c (rate exp(N s) / (2 gamma N s))^2
+    a / (N s) + b / (the fewest infected) + c (rate exp(N s) / (2 gamma N s))^2
 
 The last term compares the rate with Kramers' limit for weak damping gamma, which no rate can pass.
 It grows where a barely damped disease can time its outbreaks freely, so that fluctuations about one
@@ -43,7 +43,7 @@ class Rate(NamedTuple):
     error: Scalar
     prefactor: Prefactor
     trough: Scalar
-    """The least share of infected on its attractor."""
+    """The least share of infected on its attractor, or on the saddle that it crosses."""
     damping: Scalar
     """The decay of its oscillations, per unit time; infinite if it has none."""
 
@@ -54,10 +54,11 @@ def log_mean_time(network: Network, rates: Sequence[Rate], size: Scalar) -> Scal
     return network.log_time([rate.action for rate in rates], logs)
 
 
-def attractor_scales(orbit: Trajectory) -> dict[str, float]:
+def orbit_scales(orbit: Trajectory, saddle: Trajectory | None) -> dict[str, float]:
     """The `trough` and the `damping` of a `Rate`."""
     damping = -growth_rate(orbit) if Origin.of(orbit).quality > 1 else np.inf
-    return {"trough": float(orbit.prevalence.min()), "damping": damping}
+    trough = min(each.prevalence.min() for each in (orbit, saddle) if each is not None)
+    return {"trough": float(trough), "damping": damping}
 
 
 def time_figures(network: Network, rates: Sequence[Rate], size: float) -> dict[str, Any]:

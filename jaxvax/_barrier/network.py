@@ -37,6 +37,18 @@ class Network:
         edges, ends = (tuple(each[i] for i in chosen) for each in (self.edges, self.ends))
         return Network(edges, ends, self.places)
 
+    def steps_to(self, place: int, actions: Sequence[float]) -> list[int]:
+        """The paths among the attractors on the cheapest way from the endemic one to `place`."""
+        ways: dict[int, tuple[float, set[int]]] = {0: (0.0, {0})}
+        for (source, target), action in list(zip(self.edges, actions, strict=True)) * len(
+            self.places
+        ):
+            if target is not None and source in ways:
+                cost, passed = ways[source]
+                if target not in ways or cost + action < ways[target][0]:
+                    ways[target] = cost + action, passed | {target}
+        return [i for i, edge in enumerate(self.edges) if set(edge) <= ways[place][1]]
+
     @functools.cached_property
     def _mortal(self) -> set[int | None]:
         """The places from which the paths lead to extinction."""

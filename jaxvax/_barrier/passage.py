@@ -14,7 +14,7 @@ from .candidate import ROUGH, TIGHT, Candidate, Origin, solve
 from .certify import lower_path, morse_index
 from .goals import Extinction, Goal
 from .phases import distinct
-from .prefactor import Prefactor, prefactor
+from .prefactor import Prefactor, pair_term, prefactor
 from .refine import Refined, refine
 from .search import search
 from .window import with_start
@@ -67,7 +67,8 @@ class Passage:
         pairs = zip(self.rough[1:], excesses, strict=True)
         others = [self._prefactor(p).log_rate(excess, size) - own for p, excess in pairs]
         total = np.logaddexp.reduce([0.0, *filter(np.isfinite, others)])
-        return found._replace(log_factor=found.log_factor + total - np.log(len(self.rough)))
+        total += pair_term(path.trajectory) - np.log(len(self.rough))
+        return found._replace(log_factor=found.log_factor + total)
 
     def _prefactor(self, path: Candidate) -> Prefactor:
         return prefactor(path.held, path.origin.plane, self.period * path.trajectory.drive.period)

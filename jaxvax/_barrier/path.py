@@ -18,7 +18,7 @@ from .._status import Status
 from .._summary import finite_or_none, show_mean_time, summarise
 from .._types import Scalar, is_traced, namespace, on_host
 from .follow import Linearised
-from .mean_time import Rate, attractor_scales, log_mean_time, no_time, time_figures, warm_prefactor
+from .mean_time import Rate, log_mean_time, no_time, orbit_scales, time_figures, warm_prefactor
 from .network import Network
 from .warm_start import WarmStart
 
@@ -93,16 +93,22 @@ class Path(eqx.Module):
 
     @property
     def routes(self) -> list[dict[str, Any]]:
-        """The ways to extinction that were found, least first: each one's `action` and `end`."""
-        network, actions, routes = self._network, self._actions(), []
-        steps = [i for i, (_, target) in enumerate(network.edges) if target is not None]
-        for last in sorted(set(range(len(actions))) - set(steps)):
-            chosen, source = [*steps, last], network.edges[last][0]
-            if network.only(chosen).is_complete:
+        """The ways to extinction that were found: each one's `action` and `end`.
+
+        The first sets the action. Each rival has the exponent that it would have by itself.
+        """
+        network, actions = self._network, self._actions()
+        weights, ranked = network.weights(actions) if actions else (), []
+        for last, (source, target) in enumerate(network.edges):
+            if target is None:
+                chosen = [*network.steps_to(source, actions), last]
                 action = float(network.only(chosen).action([actions[i] for i in chosen]))
                 way = f", by way of {network.places[source]}" if source else ""
-                routes.append({"action": action, "end": network.ends[last] + way})
-        return sorted(routes, key=lambda route: round(route["action"] / float(self.action), 7))
+                ranked.append((weights[last] <= 0, action, network.ends[last] + way))
+        return [
+            {"action": action if place else float(self.action), "end": end}
+            for place, (_, action, end) in enumerate(sorted(ranked))
+        ]
 
     @property
     def steps(self) -> list[dict[str, Any]]:
@@ -230,7 +236,7 @@ class Path(eqx.Module):
         if not (host._starts and host.status.ok):
             return no_time("No disease is endemic, so none dies out by a rare fluctuation.")
         rates = host._rates or [
-            on_host(rate)._replace(**attractor_scales(start.orbit))
+            on_host(rate)._replace(**orbit_scales(start.orbit, start.saddle))
             for rate, start in zip(host._all_rates(), host._starts, strict=True)
         ]
         return time_figures(host._network, rates, size or float(host._model.parameters["N"]))

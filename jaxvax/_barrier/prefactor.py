@@ -12,17 +12,25 @@ A path that ends at a saddle must also cross it. That takes the further factor 1
 p) at the last node, which gives the Eyring-Kramers law. These functions serve NumPy and JAX.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
 from jaxtyping import Float
 
+from .._attractors.passive import gauss_times
 from .._bvp.fluctuations import Fluctuations, fluctuations, response
+from .._bvp.trajectory import Trajectory
 from .._bvp.variational import Variation
 from .._dynamics.hamiltonian import System
+from .._dynamics.mesh import GAUSS_WEIGHTS
 from .._types import Array, Scalar, namespace
+
+_ONE_PERSON = 1e-6
+"""The share of N at which rates are differenced for their term in 1/N."""
 
 
 class Prefactor(NamedTuple):
@@ -60,16 +68,37 @@ class Held(NamedTuple):
         return where * xp.exp(-xp.asarray(self.z)[self.coordinate, self.node])
 
     @property
+    def last(self) -> Scalar:
+        """The node at which the fluctuations end.
+
+        A path is made to end exactly at its saddle, which turns its last momenta off the normal.
+        """
+        xp, count = namespace(self), self.z.shape[1]
+        if not self.to_saddle:
+            return count - 1
+        size = abs(self.z[self.system.size :]).max(axis=0)
+        return xp.where(size >= size[-1] ** 0.75 * size.max() ** 0.25, np.arange(count), 0).max()
+
+    @property
     def weighted(self) -> Variation:
-        """The maps, with the jump in dp that the weight makes."""
-        xp, n, blocks = namespace(self), self.system.size, self.variation.blocks
+        """The maps up to there, with the jump in dp that the weight makes."""
+        xp, n, (blocks, log_volume, advance) = namespace(self), self.system.size, self.variation
         jump = self.action * self.kicks[..., None] * blocks[:, :n]
-        return self.variation._replace(blocks=blocks + xp.pad(jump, ((0, 0), (n, 0), (0, 0))))
+        blocks, counts = blocks + xp.pad(jump, ((0, 0), (n, 0), (0, 0))), np.arange(len(blocks))
+        counts = counts < self.last
+        blocks = xp.where(counts[:, None, None], blocks, np.eye(2 * n))
+        return Variation(blocks, log_volume * counts, advance * counts[:, None])
+
+    @property
+    def end(self) -> tuple[Float[Array, " kept"], Float[Array, " kept"]]:
+        """p at that node, and the same as a force on y."""
+        z = namespace(self).asarray(self.z)[:, self.last]
+        return z[self.system.size :], z[self.system.size :] * self.system.stretch(z)
 
     def end_variance(self, found: Fluctuations) -> Scalar:
-        """p . C p at the last node."""
-        p = self.z[self.system.size :, -1]
-        return p * self.system.stretch(self.z[:, -1]) @ found.planes[-1] @ p
+        """p . C p there."""
+        p, force = self.end
+        return force @ found.planes[-1] @ p
 
 
 def prefactor(path: Held, plane: Float[Array, "kept kept"], period: Scalar) -> Prefactor:
@@ -81,8 +110,8 @@ def prefactor(path: Held, plane: Float[Array, "kept kept"], period: Scalar) -> P
     found, end = fluctuations(variation, plane), np.zeros((n, n))
     log_factor = found.log_amplitude
     if path.to_saddle:
-        p, variance = path.z[n:, -1], path.end_variance(found)
-        end = -xp.outer(p, p * path.system.stretch(path.z[:, -1])) / variance
+        variance = path.end_variance(found)
+        end = -xp.outer(*path.end) / variance
         log_factor -= xp.log(2 * np.pi * abs(variance)) / 2
     # A unit force on l moves it by 1 / (k + s_ll), and a shift t changes the integral of p . dx
     # over time by s t.
@@ -93,3 +122,28 @@ def prefactor(path: Held, plane: Float[Array, "kept kept"], period: Scalar) -> P
     log_factor += xp.log(speed) - xp.log(2 * np.pi * compliance) / 2
     amplitude = curvature * (speed * period / (2 * np.pi)) ** 2
     return Prefactor(log_factor, 0.0 if path.to_saddle else 0.5, amplitude)
+
+
+def pair_term(path: Trajectory) -> float:
+    """What rates such as X (X - 1) add to the logarithm of the rate.
+
+    They are N w + w1, and to first order w1 adds the integral of its own Hamiltonian.
+    """
+    system, (_, h, dose), inner = path.system, path.layout.segments, path.flow.inner
+    network = system.reduction.network
+    if not network.counts_pairs:
+        return 0.0
+
+    @functools.partial(jax.vmap, in_axes=-1)
+    def w1(x: Array, t: Scalar, u: Array) -> Array:
+        def rates(share: Scalar) -> Array:
+            return jnp.stack(network.rates(list(x), t, list(u), system.theta, 1 / share))
+
+        return (rates(_ONE_PERSON) - rates(-_ONE_PERSON)) / (2 * _ONE_PERSON)
+
+    z, u = (np.concatenate(list(a), axis=1) for a in (inner, dose))
+    point = system.expand(system.to_x(z)), gauss_times(path).ravel()
+    base, dosed = (np.asarray(jax.jit(w1)(*point, each)).T for each in (0 * u, u))
+    events = np.tile(h, len(inner)) * base + dosed - base
+    terms = np.nan_to_num(events * np.expm1(system.reduction.change @ z[system.size :]))
+    return float(GAUSS_WEIGHTS @ terms.sum(axis=0).reshape(len(inner), -1).sum(axis=1))

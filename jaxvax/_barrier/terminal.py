@@ -20,9 +20,17 @@ from .._bvp.newton import Settings
 from .._bvp.trajectory import Trajectory
 from .candidate import LOOSE, Candidate, Origin, is_genuine, solve
 from .goals import Crossing, Extinction, Goal
-from .proximal import descend, regularised
+from .proximal import descend, regularised, settled
 from .tail import with_tail
-from .window import halved, mesh_errors, rebalanced, with_condition, with_start
+from .window import (
+    halved,
+    mesh_errors,
+    rebalanced,
+    started_earlier,
+    typical_step,
+    with_condition,
+    with_start,
+)
 
 _COARSE = 3e-4
 """The tolerance of a first path: enough to tell strongly forced branches apart."""
@@ -39,8 +47,10 @@ _MOST_DESCENTS = 12, 3
 _OSCILLATING, _FLAT = 15, 40
 """Qualities of the attractor. Past the first, steps reparametrise time. Past the second, the action
 is flat to rounding in the times of the early outbreaks."""
-_NEAR = 0.9
-"""An approach to a saddle goes this share of the way, in depth."""
+_CRAMPED, _MOST_DOUBLINGS = 0.1, 5
+"""A leg that leaves this share of the action before the window is redone on one twice as long."""
+_NEAR, _DRIFTING = 0.9, 0.01
+"""An approach to a saddle ends at this share of its depth, or of the largest momentum."""
 _FEW_SEGMENTS = 32
 """So few cost no less than twice as many, and shorter segments widen Newton's basin."""
 _log = logging.getLogger(__name__)
@@ -54,7 +64,7 @@ def first_path(origin: Origin, goal: Goal, end: float, ceiling: float) -> Candid
     rest = _at_rest(origin, goal, end)
     path = lowered(rest, goal, ceiling)
     if path is None and isinstance(goal, Crossing) and (near := _approach(rest, goal, ceiling)):
-        path = lowered(near, goal, ceiling)
+        path = _drifted(near, goal) or lowered(near, goal, ceiling)
     _log.debug("ending at phase %.3f: %s", end, path and f"s = {path.action:.6e}")
     return path
 
@@ -77,8 +87,18 @@ def _approach(path: Candidate, goal: Crossing, ceiling: float) -> Candidate | No
     weights, k = goal.normal, len(goal.normal)
     high, low = (weights @ np.exp(z[:k, 0]) for z in (path.origin.orbit.z, goal.orbit.z))
     deepest = _NEAR * np.log(high / low)
-    legs = _lowerings(path, Extinction(weights, bounded=True), ceiling, deepest)
-    return next((near for near, depth in legs if depth >= deepest - _LEAST_STRIDE), None)
+    for near, depth in _lowerings(path, Extinction(weights, bounded=True), ceiling, deepest):
+        momenta = abs(near.trajectory.z[near.trajectory.system.size :])
+        if depth >= deepest - _LEAST_STRIDE or momenta[:, -1].max() < _DRIFTING * momenta.max():
+            return near
+    return None
+
+
+def _drifted(path: Candidate, goal: Crossing) -> Candidate | None:
+    """A path that has reached the basin's boundary, with time to drift along it to the saddle."""
+    path, step = with_condition(path), typical_step(path.trajectory, -1)
+    longer = settled(goal.extended(path, _FIRST_WINDOW * 2 / path.origin.damping, step), LOOSE)
+    return longer and with_tail(longer, goal, path.tolerance / 10)
 
 
 def _lowerings(
@@ -86,7 +106,7 @@ def _lowerings(
 ) -> Iterator[tuple[Candidate, float]]:
     """The path and its depth after each leg, for as long as it can be drawn down."""
     rest, depth, stride, descents = path.trajectory.z[:, -1], 0.0, _FIRST_STRIDE, 0
-    path = path.replace(terminal=goal.target(rest, 0.0))
+    path, doublings = path.replace(terminal=goal.target(rest, 0.0)), 0
     for _ in range(_MOST_LEGS * (deepest > 0)):
         leg = min(3 * stride, _LONGEST_LEG, deepest - depth)
         deeper, gone, stride = _leg(path, goal, rest, depth, leg, stride)
@@ -100,7 +120,13 @@ def _lowerings(
         spent = descents > _MOST_DESCENTS[int(ceiling < np.inf)]
         if deeper is None or deeper.action > ceiling or spent:
             return
-        path, depth = fitted(deeper, slack=8), depth + gone
+        deeper = fitted(deeper, slack=8)
+        if deeper.share_before > _CRAMPED and doublings < _MOST_DOUBLINGS:
+            turns = round(path.trajectory.length / path.origin.orbit.length)
+            longer, doublings = started_earlier(path, turns), doublings + 1
+            path, stride = solve(longer, LOOSE) or longer, _FIRST_STRIDE
+            continue
+        path, depth = deeper, depth + gone
         yield path, depth
 
 

@@ -158,8 +158,10 @@ def _advance(system: System, segments: Segments, z: Array, following: Array, sta
 
 def _step(solver: Any, term: diffrax.ODETerm, state: Any, memory: Any = None) -> tuple[Any, ...]:
     """The end, its error estimate, the state at the Gauss nodes, and the solver's own state."""
-    memory = solver.init(term, 0.0, 1.0, state, None) if memory is None else memory
-    end, error, dense, memory, _ = solver.step(term, 0.0, 1.0, state, None, memory, False)
+    # Diffrax's implicit solvers need the times as arrays.
+    times = jnp.zeros(()), jnp.ones(())
+    memory = solver.init(term, *times, state, None) if memory is None else memory
+    end, error, dense, memory, _ = solver.step(term, *times, state, None, memory, False)
     inner = jax.vmap(solver.interpolation_cls(t0=0.0, t1=1.0, **dense).evaluate)(GAUSS_NODES)
     return end, error, inner, memory
 

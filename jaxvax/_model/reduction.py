@@ -139,7 +139,9 @@ def reduce_model(
     live = (rates.base != 0).any(axis=1) | (gain != 0).any(axis=(0, 2))
     initial = model._initial_state
     # Tying the largest species loses the fewest digits when it is recovered by subtraction.
-    size = np.zeros(len(active)) if initial is None else np.asarray(initial)
+    # With no counts to go by, one that nothing makes may be 0.
+    made = (network.stoichiometry[live] > 0).any(axis=0)
+    size = made if initial is None else np.asarray(initial)
     order = sorted(np.flatnonzero(active), key=lambda s: (not network.is_infected[s], size[s]))
     tied, laws = _conservation_laws(tuple(map(tuple, network.stoichiometry[live])), tuple(order))
     for species in tied:

@@ -1,0 +1,112 @@
+"""The mean time to extinction, against closed forms and the master equation."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+import zoo
+
+from jaxvax import Pulse, Schedule, barrier
+
+slow = pytest.mark.slow
+ROOT = np.sqrt(2 * np.pi)
+
+
+def sized(model, size):
+    return model.with_parameters(N=size)
+
+
+def sis_2008():
+    text = "-> S ; 0.2 \n S -> ; 0.2*S \n S + I -> 2 I ; 2*S*I \n I -> S ; 0.8*I \n I -> ; 0.2*I"
+    return zoo.fractions(text)
+
+
+def stages():
+    text = "-> A ; 3*(A + B)*(1 - A - B) \n A -> B ; 2*A \n B -> ; 2*B"
+    return zoo.fractions(text, "A B")
+
+
+def stages_prefactor():
+    q = scipy.optimize.brentq(lambda q: (1 + 1.5 * (1 - q)) ** -2 - q, 0, 0.9)
+    return ROOT / (2 * (1 - q))
+
+
+def seasonal_sis(e):
+    text = "S + I -> 2 I ; 2*(1 + e*cos(t/2))*S*I \n I -> S ; I"
+    return zoo.fractions(text, e=e, season=4 * np.pi)
+
+
+@pytest.mark.parametrize(
+    ("model", "c"),
+    [
+        (lambda: zoo.sis(3), ROOT * 3 / 4),
+        (lambda: zoo.one_step([3], [1, 3]), ROOT * np.sqrt(3) / 4),
+        (lambda: zoo.svir(1, 10, 44), 4.267244),
+        (zoo.svir, 25.91284),
+        pytest.param(stages, stages_prefactor(), marks=slow),
+        pytest.param(sis_2008, 17.67158, marks=slow),
+    ],
+)
+def test_the_prefactor(model, c):
+    path = barrier(model())
+    assert np.exp(path.log_mean_time - path.barrier) * 1e4 == pytest.approx(c, rel=1e-4)
+
+
+def test_the_prefactor_at_a_saddle():
+    path = barrier(zoo.one_step([0, 2.5], [1, 0, 1]))
+    low, high = ((x**2 - 1) / (x * (1 + x**2)) for x in (0.5, 2))
+    c = 2 * np.pi / (2.5 * 4 * np.sqrt(-low * high))
+    assert np.exp(path.log_mean_time - path.barrier) == pytest.approx(c, rel=1e-4)
+
+
+PULSES = Schedule(1.0, pulses=[Pulse(0.0, 0.3)])
+
+
+@pytest.mark.parametrize(
+    ("model", "schedule", "size", "exact", "within"),
+    [
+        (lambda: zoo.svir(1, 10, 44), None, 300, 15.4317307, 0.05),
+        (lambda: zoo.svir(1, 10, 44), None, 1000, 1.266e5, 0.05),
+        (lambda: zoo.svir(1, 10, 44), PULSES, 600, 184.441, 0.05),
+        (lambda: zoo.case("pair_rate")[0], None, 100, 1.0865e13, 0.05),
+        pytest.param(sis_2008, None, 60, 1460.99205, 0.12, marks=slow),
+        pytest.param(sis_2008, None, 150, 1.170413e7, 0.05, marks=slow),
+        pytest.param(sis_2008, None, 400, 2.134937e18, 0.05, marks=slow),
+        pytest.param(lambda: seasonal_sis(0.3), None, 200, 5.5077e9, 0.05, marks=slow),
+        pytest.param(lambda: seasonal_sis(0.01), None, 200, 1.94778e16, 0.05, marks=slow),
+    ],
+)
+def test_the_master_equation(model, schedule, size, exact, within):
+    path = barrier(sized(model(), size), schedule)
+    assert abs(path.mean_time / exact - 1) < min(within, path.mean_time_error)
+
+
+def test_weak_forcing_makes_no_jump():
+    model = sized(zoo.svir(1, 10, 44), 1000)
+    weak = barrier(model, Schedule(1.0, pulses=[Pulse(0.0, 1e-5)]))
+    assert weak.mean_time == pytest.approx(barrier(model).mean_time, rel=2e-3)
+
+
+def test_a_town_that_is_too_small_gets_a_reason_and_no_time():
+    figures = barrier(sized(zoo.svir(), 2000)).to_dict()
+    assert figures["mean_time"] is figures["log_mean_time"] is None
+    assert "too small" in figures["mean_time_note"]
+
+
+def test_a_time_that_means_nothing_is_said_in_words():
+    path = barrier(zoo.sis(3))
+    assert path.mean_time is None
+    assert "never, in practice" in repr(path)
+
+
+def test_it_works_under_jit_grad_and_vmap():
+    model, rates = sized(zoo.sis(3), 100), np.array([2.7, 3.2])
+    guess = barrier(model)
+
+    def log_time(rate):
+        return barrier(model.with_parameters(R=rate), guess=guess).log_mean_time
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_time)))(rates)
+    exact = np.log(ROOT / 10 * rates / (rates - 1) ** 2) + 100 * zoo.sis_action(rates)
+    np.testing.assert_allclose(values, exact, atol=2e-3)
+    np.testing.assert_allclose(slopes, 101 / rates - 100 / rates**2 - 2 / (rates - 1), rtol=5e-4)
