@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from ._control.optimum import Interrupted as Interrupted
     from ._control.optimum import Optimum as Optimum
     from ._control.switching import Certificate as Certificate
+    from ._deadline.probability import probability as probability
+    from ._deadline.result import Probability as Probability
     from ._dynamics.flow import Trajectory as Trajectory
     from ._dynamics.flow import flow as flow
     from ._dynamics.flow import hamiltonian as hamiltonian
@@ -88,6 +90,8 @@ _PUBLIC = {
     "_response.noise": ("extinction_factor", "ExtinctionFactor", "Gaussian"),
     "_finite.lifetime": ("lifetime", "Lifetime", "last_stretches"),
     "_finite.stretches": ("Stretches",),
+    "_deadline.probability": ("probability",),
+    "_deadline.result": ("Probability",),
     "_files.study": ("load", "Study"),
     "_results.store": ("save_result", "load_result", "StoredResult"),
     "_sweep.sweep": ("sweep",),

@@ -23,6 +23,8 @@ _CPU_WIDTH = 64
 hand their operations to a thread pool, which costs more than the operations do."""
 _STEPS_PER_CHECK = 4
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_BLOCK_STRIDE = np.uint64(2**44 * int(_GOLDEN) % 2**64)
+"""Each block has random numbers of its own, so a run's do not depend on how long others take."""
 
 Mode = Literal["constant", "varying", "pulse"]
 
@@ -50,6 +52,8 @@ class Outcome(NamedTuple):
     """The end of the span, or the time of extinction. NaN if a rate was not finite."""
     events: Float[Array, " runs"]
     """Reactions fired, or minus infinity if a rate was seen above its bound."""
+    tally: Float[Array, "tallies runs"]
+    """Where runs outlive a fade-out: the time with no infected, and the fade-outs."""
     steps: Float[Array, " blocks"]
 
 
@@ -59,6 +63,7 @@ class _Run(NamedTuple):
     pending: Scalar
     """The pseudo-time left in an instant Poisson pulse, or when the queue will be empty."""
     events: Scalar
+    tally: tuple[Scalar, ...]
 
 
 @eqx.filter_jit
@@ -87,22 +92,31 @@ def run_span(
     def steps(state: tuple[_Run, Scalar, Scalar]) -> tuple[_Run, Scalar, Scalar]:
         return *jax.lax.fori_loop(0, _STEPS_PER_CHECK, step, state[:2]), state[2] + _STEPS_PER_CHECK
 
-    def block(counter: Scalar, runs: tuple[Array, Array]) -> tuple[Scalar, tuple[Array, ...]]:
-        counts, backlog = runs
+    def block(runs: tuple[Array, Array, Scalar]) -> tuple[Array, ...]:
+        counts, backlog, counter = runs
         zero = jnp.zeros(width)
-        run = _Run(tuple(counts), zero + span.start, backlog + span.start if queued else zero, zero)
-        run, counter, taken = jax.lax.while_loop(unfinished, steps, (run, counter, 0.0))
+        pending, tally = backlog + span.start if queued else zero, (zero, zero)
+        run = _Run(
+            tuple(counts), zero + span.start, pending, zero, () if kinetics.absorbing else tally
+        )
+        run, _, taken = jax.lax.while_loop(unfinished, steps, (run, counter, 0.0))
         backlog = jnp.maximum(run.pending - span.end, 0) if queued else backlog
-        return counter, (jnp.stack(run.counts), backlog, run.t, run.events, taken)
+        tally = jnp.array(run.tally, float).reshape(-1, width)
+        return jnp.stack(run.counts), tally, backlog, run.t, run.events, taken
 
     blocks = counts.reshape(len(counts), -1, width).swapaxes(0, 1), backlog.reshape(-1, width)
-    _, (after, *rest, taken) = jax.lax.scan(block, seed, blocks)
-    after = after.swapaxes(0, 1).reshape(counts.shape)
-    return Outcome._make([after, *(a.ravel() for a in rest), taken])
+    seeds = seed + jnp.arange(len(backlog) // width, dtype=jnp.uint64) * _BLOCK_STRIDE
+    after, tally, *rest, taken = jax.lax.map(block, (*blocks, seeds))
+    after, tally = (a.swapaxes(0, 1).reshape(-1, len(backlog)) for a in (after, tally))
+    return Outcome._make([after, *(a.ravel() for a in rest), tally, taken])
 
 
 def _is_running(kinetics: Kinetics, span: Span, run: _Run) -> Array:
-    return (sum(run.counts[: kinetics.reduction.infected]) > 0) & (run.t < span.end)
+    return (_is_infected(kinetics, run.counts) | (not kinetics.absorbing)) & (run.t < span.end)
+
+
+def _is_infected(kinetics: Kinetics, counts: tuple[Scalar, ...]) -> Array:
+    return sum(counts[: kinetics.reduction.infected]) > 0
 
 
 def _step(kinetics: Kinetics, span: Span, mode: Mode, run: _Run, key: Scalar) -> _Run:
@@ -155,7 +169,12 @@ def _step(kinetics: Kinetics, span: Span, mode: Mode, run: _Run, key: Scalar) ->
         pending = jnp.where(which == count, 1.0, jnp.where(pulsing & fires, pending - wait, 0.0))
     jumps = [_select(which, column) for column in kinetics.change.T]
     counts = tuple(n + jump for n, jump in zip(run.counts, jumps, strict=True))
-    return _Run(counts, t, pending, events + (which < count))
+    tally = run.tally
+    if tally:
+        was, now = _is_infected(kinetics, run.counts), _is_infected(kinetics, counts)
+        free = 0.0 if mode == "pulse" else jnp.where(was, 0.0, t - run.t)
+        tally = tally[0] + free, tally[1] + (was & ~now)
+    return _Run(counts, t, pending, events + (which < count), tally)
 
 
 def _select(which: Scalar, column: np.ndarray) -> Scalar:

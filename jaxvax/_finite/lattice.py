@@ -17,7 +17,7 @@ _WIDTH = 2048
 
 
 class Generator(NamedTuple):
-    """dq/dt = matrix @ q. What is missing from a column's sum dies out or leaks."""
+    """dq/dt = matrix @ q. What is missing from a column's sum leaks, or dies out for good."""
 
     matrix: scipy.sparse.csr_array
     fastest: float
@@ -26,7 +26,7 @@ class Generator(NamedTuple):
 
 
 class Lattice:
-    """States with somebody infected. Jumps out of the set are leaks."""
+    """States with somebody infected, and the others too unless they absorb. Jumps out are leaks."""
 
     def __init__(self, process: Process, states: Int[np.ndarray, "states kept"]) -> None:
         self.process, self.states = process, states
@@ -34,8 +34,10 @@ class Lattice:
         index = _Index(states, abs(change).max(axis=0))
         target = np.array([index.find(states + jump) for jump in change])
         infected = slice(process.infected)
-        self._dies = states[:, infected].sum(1) + change[:, infected].sum(1)[:, None] <= 0
-        self._leaks = (target < 0) & ~self._dies
+        self.absorbing, self.free = process.kinetics.absorbing, ~states[:, infected].any(axis=1)
+        left = states[:, infected].sum(1) + change[:, infected].sum(1)[:, None]
+        self._dies = (left <= 0) & ~self.free
+        self._leaks = (target < 0) & ~(self._dies & self.absorbing)
         # The pattern is fixed, so a generator is one gather from the rates and the diagonal.
         rows = np.append(target, np.arange(count))
         inside = np.flatnonzero(rows >= 0)
@@ -74,7 +76,7 @@ class Lattice:
                 break
             reaction, source = np.nonzero(_possible(process, front))
             reached = front[source] + change[reaction]
-            reached = reached[reached[:, : process.infected].any(axis=1)]
+            reached = reached[reached[:, : process.infected].any(axis=1) | (not self.absorbing)]
             codes, first = np.unique(index.code(reached), return_index=True)
             front = reached[first[[code not in seen for code in codes.tolist()]]]
             seen.update(codes.tolist())

@@ -12,14 +12,19 @@ from .._model.schedule import Schedule
 from .._status import Status
 from .._summary import finite_or_none, summarise
 from .critical import find_critical_size
+from .imports import simulate_fade_outs
 from .master import solve_master
 from .process import Process, make_process
-from .sampling import settle, solve_by_sampling, start_ensemble
+from .sampling import PRECISION, settle, solve_by_sampling, start_ensemble
 from .stretches import Stretches, collect_stretches
 from .work import Estimate
 
 METHODS = ("auto", "master", "simulate", "rare")
 _MASTER_PRECISION = 1e-5
+_INITIAL_IGNORED = (
+    "This is the long-run mean time, for which [initial] only fixes conserved totals and the "
+    "attractor. `probability` gives the chance of extinction from those counts."
+)
 _MAX_POINTS = 2000
 _MAX_STRETCHES = 10_000
 
@@ -40,6 +45,11 @@ class Lifetime:
             horizon, or if no population lasts that long.
         critical_size_error: Its standard error.
         unvaccinated_critical_size: The same size without the schedule, if there is one.
+        free_share: With imports, the share of the time with no infected; otherwise None.
+            `mean_time` is then that to a first fade-out.
+        free_share_error: Its error, of the same kind as `error`.
+        fade_outs: With imports, how often the last infected goes, per unit time.
+        fade_outs_error: Its error.
     """
 
     mean_time: float
@@ -51,6 +61,10 @@ class Lifetime:
     critical_size: int | None = None
     critical_size_error: float | None = None
     unvaccinated_critical_size: int | None = None
+    free_share: float | None = None
+    free_share_error: float | None = None
+    fade_outs: float | None = None
+    fade_outs_error: float | None = None
 
     @property
     def status(self) -> Status:
@@ -108,14 +122,28 @@ def lifetime(
         raise InputError(f"precision is a relative error from 1e-10 to 0.3, not {precision:g}")
     solve = functools.partial(_solve, method=method, precision=precision, seed=seed, effort=effort)
     process = make_process(model, schedule, size)
+    if process.imports and method not in ("auto", "master", "simulate"):
+        raise InputError(f"the method {method!r} takes no imports. Use 'master' or 'simulate'")
     estimate = solve(process)
     mean_time, warnings = 1 / estimate.rate, [*estimate.warnings]
+    if model._initial_state is not None:
+        warnings.append(_INITIAL_IGNORED)
     if not process.endemic:
         warnings.append(
             "The infection is not endemic, so the mean time describes its last few cases. "
             "An outbreak with many cases lasts several times as long."
         )
     result = Lifetime(mean_time, mean_time * estimate.relative_error, estimate.method, process.size)
+    if process.imports:
+        fades = _fade_outs(process, estimate.method, method, precision, seed, effort)
+        warnings += fades.warnings
+        result = dataclasses.replace(
+            result,
+            free_share=fades.free_share,
+            free_share_error=fades.free_share_error,
+            fade_outs=fades.rate,
+            fade_outs_error=fades.rate * fades.relative_error,
+        )
     if horizon is None:
         return dataclasses.replace(result, warnings=tuple(warnings))
     critical, unvaccinated = find_critical_size(process, horizon, solve, estimate), None
@@ -168,6 +196,15 @@ def last_stretches(
     ensemble, scales = start_ensemble(make_process(model, schedule, size), seed, effort)
     settle(ensemble, scales, ensemble.members)
     return collect_stretches(ensemble, count, duration or 6 * scales.relaxation, points)
+
+
+def _fade_outs(
+    process: Process, used: str, asked: str, precision: float | None, seed: int, effort: float
+) -> Estimate:
+    if used == "master":
+        with contextlib.suppress(*(InputError, SolveError) * (asked == "auto")):
+            return solve_master(process.unending(), precision or _MASTER_PRECISION, effort)
+    return simulate_fade_outs(process, precision or PRECISION["simulate"], seed, effort)
 
 
 def _solve(

@@ -14,6 +14,7 @@ from .work import LEAST_RATE, Estimate, Work
 MAX_STATES = (1_000_000, 1_000_000, 150_000, 40_000)
 """For one, two, three and more species. Sparse factors fill in faster with each."""
 _MAX_QUEUE = 512
+_OPERATIONS = 1.5e11
 
 
 def solve_master(process: Process, precision: float, effort: float, share: float = 1.0) -> Estimate:
@@ -25,25 +26,15 @@ def solve_master(process: Process, precision: float, effort: float, share: float
         effort: A multiple of the usual allowance of work.
         share: The part of the limit on states that may be used.
     """
-    limit = int(share * MAX_STATES[min(len(process.start), len(MAX_STATES)) - 1])
-    _check_reach(process, limit)
-    work = Work(
-        1.5e11 * effort * share,
-        "the master equation did not settle within its allowance of work. "
-        "Use the method 'simulate' or 'rare', or raise `effort`",
-    )
-    lattice = Lattice(process, process.start[None].astype(np.int64))
-    lattice = lattice.grown(np.ones(1, bool), _layers(process, lattice), limit)
+    lattice, limit, work = first_lattice(process, effort, share)
     q = np.full((len(lattice), 8) if process.kinetics.arrivals == "queued" else len(lattice), 1.0)
     smooth = any(piece.varies for piece in process.pieces)
     steps, coarse, target = 1, math.inf, precision / 3
     while True:
-        if len(lattice) > limit:
-            raise _too_large(limit)
         sweep, unsettled = _settle(_sweeps(lattice, q / q.sum(), work, steps), target)
         q, allowed = sweep.q, target * max(sweep.dying, LEAST_RATE) / 2
         if sweep.leaking.sum() > allowed:
-            lattice = _widen(lattice, sweep.leaking, allowed, limit, work)
+            lattice = widen(lattice, sweep.leaking, allowed, limit, work)
             q = np.concatenate([q, np.zeros((len(lattice) - len(q), *q.shape[1:]))])
         elif sweep.overflow > allowed:
             q = _deepen(q)
@@ -58,28 +49,60 @@ def solve_master(process: Process, precision: float, effort: float, share: float
             # Halving the step divides its error by 16, and by no less than 5 if a rate has a kink.
             stepping = abs(coarse / sweep.dying - 1) / 4 if smooth else 0.0
             leak = (sweep.leaking.sum() + sweep.overflow) / sweep.dying
-            return Estimate(float(sweep.dying), float(leak + unsettled + stepping), "master")
+            error = float(leak + unsettled + stepping)
+            free = () if lattice.absorbing else (sweep.free, sweep.free * error)
+            return Estimate(float(sweep.dying), error, "master", (), *free)
+
+
+def first_lattice(process: Process, effort: float, share: float) -> tuple[Lattice, int, Work]:
+    """The states round the start, the most that there may be, and the allowance of work."""
+    limit = int(share * MAX_STATES[min(len(process.start), len(MAX_STATES)) - 1])
+    _check_reach(process, limit)
+    work = Work(
+        _OPERATIONS * effort * share,
+        "the master equation did not finish within its allowance of work. "
+        f"Use {_instead(process)}, or raise `effort`",
+    )
+    lattice = Lattice(process, process.start[None].astype(np.int64))
+    return _grown(lattice, np.ones(1, bool), limit), limit, work
 
 
 def _check_reach(process: Process, limit: int) -> None:
     """Refuse at once what is sure to be refused later."""
-    if process.kinetics.arrivals == "queued" and process.period is not None:
+    if process.kinetics.arrivals == "queued" and (process.period is not None or process.imports):
         raise InputError(
-            "the master equation does not take queued Poisson pulses together with seasons or "
-            "a periodic schedule. Use the method 'simulate' or 'rare'"
+            "the master equation does not take queued Poisson pulses together with seasons, "
+            f"a periodic schedule, imports or a deadline. Use {_instead(process)}"
         )
     # Each species spreads at least as a Poisson count does, and the infected must reach 0.
     extent = 8 * np.sqrt(process.start) + 1
     extent[: process.infected] += process.start[: process.infected]
     if np.log(extent).sum() - math.log(len(extent)) > math.log(limit):
-        raise _too_large(limit)
+        raise _too_large(process, limit)
 
 
-def _too_large(limit: int) -> InputError:
+def _too_large(process: Process, limit: int) -> InputError:
     return InputError(
         f"the master equation needs more than its limit of {limit:,} states for this model. "
-        "Use the method 'simulate', or 'rare' if extinction is too rare to see, or a smaller size"
+        f"Use {_instead(process)}, or a smaller size"
     )
+
+
+def _instead(process: Process) -> str:
+    if process.imports:
+        return "the method 'simulate'"
+    return (
+        "the method "
+        + ("'simulate'" if process.once else "'simulate', 'rare'")
+        + " or 'asymptotic'"
+    )
+
+
+def _grown(lattice: Lattice, leaky: np.ndarray, limit: int) -> Lattice:
+    wider = lattice.grown(leaky, _layers(lattice.process, lattice), limit)
+    if len(wider) > limit:
+        raise _too_large(lattice.process, limit)
+    return wider
 
 
 def _layers(process: Process, lattice: Lattice) -> int:
@@ -89,12 +112,10 @@ def _layers(process: Process, lattice: Lattice) -> int:
     return max(2, int(width / species**2) + 16 // species**2)
 
 
-def _widen(
-    lattice: Lattice, leaking: np.ndarray, allowed: float, limit: int, work: Work
-) -> Lattice:
-    layers = _layers(lattice.process, lattice)
-    work.spend(1e6 * layers + 2000 * len(lattice))
-    wider = lattice.grown(leaking > allowed / np.count_nonzero(leaking) / 10, layers, limit)
+def widen(lattice: Lattice, leaking: np.ndarray, allowed: float, limit: int, work: Work) -> Lattice:
+    """The lattice, grown wherever a state leaks more than its part of what is `allowed`."""
+    work.spend(1e6 * _layers(lattice.process, lattice) + 2000 * len(lattice))
+    wider = _grown(lattice, leaking > allowed / np.count_nonzero(leaking) / 10, limit)
     if len(wider) == len(lattice):
         raise SolveError("the truncation could not be widened. Use the method 'simulate'")
     return wider

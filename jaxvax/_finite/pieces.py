@@ -11,7 +11,8 @@ from .._model.drive import Drive
 from .._model.model import Model
 from .._model.probe import Probe
 
-_GRID = 2048
+_GRID, _LEAST_GRID = 2048, 64
+"""Where rates are sampled: so many times in the period, and in each season or cycle of it."""
 _VARIATION = 0.3
 """How far a rate may move within a piece, over its greatest value."""
 _SLIVER = 1e-11
@@ -51,9 +52,10 @@ def cut_period(
     np.add.at(doses, owner, drive.pulse_dose)
     middles = (cuts[1:] + cuts[:-1]) / 2
     levels = np.maximum(drive.rate_at(middles) - drive.smooth_at(middles), 0).T
-    timed = drive.is_smooth or model.season is not None
+    timed = drive.is_smooth or model._network.timed
+    points = max(_GRID, _LEAST_GRID * max(drive.repeats))
     grids = [
-        np.linspace(a, b, 8 + int(_GRID * (b - a) / period) if timed else 2)
+        np.linspace(a, b, 8 + int(points * (b - a) / period) if timed else 2)
         for a, b in itertools.pairwise(cuts)
     ]
     nudge = _SLIVER * period / 4
@@ -85,7 +87,7 @@ def _split_by_variation(rates: np.ndarray) -> list[tuple[int, int]]:
     """Runs of the grid that share the total variation equally, so a spike gets its own."""
     steps = abs(np.diff(rates, axis=2)).max(axis=(0, 1))
     moved = np.append(0, np.cumsum(steps))
-    count = int(np.clip(np.ceil(moved[-1] / _VARIATION), 1, 256))
+    count = int(np.clip(np.ceil(moved[-1] / _VARIATION), 1, max(256, len(steps) // 8)))
     inside = np.searchsorted(moved, moved[-1] * np.arange(1, count) / count)
     return list(itertools.pairwise(np.unique([0, *inside, len(steps)]).tolist()))
 

@@ -34,7 +34,7 @@ class Scales(NamedTuple):
 def run_pilot(simulator: Simulator) -> tuple[Ensemble, Scales]:
     """Run for doubling times until that covers a few relaxation times."""
     process = simulator.process
-    *_, turnover = _linearise(process, process.start[:, None], np.zeros(1))
+    *_, turnover = linearise(process, process.start[:, None], np.zeros(1))
     ensemble = Ensemble(simulator, MEMBERS, 0.1 / turnover)
     length = max(process.period or 0, 2 / turnover)
     while True:
@@ -49,8 +49,8 @@ def run_pilot(simulator: Simulator) -> tuple[Ensemble, Scales]:
                 ]
             )
         states = np.concatenate(states, axis=1)
-        jacobian, noise, turnover = _linearise(process, states, np.repeat(times, 16))
-        relaxation = _relaxation(jacobian, turnover)
+        jacobian, noise, turnover = linearise(process, states, np.repeat(times, 16))
+        relaxation = relaxation_time(jacobian, turnover)
         if length >= 1.5 * relaxation:
             steps = max((simulator.events - events) / (GROUPS * MEMBERS * length), turnover)
             mean, rate = states.mean(axis=1), decay / length
@@ -64,7 +64,7 @@ def whole_periods(process: Process, time: float) -> float:
     return time if period is None else math.ceil(time / period - 1e-9) * period
 
 
-def _linearise(
+def linearise(
     process: Process, counts: np.ndarray, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The mean Jacobian and noise, and the rate at which something happens to one infected."""
@@ -79,6 +79,7 @@ def _linearise(
     return jacobian, noise, float(turnover or abs(jacobian).max() or 1 / (process.period or 1))
 
 
-def _relaxation(jacobian: np.ndarray, turnover: float) -> float:
+def relaxation_time(jacobian: np.ndarray, turnover: float) -> float:
+    """The time in which the slowest mode that is not neutral changes by a factor e."""
     damping = abs(np.linalg.eigvals(jacobian).real)
     return float(1 / damping[damping > 1e-9 * turnover].min(initial=turnover))

@@ -12,14 +12,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._errors import InputError
-from .._model.checks import check_drive, check_model, implied_caps
+from .._model.checks import check_breaks, check_drive, check_model, implied_caps
 from .._model.drive import Drive, control_index, make_drive
 from .._model.model import Model
 from .._model.reduction import Reduction, reduce_model
 from .._model.schedule import Schedule
+from .._model.window import drive_until
 from .._types import Array, Scalar, is_traced
 from .pieces import Piece, cut_period
-from .start import typical_state
+from .start import has_imports, initial_state, typical_state
 
 MAX_SIZE = 10**12
 
@@ -46,6 +47,8 @@ class Kinetics(eqx.Module):
     """How long a queued pulse lasts."""
     reduction: Reduction = eqx.field(static=True)
     arrivals: Arrivals = eqx.field(static=True)
+    absorbing: bool = eqx.field(default=True, static=True)
+    """Whether a run ends when no infected are left."""
 
     @property
     def moving(self) -> list[int]:
@@ -89,7 +92,7 @@ class Kinetics(eqx.Module):
             for species, name in enumerate(network.species)
         ]
         formula = network.reactions[reaction].rate
-        return network.evaluate([formula], x, t, list(u), self.theta)[0] * self.size
+        return network.evaluate([formula], x, t, list(u), self.theta, self.size)[0] * self.size
 
     def _allowed(self, reaction: int, counts: Sequence[Scalar], rate: Scalar) -> Scalar:
         # Written so that NaN passes through, to be reported.
@@ -118,6 +121,10 @@ class Process:
     """Whether the mean field keeps the infection."""
     start: Float[np.ndarray, " kept"]
     """Whole counts near `typical`, with somebody infected."""
+    imports: bool
+    """Whether infected can arrive when there are none."""
+    once: bool
+    """Whether it runs from the model's initial counts to a deadline, which is `period`."""
 
     @property
     def size(self) -> int:
@@ -144,6 +151,11 @@ class Process:
         kinetics = dataclasses.replace(self.kinetics, size=np.asarray(float(size)), totals=totals)
         return dataclasses.replace(self, kinetics=kinetics, start=start)
 
+    def unending(self) -> "Process":
+        """The process that goes on after a fade-out, until the next import."""
+        kinetics = dataclasses.replace(self.kinetics, absorbing=False)
+        return dataclasses.replace(self, kinetics=kinetics)
+
     def fractions(
         self, counts: Float[np.ndarray, "kept states"]
     ) -> Float[np.ndarray, "species states"]:
@@ -154,22 +166,51 @@ class Process:
 
 def make_process(model: Model, schedule: Schedule | None, size: float | None) -> Process:
     """Check a problem and lay it out. The default size is the model's N."""
-    if not isinstance(model, Model) or not isinstance(schedule, Schedule | None):
-        raise InputError(
-            "give a Model, then a Schedule or None, as in lifetime(study.model, study.schedule). "
-            "Poisson pulses go in Schedule(poisson=...)"
-        )
+    check_kinds(model, schedule)
     if is_traced(model, schedule):
         raise InputError("a lifetime cannot be traced; `barrier` with guess= can")
-    check_model(model)
+    check_model(model, imports=True)
     drive = make_drive(model, schedule)
     check_drive(model, drive)
+    return _laid_out(model, schedule, drive, None, size)
+
+
+def process_until(
+    model: Model, schedule: Schedule | None, deadline: float, dates: Sequence[float] = ()
+) -> Process:
+    """Check a problem with a deadline and lay it out, with its pieces also cut at `dates`."""
+    check_model(model, imports=True, periodic=False)
+    check_breaks(model, deadline)
+    initial, drive = initial_state(model), drive_until(model, schedule, deadline)
+    check_drive(model, drive, periodic=False)
+    drive = dataclasses.replace(drive, breaks=np.append(drive.breaks, dates))
+    return _laid_out(model, schedule, drive, initial, None)
+
+
+def check_kinds(model: object, schedule: object) -> None:
+    """Refuse arguments that are not a model and a schedule."""
+    if not isinstance(model, Model) or not isinstance(schedule, Schedule | None):
+        raise InputError(
+            "give a Model, then a Schedule or None, as in (study.model, study.schedule). "
+            "Poisson pulses go in Schedule(poisson=...)"
+        )
+
+
+def _laid_out(
+    model: Model,
+    schedule: Schedule | None,
+    drive: Drive,
+    initial: np.ndarray | None,
+    size: float | None,
+) -> Process:
     arrivals, frequency, boost, service = _arrivals(model, schedule)
     if schedule is not None and schedule.poisson is not None:
         schedule = eqx.tree_at(lambda s: s.poisson, schedule, None)
     mean_control = drive.mean() + frequency * boost * (service if arrivals == "queued" else 1)
     reduction = reduce_model(model, mean_control > 0)
-    typical, endemic = typical_state(model, schedule, reduction, mean_control)
+    typical, endemic = initial, False
+    if typical is None:
+        typical, endemic = typical_state(model, schedule, reduction, mean_control)
     kinetics = Kinetics(
         theta=np.asarray(model._theta),
         size=np.ones(()),
@@ -184,7 +225,9 @@ def make_process(model: Model, schedule: Schedule | None, size: float | None) ->
     period = float(drive.period) if drive.forced else None
     pieces = cut_period(model, drive, typical, kinetics.moving)
     process = Process(
-        model, schedule, kinetics, period, pieces, mean_control, typical, endemic, np.zeros(0)
+        *(model, schedule, kinetics, period, pieces, mean_control, typical, endemic, np.zeros(0)),
+        imports=has_imports(model),
+        once=initial is not None,
     )
     return process.at(float(model.parameters["N"]) if size is None else size)
 

@@ -13,26 +13,26 @@ from .simulator import Simulator
 from .work import LEAST_RATE, Estimate, Work
 
 PRECISION = {"simulate": 0.02, "rare": 0.05}
-_STEPS = 1e10
-_SETTLING = 6
+STEPS = 1e10
+SETTLING = 6
 """Relaxation times that are left out at the start."""
-_WORST_ERROR = 0.3
+WORST_ERROR = 0.3
+_RUNS_BY_PRECISION = 2.5
+"""A group has at least this many runs over the precision."""
 
 
 def start_ensemble(process: Process, seed: int, effort: float) -> tuple[Ensemble, Scales]:
     """The pilot ensemble, with an allowance of work for all that follows."""
     failure = (
-        f"the allowance of {_STEPS * effort:.2g} simulation steps ran out before a population of "
+        f"the allowance of {STEPS * effort:.2g} simulation steps ran out before a population of "
         f"{process.size} had settled. Use a smaller size, or raise `effort`; `barrier` gives the "
         "exponent at any size"
     )
-    work = Work(_STEPS * effort, failure)
+    work = Work(STEPS * effort, failure)
     return run_pilot(Simulator(process, np.random.default_rng(seed), work))
 
 
-def settle(
-    ensemble: Ensemble, scales: Scales, members: int, relaxations: float = _SETTLING
-) -> None:
+def settle(ensemble: Ensemble, scales: Scales, members: int, relaxations: float = SETTLING) -> None:
     """Enlarge the ensemble, and run it until it has forgotten how it began."""
     ensemble.resize(members)
     end = ensemble.time + relaxations * scales.relaxation
@@ -49,10 +49,12 @@ def solve_by_sampling(
         # Splitting gains little unless extinction takes many relaxation times.
         method = "simulate" if scales.rate * scales.relaxation > 0.01 else "rare"
     precision = precision or PRECISION[method]
-    affordable = left / (8 * _SETTLING * GROUPS * scales.steps * scales.relaxation)
+    affordable = left / (8 * SETTLING * GROUPS * scales.steps * scales.relaxation)
     if method == "simulate":
+        # A group's bias falls as its runs grow, and more than that asks for would only cost time.
         # Many runs pay only where extinctions come faster than the ensemble settles.
-        wanted = 128 if scales.rate * scales.relaxation < 0.3 else 512
+        most = 128 if scales.rate * scales.relaxation < 0.3 else 512
+        wanted = next((n for n in (32, 128) if n * precision >= _RUNS_BY_PRECISION), most)
         settle(ensemble, scales, next((n for n in (wanted, 32) if n <= affordable), MEMBERS))
     else:
         ensemble.coordinate, barrier = choose_coordinate(process, scales)
@@ -62,7 +64,7 @@ def solve_by_sampling(
         ensemble.longest = scales.relaxation / 2
         ensemble.stage = min(ensemble.stage, ensemble.longest / 8)
         # The far tail fills later than the bulk, by the time that the optimal path takes.
-        settle(ensemble, scales, max(bins, 4) * RUNS_PER_BIN, _SETTLING + math.log(process.size))
+        settle(ensemble, scales, max(bins, 4) * RUNS_PER_BIN, SETTLING + math.log(process.size))
     return _measure(ensemble, scales, method, precision)
 
 
@@ -82,7 +84,7 @@ def _measure(ensemble: Ensemble, scales: Scales, method: str, precision: float) 
             )
             spare = work.left > 3 * (work.spent - spent) / len(blocks)
         rates = np.array(blocks[first:]) / block
-        rate, error = _jackknife(rates.mean(axis=0))
+        rate, error = jackknife(rates.mean(axis=0))
         exposure = len(rates) * block * len(ensemble.weights)
         if method == "simulate":
             # The groups' spread is itself noisy, and no error is below that of a Poisson count.
@@ -97,7 +99,7 @@ def _measure(ensemble: Ensemble, scales: Scales, method: str, precision: float) 
         wanted = math.ceil(len(blocks) * np.clip(shortfall, 1.5, 8))
 
 
-def _jackknife(values: np.ndarray) -> tuple[float, float]:
+def jackknife(values: np.ndarray) -> tuple[float, float]:
     """The estimate, which comes last, and its standard error from those that omit one group."""
     scale = abs(values).max() or 1.0
     return float(values[-1]), float(scale * np.std(values[:-1] / scale) * math.sqrt(GROUPS - 1))
@@ -107,14 +109,14 @@ def _is_drifting(rates: np.ndarray) -> bool:
     if len(rates) < 4:
         return False
     early = len(rates) // 3
-    change, error = _jackknife(rates[:early].mean(axis=0) - rates[early:].mean(axis=0))
+    change, error = jackknife(rates[:early].mean(axis=0) - rates[early:].mean(axis=0))
     return abs(change) > 4 * error
 
 
 def _conclude(
     rate: float, error: float, drifting: bool, method: str, precision: float, exposure: float
 ) -> Estimate:
-    if rate < LEAST_RATE or error > _WORST_ERROR * rate or drifting:
+    if rate < LEAST_RATE or error > WORST_ERROR * rate or drifting:
         if rate < LEAST_RATE:
             cause = f"no extinction was seen in a total time of {exposure:.3g}"
         elif drifting:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import InputError, SolveError
+from .._types import Array
 from .kernel import Mode, Outcome, Span, run_span
 from .pieces import Piece
 from .process import Process
@@ -45,19 +46,22 @@ class Simulator:
         self.process, self.rng, self.work = process, rng, work
         self.events = 0
         """Reactions fired so far."""
+        self.tally: Array = 0.0
+        """The sum of every `Outcome.tally`."""
         self._ends = np.array([piece.end for piece in process.pieces])
         self._safety = 1.0
 
     def advance(self, runs: Runs, start: float, end: float) -> Runs:
         """The runs at `end`, before any pulse at that time."""
         for piece, origin, first, last, pulsed in self._spans(start, end):
+            # A pulse draws its seed even if it is absent, to keep two schedules' numbers common.
+            seeds = self.rng.integers(2**64, size=2, dtype=np.uint64)
             if pulsed:
-                after = self._run(runs, piece, 0.0, 1.0, "pulse")
+                after = self._run(runs, piece, 0.0, 1.0, "pulse", seeds[0])
                 runs = self._record(runs, after, origin + piece.start)
             if last > first:
-                after = self._run(
-                    runs, piece, first, last, "varying" if piece.varies else "constant"
-                )
+                mode = "varying" if piece.varies else "constant"
+                after = self._run(runs, piece, first, last, mode, seeds[1])
                 runs = self._record(runs, after, origin + after.t)
         return runs
 
@@ -76,15 +80,18 @@ class Simulator:
                 last = last if last - first > 1e-13 * end else first
                 yield piece, origin, first, last, bool(pulsed)
 
-    def _run(self, runs: Runs, piece: Piece, start: float, end: float, mode: Mode) -> Outcome:
+    def _run(
+        self, runs: Runs, piece: Piece, start: float, end: float, mode: Mode, seed: Array
+    ) -> Outcome:
         number = len(runs.ended)
         time, u = (piece.pulse_time, piece.dose) if mode == "pulse" else (piece.middle, piece.u)
         while True:
             max_steps = self.work.left / number + 1
             numbers = start, end, time, u, piece.peaks, piece.margin * self._safety, max_steps
-            seed = np.asarray(self.rng.integers(2**64, dtype=np.uint64))
             span = Span(*(np.asarray(value, float) for value in numbers))
-            after = run_span(self.process.kinetics, runs.counts, runs.backlog, seed, span, mode)
+            after = run_span(
+                self.process.kinetics, runs.counts, runs.backlog, np.asarray(seed), span, mode
+            )
             after = Outcome(*map(np.asarray, after))
             cut_short = after.steps.max() >= max_steps
             self.work.spend(
@@ -97,9 +104,9 @@ class Simulator:
                 )
             events = after.events.sum()
             if events >= 0:
-                self.events += int(events)
+                self.events, self.tally = self.events + int(events), self.tally + after.tally
                 return after
-            self._safety *= 2
+            self._safety, seed = 2 * self._safety, self.rng.integers(2**64, dtype=np.uint64)
             if self._safety > _MAX_SAFETY:
                 raise SolveError(
                     f"no bound was found on the rates from t = {piece.start:g} to {piece.end:g}, "

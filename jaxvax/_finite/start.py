@@ -1,12 +1,12 @@
-"""Where a population lives, which places truncations and first states but sets no result."""
+"""Where a population lives, or where it starts from on the way to a deadline."""
 
 import numpy as np
 import scipy.integrate
 from jaxtyping import Float
 
 from .._attractors.survey import endemic_state
-from .._errors import SolveError
-from .._model.checks import sample_times
+from .._errors import InputError, SolveError
+from .._model.checks import sample_states, sample_times
 from .._model.model import Model
 from .._model.probe import Probe
 from .._model.reduction import Reduction
@@ -18,7 +18,12 @@ _MAX_STEPS = 2000
 def typical_state(
     model: Model, schedule: Schedule | None, reduction: Reduction, mean_control: np.ndarray
 ) -> tuple[Float[np.ndarray, " species"], bool]:
-    """Fractions of N on the endemic attractor, or without infection; and whether it is endemic."""
+    """Fractions of N on the endemic attractor, or without infection; and whether it is endemic.
+
+    It places truncations and first states, but sets no result.
+    """
+    if has_imports(model):
+        return _averaged_flow(model, reduction, mean_control, infected=0.01), True
     try:
         state = endemic_state(model, schedule)
     except SolveError:
@@ -27,6 +32,40 @@ def typical_state(
     if state is None:
         return _averaged_flow(model, reduction, mean_control, infected=0.0), False
     return np.asarray(state), True
+
+
+def has_imports(model: Model) -> bool:
+    """Whether infected can arrive when there are none."""
+    network = model._network
+    free = np.where(network.is_infected[:, None], 0.0, sample_states(model, 128))
+    rates = np.nan_to_num(Probe.of(model).rates(free, sample_times(model, 128), 0.37).given)
+    return bool(rates[(network.stoichiometry[:, network.is_infected] > 0).any(axis=1)].any())
+
+
+def initial_state(model: Model) -> Float[np.ndarray, " species"]:
+    """The `initial` counts as fractions of N, checked as the start of a run to a deadline."""
+    state = model._initial_state
+    if state is None:
+        example = ", ".join(f"{name} = 10" for name in model.infected)
+        raise InputError(
+            f"initial: a deadline is counted from today's counts, and none are given. "
+            f"Add [initial], with a count for each species, as in {example}"
+        )
+    counts = dict(zip(model.species, state * model.parameters["N"], strict=True))
+    for name, formula in model._initial:
+        # A formula such as N/R0 is seldom whole, and is rounded.
+        count, computed = counts[name], bool(formula.names)
+        if abs(count - round(count)) > 1e-9 * count and (count < 0.5 or not computed):
+            raise InputError(
+                f"initial.{name} is {count:g}, but counts are whole individuals and not "
+                f'fractions. For a share of the population write {name} = "0.01*N"'
+            )
+    if not state[model._network.is_infected].any():
+        raise InputError(
+            f"initial: nobody is infected, so the disease is gone already. "
+            f"Give today's count of {' or '.join(model.infected)}"
+        )
+    return np.asarray(state)
 
 
 def _averaged_flow(

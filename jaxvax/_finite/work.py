@@ -3,6 +3,9 @@
 import dataclasses
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float
+
 from .._errors import SolveError
 
 LEAST_RATE = 1e-280
@@ -13,6 +16,19 @@ class Estimate(NamedTuple):
 
     rate: float
     relative_error: float
+    method: str
+    warnings: tuple[str, ...] = ()
+    free_share: float | None = None
+    """With imports, the share of the time with no infected. `rate` is then that of fade-outs."""
+    free_share_error: float | None = None
+
+
+class Chance(NamedTuple):
+    """The chance of extinction by each of some times, the last of which is the deadline."""
+
+    curve: Float[np.ndarray, " times"]
+    error: float
+    """Of the last, and absolute."""
     method: str
     warnings: tuple[str, ...] = ()
 

@@ -1,0 +1,1 @@
+"""Extinction by a deadline, from known counts: its chance, and the schedule that raises it most."""
