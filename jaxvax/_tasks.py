@@ -1,4 +1,4 @@
-"""The four computations on a study, as a command or a sweep asks for them."""
+"""The computations on a study, as a command or a sweep asks for them."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -39,6 +39,29 @@ def run_lifetime(study: Study, **options: Any) -> Any:
     return lifetime(study.model, study.schedule, **options)
 
 
+def run_probability(study: Study, **options: Any) -> Any:
+    """The chance of extinction by the study's deadline, under its schedule."""
+    deadline = deadline_of(study)
+    from ._deadline.probability import probability
+
+    return probability(study.model, study.schedule, deadline=deadline, **options)
+
+
+def deadline_of(study: Study) -> float:
+    """The study's deadline, which must exist."""
+    if study.deadline is None:
+        raise InputError(
+            "deadline: `probability` needs a [deadline], such as at = 5.0. "
+            "On the command line that is --set deadline.at=5"
+        )
+    return study.deadline
+
+
+def takes_imports(task: str, study: Study) -> bool:
+    """Whether a task allows an influx of infected."""
+    return task in ("lifetime", "probability") or (task == "optimize" and bool(study.deadline))
+
+
 def budget_of(study: Study) -> Budget:
     """The study's budget, which must exist."""
     if study.budget is None:
@@ -68,5 +91,8 @@ TASKS = {
         "mean_time",
         ("method", "size", "horizon", "seed", "precision", "effort"),
         ("size", "horizon"),
+    ),
+    "probability": Computation(
+        run_probability, "probability", ("method", "seed", "precision", "effort")
     ),
 }

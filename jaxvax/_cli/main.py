@@ -2,6 +2,9 @@
 
 import functools
 import os
+import signal
+import sys
+import threading
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -13,11 +16,12 @@ from .check import check
 from .init import init
 from .optimize import optimize
 from .report import report
-from .solve import barrier, lifetime, response
+from .solve import barrier, lifetime, probability, response
 from .sweep import sweep
 from .terminal import say, warn
 
 BAD_INPUT, UNSOLVED, INTERRUPTED = 2, 3, 130
+_interrupted = threading.Event()
 
 # Without a markup mode, help does not import rich, and "[budget]" stays text.
 app = typer.Typer(
@@ -31,7 +35,33 @@ app = typer.Typer(
 
 def main() -> None:
     """Run the command that `sys.argv` names."""
-    app(prog_name="jaxvax")
+    signal.signal(signal.SIGINT, _interrupt)
+    sys.unraisablehook = _unraisable
+    try:
+        app(prog_name="jaxvax")
+    except BaseException:
+        if not _interrupted.is_set():
+            raise
+    finally:
+        # Python's own shutdown takes a while, and would answer Ctrl-C with a traceback.
+        signal.signal(signal.SIGINT, lambda *_: os._exit(INTERRUPTED))
+    if _interrupted.is_set():
+        # Compiled code may still be running, and a normal exit would wait for it.
+        os._exit(INTERRUPTED)
+
+
+def _interrupt(*_: Any) -> None:
+    _interrupted.set()
+    raise KeyboardInterrupt
+
+
+def _unraisable(details: Any) -> None:
+    """Repeat a Ctrl-C that fell in a finaliser or a garbage collection, where Python drops it."""
+    if not issubclass(details.exc_type, KeyboardInterrupt):
+        return sys.__unraisablehook__(details)
+    again = threading.Timer(0.05, signal.raise_signal, [signal.SIGINT])
+    again.daemon = True
+    again.start()
 
 
 def _show_version(asked: bool) -> None:
@@ -60,7 +90,8 @@ def _explained(command: Callable[..., None]) -> Callable[..., None]:
         except (Exception, KeyboardInterrupt) as error:
             if os.environ.get("JAXVAX_TRACEBACK"):
                 raise
-            code, message = _explain(error)
+            # A library that is being imported can turn Ctrl-C into an error of its own.
+            code, message = _explain(KeyboardInterrupt() if _interrupted.is_set() else error)
             warn(message)
             raise typer.Exit(code) from None
 
@@ -75,7 +106,7 @@ def _explain(error: BaseException) -> tuple[int, str]:
             return BAD_INPUT, f"Error: {error}"
         case SolveError():
             return UNSOLVED, f"Not solved ({error.status}): {error}"
-        case MemoryError():
+        case _ if isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED"):
             return UNSOLVED, "Not solved: memory ran out. Use a smaller model or a larger machine"
         case OSError():
             return UNSOLVED, f"Not finished, because of a system error: {error}"
@@ -85,5 +116,5 @@ def _explain(error: BaseException) -> tuple[int, str]:
     )
 
 
-for _command in (init, check, barrier, optimize, response, lifetime, sweep, report):
+for _command in (init, check, barrier, optimize, response, lifetime, probability, sweep, report):
     app.command()(_explained(_command))

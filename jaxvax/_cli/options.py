@@ -45,15 +45,15 @@ Control = Annotated[
 ]
 Method = Annotated[
     str | None,
-    Option("--method", metavar="NAME", help="auto (the default), master, simulate or rare."),
+    Option("--method", metavar="NAME", help="auto (the default), asymptotic, master or simulate; for lifetime also rare."),
 ]
 Size = Annotated[float | None, Option("--size", metavar="N", help="The population, in place of N.")]
 Horizon = Annotated[
     float | None,
-    Option("--horizon", metavar="T", help="Also find the least population that lasts this long."),
+    Option("--persist-for", "--horizon", metavar="T", help="Also find the least population that keeps the disease this long."),
 ]
 Precision = Annotated[
-    float | None, Option("--precision", metavar="X", help="The mean time's relative error.")
+    float | None, Option("--precision", metavar="X", help="The relative error to aim for.")
 ]
 Effort = Annotated[
     float | None, Option("--effort", metavar="X", help="A multiple of the allowance of work.")

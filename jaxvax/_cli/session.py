@@ -3,17 +3,23 @@
 import dataclasses
 import os
 import tempfile
+import textwrap
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._atomic import check_writable, write_atomically
 from .._compile import use_cache
 from .._errors import InputError, located
 from .._files.study import Study, load
 from .._model.checks import check_model
+from .._model.schedule import Schedule
+from .._tasks import takes_imports
 from .cache import cache_folder
 from .terminal import say, say_json, warn
+
+if TYPE_CHECKING:
+    from .._finite.regime import Regime
 
 Files = Mapping[Path | None, Callable[[], bytes]]
 """What to write, by path. None stands for a file that was not asked for."""
@@ -39,10 +45,11 @@ class Session:
         plot: Path | None = None,
         *others: Path | None,
         imports: bool = False,
+        task: str = "",
     ) -> "Session":
         """Load the study, and refuse now any output that could not be written later.
 
-        `imports` says whether the command takes an influx of infected.
+        An influx of infected is refused, unless the `task` takes one or `imports` allows it.
         """
         use_cache(cache_folder(disabled=no_cache))
         study = load(file, overrides or ())
@@ -50,7 +57,7 @@ class Session:
             warn(
                 "\n  ".join(["`split` made these reactions, which decide the noise:", *study._made])
             )
-        if not imports:
+        if not (imports or takes_imports(task, study)):
             with located(str(file)):
                 check_model(study.model, periodic=study.deadline is None)
         inputs = [file, *(file.parent / name for name in study._document["files"])]
@@ -83,10 +90,27 @@ class Session:
             return result_contents(result, self.study, figures).to_bytes()
 
         try:
-            self.show(lambda: figures or result.to_dict(), lambda: text or repr(result))
+            self.show(lambda: figures or result.to_dict(), lambda: text or self.summary(result))
         finally:
             picture = {self.plot: lambda: self.picture(kind, result)}
             write_all({self.output: stored, **(files or {}), **picture})
+
+    def summary(self, result: Any) -> str:
+        """A result as text, with its times in the study's unit."""
+        timed = getattr(result, "_summary", None)
+        return repr(result) if timed is None else timed(self.study.time_unit)
+
+    def regime(self, schedule: Schedule | None) -> "Regime | None":
+        """Whether extinction is common or rare under a schedule, from a cheap estimate."""
+        from .._finite.regime import estimate_regime
+
+        is_random = schedule is not None and schedule.poisson is not None
+        return estimate_regime(self.study.model, None if is_random else schedule)
+
+    def announce_regime(self, schedule: Schedule | None) -> None:
+        """Say so on stderr, before a long computation."""
+        if regime := self.regime(schedule):
+            warn(textwrap.fill(regime.advice, 96))
 
     def show(self, figures: Callable[[], Mapping[str, Any]], text: Callable[[], str]) -> None:
         """Print in the form that was asked for."""

@@ -1,4 +1,4 @@
-"""`barrier`, `response` and `lifetime`: one computation each."""
+"""`barrier`, `response`, `lifetime` and `probability`: one computation each."""
 
 from typing import Any
 
@@ -26,6 +26,7 @@ def barrier(
         from .session import Session
 
         session = Session.open(file, overrides, as_json, no_cache, output, plot)
+        session.announce_regime(session.study.schedule)
         path = run_barrier(session.study, **given(tolerance=tolerance))
     session.deliver("barrier", path)
 
@@ -78,6 +79,29 @@ def lifetime(
         from .._tasks import run_lifetime
         from .session import Session
 
-        session = Session.open(file, overrides, as_json, no_cache, output, plot, imports=True)
+        session = Session.open(file, overrides, as_json, no_cache, output, plot, task="lifetime")
         result = run_lifetime(session.study, seed=seed, **options)
     session.deliver("lifetime", result)
+
+
+def probability(
+    file: opt.StudyFile,
+    overrides: opt.Overrides = None,
+    method: opt.Method = None,
+    precision: opt.Precision = None,
+    effort: opt.Effort = None,
+    seed: opt.Seed = 0,
+    as_json: opt.Json = False,
+    output: opt.Output = None,
+    plot: opt.Plot = None,
+    no_cache: opt.NoCache = False,
+) -> None:
+    """Find the chance of extinction by the study's [deadline], from its [initial] counts."""
+    options = given(method=method, precision=precision, effort=effort)
+    with progress("Finding the chance of extinction"):
+        from .._tasks import run_probability
+        from .session import Session
+
+        session = Session.open(file, overrides, as_json, no_cache, output, plot, task="probability")
+        result = run_probability(session.study, seed=seed, **options)
+    session.deliver("probability", result)

@@ -21,7 +21,7 @@ _Vary = Annotated[
     ),
 ]
 _Task = Annotated[
-    str, Option("--task", metavar="COMMAND", help="barrier, optimize, response or lifetime.")
+    str, Option("--task", metavar="COMMAND", help="barrier, optimize, response, lifetime or probability.")
 ]
 _Output = Annotated[Path, Option("--output", "-o", metavar="FILE.nc", help="The NetCDF file.")]
 _Workers = Annotated[int, Option("--workers", metavar="N", help="The number of local processes.")]
@@ -66,8 +66,8 @@ def sweep(
     options = given(tolerance=tolerance, starts=starts, brief=brief or None)
     options |= given(period=period, control=control, method=method, size=size, horizon=horizon)
     options |= given(precision=precision, effort=effort)
-    options |= given(seed=seed if task in ("optimize", "lifetime") else None)
-    session, counts = Session.open(file, overrides, as_json, no_cache, output, plot), []
+    options |= given(seed=seed if task in ("optimize", "lifetime", "probability") else None)
+    session, counts = Session.open(file, overrides, as_json, no_cache, output, plot, task=task), []
     request = Sweep.of(session.study, axes, task, options)
     if scheduler is not None:
         # Dask logs a traceback for each lost connection, which the sweep explains itself.

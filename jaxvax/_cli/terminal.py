@@ -4,10 +4,14 @@ import contextlib
 import json
 import os
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TextIO
 
 from .._text import printable
+
+_QUIET_SECONDS = 30.0
 
 Update = Callable[[str, float | None], None]
 """Show a description, and the share of the work that is done if it is known."""
@@ -30,9 +34,10 @@ def warn(text: str) -> None:
 
 @contextlib.contextmanager
 def progress(description: str) -> Iterator[Update]:
-    """A bar on stderr, if that is a terminal. It leaves no trace."""
+    """A bar on stderr, which leaves no trace; or if that is no terminal, a line now and then."""
     if not sys.stderr.isatty():
-        yield lambda *_: None
+        with _signs_of_life(description) as update:
+            yield update
         return
     from rich import progress as bars
     from rich.console import Console
@@ -50,6 +55,24 @@ def progress(description: str) -> Iterator[Update]:
         yield lambda text, done: bar.update(
             task, description=printable(text), completed=done, total=None if done is None else 1
         )
+
+
+@contextlib.contextmanager
+def _signs_of_life(description: str) -> Iterator[Update]:
+    latest, finished, start = [description], threading.Event(), time.monotonic()
+
+    def update(text: str, done: float | None) -> None:
+        latest[0] = text if done is None else f"{description}, {done:.0%}: {text}"
+
+    def repeat() -> None:
+        while not finished.wait(_QUIET_SECONDS):
+            warn(f"[{time.monotonic() - start:.0f} s] {latest[0]}")
+
+    threading.Thread(target=repeat, daemon=True).start()
+    try:
+        yield update
+    finally:
+        finished.set()
 
 
 def _write(text: str, stream: TextIO) -> None:

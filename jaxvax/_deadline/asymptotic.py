@@ -107,7 +107,7 @@ class Asymptotic:
         def plane(trough: Trough, counts: np.ndarray, phase: float) -> np.ndarray:
             path = trough.path
             phase = min(phase, path.length * (_BEFORE_THE_END if path.length < 1 else 1 - 1e-9))
-            clock = path.clock_at(phase)
+            clock = np.asarray(path.clock_at(np.asarray(phase)))
             z, paid = path.sample(clock), np.interp(clock, path.layout.clock, path.paid)
             ahead = trough.action * (1 - paid)
             return z[system.size :] @ (counts - size * system.to_x(z)[:, None]) - size * ahead

@@ -51,11 +51,10 @@ class Probability(eqx.Module):
             "warnings": list(self.warnings),
         }
 
-    def summary(self, time_unit: str = "time") -> str:
-        """The result as a few lines, with times in a unit such as `study.time_unit`."""
+    def _summary(self, time_unit: str = "time") -> str:
         if is_traced(self) or np.ndim(self.probability):
             return f"Probability({self.probability})"
-        unit = "" if time_unit == "time" else f" {time_unit}"
+        unit = " time units" if time_unit == "time" else f" {time_unit}"
         earlier = float(self.deadline) * np.array(_QUARTERS if len(self.t) > 2 else ())
         rows = {
             "deadline": f"t = {float(self.deadline):g}{unit}",
@@ -66,7 +65,7 @@ class Probability(eqx.Module):
         return summarise("Chance of extinction by the deadline", rows, self.warnings)
 
     def __repr__(self) -> str:
-        return self.summary()
+        return self._summary()
 
 
 def show_chance(chance: Probability) -> str:

@@ -18,6 +18,13 @@ class Critical(NamedTuple):
     error: float | None = None
 
 
+class Guess(NamedTuple):
+    """A size near the critical one, and the slope of ln(mean time) there."""
+
+    size: int
+    slope: float
+
+
 class _Trial(NamedTuple):
     size: int
     excess: float
@@ -26,7 +33,7 @@ class _Trial(NamedTuple):
 
 
 def find_critical_size(
-    process: Process, horizon: float, solve: Callable[[Process], Estimate], known: Estimate | None
+    process: Process, horizon: float, solve: Callable[[Process], Estimate], known: Estimate | None, guess: Guess | None,
 ) -> Critical:
     """The least size whose mean time is `horizon` or more, taking that time to grow with size.
 
@@ -35,13 +42,20 @@ def find_critical_size(
         horizon: The time to reach.
         solve: Gives the rate at one size.
         known: What `solve` gives for `process`, if that is at hand.
+        guess: A better place from which to search, if there is one.
     """
 
     def attempt(size: int, estimate: Estimate | None = None) -> _Trial:
         estimate = estimate or solve(process.at(size))
-        return _Trial(size, -math.log(estimate.rate) - math.log(horizon), estimate.relative_error)
+        return _Trial(size, estimate.log_time - math.log(horizon), estimate.relative_error)
 
-    trials = [attempt(process.size, known)]
+    trials = [attempt(process.size, known) if guess is None else attempt(guess.size)]
+    if guess is not None:
+        (first,) = trials
+        root = min(max(first.size - first.excess / guess.slope, first.size / 2), 2 * first.size)
+        if abs(first.excess) < 2 * first.error:
+            return Critical(math.ceil(root), first.error / guess.slope)
+        trials.append(attempt(math.ceil(root) if first.excess < 0 else max(int(root), 1)))
     for _ in range(_MAX_TRIALS):
         below = max((t for t in trials if t.excess < 0), default=None)
         above = min((t for t in trials if t.excess >= 0), default=None)
@@ -58,7 +72,8 @@ def find_critical_size(
         elif above:
             if above.size == 1:
                 return Critical(1, 0.0)
-            size = max(1, int(above.size / min(max(above.excess, 2), 8)))
+            factor = 1.1 if guess and len(trials) < 4 else min(max(above.excess, 2), 8)
+            size = max(1, int(above.size / factor))
         elif not process.endemic and _has_levelled(trials):
             return Critical(None)
         else:
@@ -83,7 +98,7 @@ def _extrapolate(trials: list[_Trial]) -> int:
     if last.size >= MAX_SIZE:
         raise SolveError(f"no size up to {MAX_SIZE:.0e} lasts that long. Lower the horizon")
     size = 2.0 * last.size
-    if len(trials) > 1:
+    if len(trials) > 1 and trials[-2].size != last.size:
         slope = (last.excess - trials[-2].excess) / (last.size - trials[-2].size)
         size = last.size - 1.1 * last.excess / slope if slope > 0 else math.inf
     return min(math.ceil(min(max(size, 1.1 * last.size), 3 * last.size)), MAX_SIZE)

@@ -1,4 +1,4 @@
-"""With imported cases: the share of time with no infected, and the rate of fade-outs, by simulation."""
+"""With imported cases: the share of time with no infected and the fade-outs, by simulation."""
 
 import numpy as np
 

@@ -1,26 +1,20 @@
 """Mean times to extinction in a population of a given size."""
 
-import contextlib
 import dataclasses
-import functools
+import math
 from typing import Any
 
 from .._arguments import check_positive, check_whole
-from .._errors import InputError, SolveError, suggest
+from .._errors import InputError, suggest
 from .._model.model import Model
 from .._model.schedule import Schedule
 from .._status import Status
-from .._summary import finite_or_none, summarise
-from .critical import find_critical_size
-from .imports import simulate_fade_outs
-from .master import solve_master
-from .process import Process, make_process
-from .sampling import PRECISION, settle, solve_by_sampling, start_ensemble
+from .._summary import finite_or_none, show_time, summarise
+from .methods import METHODS, Methods
+from .process import make_process
+from .sampling import settle, start_ensemble
 from .stretches import Stretches, collect_stretches
-from .work import Estimate
 
-METHODS = ("auto", "master", "simulate", "rare")
-_MASTER_PRECISION = 1e-5
 _INITIAL_IGNORED = (
     "This is the long-run mean time, for which [initial] only fixes conserved totals and the "
     "attractor. `probability` gives the chance of extinction from those counts."
@@ -35,9 +29,9 @@ class Lifetime:
 
     Attributes:
         mean_time: The inverse of the long-run extinction rate, in the model's unit of time.
-        error: Of `mean_time`: one standard error, or for `master` the estimated effect of
-            the truncation, the iteration and the time step.
-        method: `"master"`, `"simulate"` or `"rare"`.
+        error: Of `mean_time`: one standard error; for `master` the estimated effect of the
+            truncation, the iteration and the time step; for `asymptotic` the next term in 1/N.
+        method: `"master"`, `"simulate"`, `"rare"` or `"asymptotic"`.
         size: The population scale.
         warnings: What a reader of the numbers should know.
         horizon: As given, or None.
@@ -50,6 +44,7 @@ class Lifetime:
         free_share_error: Its error, of the same kind as `error`.
         fade_outs: With imports, how often the last infected goes, per unit time.
         fade_outs_error: Its error.
+        log_mean_time: The natural logarithm of `mean_time`, which does not overflow.
     """
 
     mean_time: float
@@ -65,6 +60,7 @@ class Lifetime:
     free_share_error: float | None = None
     fade_outs: float | None = None
     fade_outs_error: float | None = None
+    log_mean_time: float | None = None
 
     @property
     def status(self) -> Status:
@@ -79,8 +75,31 @@ class Lifetime:
         return {"status": self.status.name, **values, "warnings": list(self.warnings)}
 
     def __repr__(self) -> str:
-        rows = {k.replace("_", " "): v for k, v in vars(self).items() if k != "warnings"}
-        return summarise("Mean time to extinction", rows, self.warnings)
+        return self._summary()
+
+    def _summary(self, time_unit: str = "time") -> str:
+        unit = "time units" if time_unit == "time" else time_unit
+        time = show_time(self.log_mean_time or math.log(self.mean_time), time_unit)
+        rows = {
+            "mean time": _with_error(self.mean_time, self.error, f" {unit}")
+            if time[0].isdigit()
+            else time,
+            "free of disease": _with_error(self.free_share, self.free_share_error, " of the time"),
+            "fade-outs": _with_error(self.fade_outs, self.fade_outs_error, f" / {unit}"),
+            "method": self.method,
+            "size": self.size,
+            "to persist for": self.horizon and f"{self.horizon:g} {unit}",
+            "critical size": _with_error(self.critical_size, self.critical_size_error),
+            "  with no vaccine": self.unvaccinated_critical_size,
+        }
+        end = "extinction" if self.free_share is None else "a fade-out"
+        return summarise(f"Mean time to {end}", rows, self.warnings)
+
+
+def _with_error(value: float | None, error: float | None, unit: str = "") -> str | None:
+    if value is None:
+        return None
+    return f"{value if isinstance(value, int) else format(value, '.6g')}{unit}  (error {error:.2g})"
 
 
 def lifetime(
@@ -101,13 +120,15 @@ def lifetime(
         schedule: The vaccination, which may include Poisson pulses.
         method: `"master"` solves the master equation, `"simulate"` counts extinctions in
             exact simulations, and `"rare"` splits those simulations on their way to
-            extinction. `"auto"` takes the first of these that suits.
+            extinction. `"asymptotic"` is the formula of `barrier`, at any size. `"auto"` takes
+            that where it meets `precision` or nothing else can finish, and otherwise the first
+            of the others that suits.
         size: The population scale, with w(x) and the initial fractions kept as they are.
             The default is the model's N. It is rounded to a whole number.
         horizon: Also find the critical community size, whose mean time is this long.
         seed: For `simulate` and `rare`. The same seed gives the same result.
         precision: The relative error to aim for. The defaults are 1e-5 for `master`, 0.02 for
-            `simulate` and 0.05 for `rare`.
+            `simulate` and 0.05 for `rare` and `asymptotic`.
         effort: A multiple of the allowance of work, which is a few minutes for each size.
 
     Raises:
@@ -120,12 +141,12 @@ def lifetime(
     check_whole("seed", seed, 0)
     if precision is not None and not 1e-10 <= precision <= 0.3:
         raise InputError(f"precision is a relative error from 1e-10 to 0.3, not {precision:g}")
-    solve = functools.partial(_solve, method=method, precision=precision, seed=seed, effort=effort)
     process = make_process(model, schedule, size)
-    if process.imports and method not in ("auto", "master", "simulate"):
+    if process.imports and method not in METHODS[:3]:
         raise InputError(f"the method {method!r} takes no imports. Use 'master' or 'simulate'")
-    estimate = solve(process)
-    mean_time, warnings = 1 / estimate.rate, [*estimate.warnings]
+    methods = Methods(process, method, precision, seed, effort)
+    estimate = methods.solve(process)
+    mean_time, warnings = 1 / estimate.rate if estimate.rate else math.inf, [*estimate.warnings]
     if model._initial_state is not None:
         warnings.append(_INITIAL_IGNORED)
     if not process.endemic:
@@ -133,9 +154,10 @@ def lifetime(
             "The infection is not endemic, so the mean time describes its last few cases. "
             "An outbreak with many cases lasts several times as long."
         )
-    result = Lifetime(mean_time, mean_time * estimate.relative_error, estimate.method, process.size)
+    error, log_time = mean_time * estimate.relative_error, estimate.log_time
+    result = Lifetime(mean_time, error, estimate.method, process.size, log_mean_time=log_time)
     if process.imports:
-        fades = _fade_outs(process, estimate.method, method, precision, seed, effort)
+        fades = methods.fade_outs(estimate.method)
         warnings += fades.warnings
         result = dataclasses.replace(
             result,
@@ -146,12 +168,12 @@ def lifetime(
         )
     if horizon is None:
         return dataclasses.replace(result, warnings=tuple(warnings))
-    critical, unvaccinated = find_critical_size(process, horizon, solve, estimate), None
+    critical, unvaccinated = methods.critical_size(horizon, estimate), None
     if critical.size is None:
         warnings.append("No population keeps the infection as long as the horizon.")
     if schedule is not None:
         untreated = make_process(model, None, min(process.size, critical.size or 100))
-        unvaccinated = find_critical_size(untreated, horizon, solve, None).size
+        unvaccinated = dataclasses.replace(methods, process=untreated).critical_size(horizon, None).size
     return dataclasses.replace(
         result,
         warnings=tuple(warnings),
@@ -196,23 +218,3 @@ def last_stretches(
     ensemble, scales = start_ensemble(make_process(model, schedule, size), seed, effort)
     settle(ensemble, scales, ensemble.members)
     return collect_stretches(ensemble, count, duration or 6 * scales.relaxation, points)
-
-
-def _fade_outs(
-    process: Process, used: str, asked: str, precision: float | None, seed: int, effort: float
-) -> Estimate:
-    if used == "master":
-        with contextlib.suppress(*(InputError, SolveError) * (asked == "auto")):
-            return solve_master(process.unending(), precision or _MASTER_PRECISION, effort)
-    return simulate_fade_outs(process, precision or PRECISION["simulate"], seed, effort)
-
-
-def _solve(
-    process: Process, *, method: str, precision: float | None, seed: int, effort: float
-) -> Estimate:
-    if method == "master":
-        return solve_master(process, precision or _MASTER_PRECISION, effort)
-    if method == "auto":
-        with contextlib.suppress(InputError, SolveError):
-            return solve_master(process, precision or _MASTER_PRECISION, effort, share=0.25)
-    return solve_by_sampling(process, method, precision, seed, effort)

@@ -1,6 +1,7 @@
 """The allowance that bounds every run, and what a method hands back."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,13 @@ class Estimate(NamedTuple):
     free_share: float | None = None
     """With imports, the share of the time with no infected. `rate` is then that of fade-outs."""
     free_share_error: float | None = None
+    exact_log_time: float | None = None
+    """Where the rate may underflow."""
+
+    @property
+    def log_time(self) -> float:
+        """The natural logarithm of the mean time."""
+        return -math.log(self.rate) if self.exact_log_time is None else self.exact_log_time
 
 
 class Chance(NamedTuple):

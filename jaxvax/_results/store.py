@@ -21,6 +21,7 @@ _KINDS = {
     "Optimum": "optimize",
     "Response": "response",
     "Lifetime": "lifetime",
+    "Probability": "probability",
     "States": "check",
 }
 
@@ -56,7 +57,7 @@ def save_result(result: Any, path: PathLike, *, study: Study | None = None) -> N
     """Write a result as NetCDF-4. The file is replaced in one step, or not at all.
 
     Args:
-        result: From `barrier`, `optimize`, `response`, `lifetime` or `states`.
+        result: From `barrier`, `optimize`, `response`, `lifetime`, `probability` or `states`.
         path: The file.
         study: The study that gave the result, to be stored with its schedule.
 
@@ -96,7 +97,9 @@ def result_contents(
     if kind is None:
         raise InputError(f"expected one of {', '.join(_KINDS)}, not {type(result).__name__}")
     figures = figures or dict(result.to_dict())
-    variables = {name: Variable((), value) for name, value in flatten(figures).items()}
+    variables = _curve_variables(figures.get("curve"))
+    single = flatten({name: value for name, value in figures.items() if name != "curve"})
+    variables |= {name: Variable((), value) for name, value in single.items()}
     schedule = study and study.schedule and study.schedule.to_dict()
     if kind == "barrier":
         variables |= _path_variables(result)
@@ -106,6 +109,15 @@ def result_contents(
     elif kind == "response":
         variables |= _response_variables(result)
     return Contents(variables, header(kind, figures, study) | {"schedule": json.dumps(schedule)})
+
+
+def _curve_variables(curve: dict[str, list[float]] | None) -> dict[str, Variable]:
+    if curve is None:
+        return {}
+    return {
+        "t": Variable(("t",), curve["t"], {"long_name": "time"}),
+        "curve": Variable(("t",), curve["probability"], {"long_name": "chance of extinction"}),
+    }
 
 
 def _path_variables(path: Any) -> dict[str, Variable]:

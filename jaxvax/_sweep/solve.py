@@ -4,9 +4,9 @@ from .. import __version__
 from .._errors import InputError
 from .._model.checks import check_model
 from .._results.netcdf import flatten
-from .._tasks import TASKS
+from .._tasks import TASKS, takes_imports
 from .grid import Place, Points
-from .job import Job, Records, failure
+from .job import Job, Records, failure, is_out_of_memory
 
 
 def solve_some(job: Job, points: Points) -> Records:
@@ -18,9 +18,12 @@ def solve_some(job: Job, points: Points) -> Records:
     anchor = sorted(points)[len(points) // 2]
     try:
         return _solve(job, points, anchor)
-    except (OSError, MemoryError):
-        raise  # The machine is at fault, so the point must be tried again and not recorded.
     except Exception as error:
+        # The machine is at fault, so the point must be tried again and not recorded.
+        if isinstance(error, OSError | MemoryError):
+            raise
+        if is_out_of_memory(error):
+            raise MemoryError(str(error)) from None
         return [(anchor, failure(error))]
 
 
@@ -30,6 +33,8 @@ def _solve(job: Job, points: Points, anchor: Place) -> Records:
 
         return solve_region(job, points, anchor)
     study, options = job.at(points[anchor])
-    check_model(study.model)
+    imports = takes_imports(job.task, study)
+    check_model(study.model, imports=imports, periodic=study.deadline is None)
     figures = TASKS[job.task].run(study, **options).to_dict()
+    figures.pop("curve", None)
     return [(anchor, {"status": "converged", **flatten(figures)})]

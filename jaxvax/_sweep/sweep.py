@@ -17,7 +17,7 @@ from .._errors import InputError, suggest
 from .._files.study import Study
 from .._results.netcdf import Contents, header, read_attrs
 from .._results.store import load_result
-from .._tasks import TASKS, budget_of
+from .._tasks import TASKS, budget_of, deadline_of
 from .dispatch import dispatch
 from .grid import Grid, Points
 from .job import Job, Records
@@ -52,7 +52,7 @@ def sweep(
     Args:
         study: From `load`.
         vary: Values by parameter or by dotted key: `{"beta": [70, 80], "budget.period": [1, 2]}`.
-        task: `"barrier"`, `"optimize"`, `"response"` or `"lifetime"`.
+        task: `"barrier"`, `"optimize"`, `"response"`, `"lifetime"` or `"probability"`.
         output: A NetCDF file. With it, a sweep that was stopped resumes when called again.
         workers: The number of local processes. With more than one, a script needs the guard
             `if __name__ == "__main__":`.
@@ -97,6 +97,8 @@ class Sweep:
         sample = _sample(job, grid)
         if task == "optimize":
             budget_of(sample)
+        if task == "probability":
+            deadline_of(sample)
         steady = sample.model.season is None and not (sample.schedule and sample.schedule._varies)
         warm = task == "barrier" and steady and grid.size >= _FEW
         return cls(study, grid, job, _TILE if warm else 1)

@@ -15,6 +15,7 @@ from .._errors import InputError
 from ._lifetime import survival
 from ._optimum import certificate
 from ._path import phase_plane, timeline
+from ._probability import chance_curve
 from ._response import period_scan, spectrum, susceptibility
 from ._sweep import sweep_map
 
@@ -42,6 +43,8 @@ def panels(kind: str, result: Any, time_unit: str) -> list[Panel]:
         return [functools.partial(sweep_map, result)]
     if kind == "lifetime":
         return [timed(survival)]
+    if kind == "probability":
+        return [timed(chance_curve)]
     if kind == "barrier":
         drawn = [functools.partial(phase_plane, result), timed(timeline)]
     elif kind == "optimize":
