@@ -13,9 +13,10 @@ from hypothesis import strategies as st
 
 import jaxvax
 from jaxvax import Campaign, InputError, Model, Poisson, Pulse, Schedule, SolveError, Table
-from jaxvax._finite import guide
+from jaxvax._finite import guide, methods
 from jaxvax._finite.lifetime import last_stretches, lifetime
 from jaxvax._finite.process import make_process
+from jaxvax._finite.regime import estimate_regime
 from jaxvax._finite.sampling import solve_by_sampling
 
 SIS_2008 = Model(
@@ -262,6 +263,76 @@ def test_no_critical_size_once_the_schedule_eradicates():
     assert result.critical_size is None
     assert result.unvaccinated_critical_size > 20
     assert "No population" in result.warnings[-1]
+
+
+def test_the_formula_is_within_its_error_and_has_no_limit_on_size():
+    result = lifetime(CLOSED, method="asymptotic", size=400)
+    assert abs(result.mean_time - one_step_time(2, 400)) < result.error < 0.05 * result.mean_time
+    huge = lifetime(CLOSED, size=1e6)
+    exact = 1e6 * (np.log(2) - 0.5) + np.log(2 * np.sqrt(2 * np.pi / 1e6))
+    assert (huge.method, huge.to_dict()["mean_time"]) == ("asymptotic", None)
+    assert huge.log_mean_time == pytest.approx(exact, abs=0.01)
+    assert "never, in practice" in repr(huge)
+    with pytest.raises(SolveError, match=r"too small for the formula.*'master'"):
+        lifetime(CLOSED, method="asymptotic", size=3)
+
+
+def test_auto_takes_the_formula_only_where_it_meets_the_precision():
+    assert lifetime(CLOSED, size=400, precision=0.1).method == "asymptotic"
+    assert lifetime(CLOSED, size=400, precision=1e-4).method == "master"
+
+
+def test_critical_size_from_the_formula():
+    found = lifetime(CLOSED, method="asymptotic", size=400, horizon=one_step_time(2, 300))
+    assert abs(found.critical_size - 300) <= 1
+
+
+def test_the_critical_size_starts_from_the_formula(monkeypatch):
+    sizes, solve = [], methods.solve_by_sampling
+
+    def spy(process, *options):
+        sizes.append(process.size)
+        return solve(process, *options)
+
+    monkeypatch.setattr(methods, "solve_by_sampling", spy)
+    found = lifetime(CLOSED, method="rare", horizon=one_step_time(2, 60), precision=0.1)
+    assert abs(found.critical_size - 60) <= 2
+    assert all(abs(size - 60) <= 4 for size in sizes[1:])
+
+
+@pytest.mark.parametrize(("size", "name"), [(5, "common"), (100, "rare"), (1e5, "remote")])
+def test_the_regime_is_estimated_within_a_factor_of_three(size, name):
+    regime = estimate_regime(CLOSED.with_parameters(N=size), None)
+    assert regime.name == name
+    assert 1 / 3 < regime.barrier / (size * (np.log(2) - 0.5)) < 3
+    assert estimate_regime(CLOSED, Schedule(rate=2.0)) is None
+
+
+def test_pair_rates_are_the_chain_as_written_at_any_size():
+    lines = ["-> X ; 3*X", "X -> ; X", "2 X -> X ; X*(X - 1)/N"]
+    model = Model(lines, infected=["X"], parameters={"N": 1000})
+
+    def exact(size):
+        n = np.arange(1, 121)
+        up, down = 3.0 * n * (n < 120), n + n * (n - 1) / size
+        return time_of(np.diag(up[:-1], -1) + np.diag(down[1:], 1) - np.diag(up + down))
+
+    result = lifetime(model, size=5, horizon=1000)
+    assert result.mean_time == pytest.approx(exact(5), rel=1e-5)
+    assert exact(result.critical_size - 1) < 1000 <= exact(result.critical_size)
+
+
+def test_imports_give_the_exact_stationary_distribution():
+    lines = ["S + I -> 2 I ; 1.2*S*I/N", "I -> S ; I", "S -> I ; 0.01*S"]
+    model, n = Model(lines, infected=["I"], parameters={"N": 20}), np.arange(20)
+    weights = np.cumprod(np.append(1, (1.2 * n / 20 + 0.01) * (20 - n) / (n + 1)))
+    free, fade_outs = weights[:2] / weights.sum()
+    exact, sampled = (lifetime(model, method=name) for name in ("master", "simulate"))
+    assert (exact.free_share, exact.fade_outs) == pytest.approx((free, fade_outs), rel=1e-5)
+    assert abs(sampled.free_share - free) < 3 * sampled.free_share_error < 0.1 * free
+    assert abs(sampled.fade_outs - fade_outs) < 3 * sampled.fade_outs_error < 0.1 * fade_outs
+    with pytest.raises(InputError, match="no imports"):
+        lifetime(model, method="asymptotic")
 
 
 def test_the_result_as_json_and_text():

@@ -33,7 +33,9 @@ def check(
     stated = _stated(study)
     status = "eradicated" if found.endemic is None else "converged"
     figures = {"status": status, "title": study.title, **stated, **found.to_dict()}
-    session.deliver("check", found, figures=figures, text=f"{_summary(stated)}\n{found!r}")
+    session.deliver(
+        "check", found, **session.with_regime(figures, f"{_summary(stated)}\n{found!r}")
+    )
 
 
 def _stated(study: "Study") -> dict[str, Any]:

@@ -57,7 +57,9 @@ def optimize(
     from .._tasks import run_optimize
     from .session import Session
 
-    session = Session.open(file, overrides, as_json, no_cache, output, plot, plan, checkpoint, task="optimize")
+    session = Session.open(
+        file, overrides, as_json, no_cache, output, plot, plan, checkpoint, task="optimize"
+    )
     if session.study.deadline is None and session.study.budget is not None:
         session.announce_regime(None)
     try:

@@ -45,12 +45,21 @@ Control = Annotated[
 ]
 Method = Annotated[
     str | None,
-    Option("--method", metavar="NAME", help="auto (the default), asymptotic, master or simulate; for lifetime also rare."),
+    Option(
+        "--method",
+        metavar="NAME",
+        help="auto (the default), asymptotic, master or simulate; for lifetime also rare.",
+    ),
 ]
 Size = Annotated[float | None, Option("--size", metavar="N", help="The population, in place of N.")]
 Horizon = Annotated[
     float | None,
-    Option("--persist-for", "--horizon", metavar="T", help="Also find the least population that keeps the disease this long."),
+    Option(
+        "--persist-for",
+        "--horizon",
+        metavar="T",
+        help="Also find the least population that keeps the disease this long.",
+    ),
 ]
 Precision = Annotated[
     float | None, Option("--precision", metavar="X", help="The relative error to aim for.")

@@ -107,8 +107,14 @@ class Session:
         is_random = schedule is not None and schedule.poisson is not None
         return estimate_regime(self.study.model, None if is_random else schedule)
 
+    def with_regime(self, figures: dict[str, Any], text: str) -> dict[str, Any]:
+        """The `figures` and the `text` for `deliver`, with the study's regime added to both."""
+        regime = self.regime(self.study.schedule)
+        text += f"\n{textwrap.fill(regime.advice, 96)}" if regime else ""
+        return {"figures": figures | {"regime": regime and regime.to_dict()}, "text": text}
+
     def announce_regime(self, schedule: Schedule | None) -> None:
-        """Say so on stderr, before a long computation."""
+        """Say on stderr which regime it is, before a long computation."""
         if regime := self.regime(schedule):
             warn(textwrap.fill(regime.advice, 96))
 

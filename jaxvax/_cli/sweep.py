@@ -21,7 +21,8 @@ _Vary = Annotated[
     ),
 ]
 _Task = Annotated[
-    str, Option("--task", metavar="COMMAND", help="barrier, optimize, response, lifetime or probability.")
+    str,
+    Option("--task", metavar="COMMAND", help="The command to run at each point."),
 ]
 _Output = Annotated[Path, Option("--output", "-o", metavar="FILE.nc", help="The NetCDF file.")]
 _Workers = Annotated[int, Option("--workers", metavar="N", help="The number of local processes.")]

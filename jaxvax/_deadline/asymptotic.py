@@ -39,9 +39,7 @@ class Asymptotic:
     @classmethod
     def of(cls, process: Process, schedule: Schedule | None) -> "Asymptotic":
         """Search for the paths."""
-        if process.imports or process.kinetics.arrivals != "none":
-            cause = "imports" if process.imports else "Poisson pulses"
-            raise InputError(f"the asymptotic method takes no {cause}. Use 'master' or 'simulate'")
+        process.check_asymptotic()
         model = process.model
         with np.errstate(all="ignore"):
             course = Course.of(

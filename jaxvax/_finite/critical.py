@@ -33,7 +33,11 @@ class _Trial(NamedTuple):
 
 
 def find_critical_size(
-    process: Process, horizon: float, solve: Callable[[Process], Estimate], known: Estimate | None, guess: Guess | None,
+    process: Process,
+    horizon: float,
+    solve: Callable[[Process], Estimate],
+    known: Estimate | None,
+    guess: Guess | None,
 ) -> Critical:
     """The least size whose mean time is `horizon` or more, taking that time to grow with size.
 

@@ -173,7 +173,9 @@ def lifetime(
         warnings.append("No population keeps the infection as long as the horizon.")
     if schedule is not None:
         untreated = make_process(model, None, min(process.size, critical.size or 100))
-        unvaccinated = dataclasses.replace(methods, process=untreated).critical_size(horizon, None).size
+        unvaccinated = (
+            dataclasses.replace(methods, process=untreated).critical_size(horizon, None).size
+        )
     return dataclasses.replace(
         result,
         warnings=tuple(warnings),

@@ -141,25 +141,17 @@ class Methods:
 
     @functools.cached_property
     def _regime(self) -> Regime | None:
-        process = self.process
-        return None if self._obstacle else estimate_regime(process.model, process.schedule)
-
-    @property
-    def _obstacle(self) -> str | None:
-        if self.process.imports:
-            return "imports"
-        return None if self.process.kinetics.arrivals == "none" else "Poisson pulses"
+        with contextlib.suppress(InputError):
+            self.process.check_asymptotic()
+            return estimate_regime(self.process.model, self.process.schedule)
 
     @functools.cached_property
     def _path(self) -> "Path | InputError | SolveError":
         """The path, or why there is none."""
         from .._barrier.api import barrier  # Slow to import, and small populations do without it.
 
-        if self._obstacle:
-            return InputError(
-                f"the asymptotic method takes no {self._obstacle}. Use 'master' or 'simulate'"
-            )
         try:
+            self.process.check_asymptotic()
             return barrier(self.process.model, self.process.schedule)
         except (InputError, SolveError) as error:
             return error
@@ -168,4 +160,6 @@ class Methods:
 def _without_advice(note: str) -> str:
     """A path's note on its mean time, which points to `lifetime`, for a user who is there."""
     sentences = [part.rstrip(".") for part in note.split(". ") if "`lifetime`" not in part]
-    return ". ".join([*sentences, "The methods 'master', 'simulate' and 'rare' have no such limit."])
+    return ". ".join(
+        [*sentences, "The methods 'master', 'simulate' and 'rare' have no such limit."]
+    )

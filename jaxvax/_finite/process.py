@@ -151,6 +151,16 @@ class Process:
         kinetics = dataclasses.replace(self.kinetics, size=np.asarray(float(size)), totals=totals)
         return dataclasses.replace(self, kinetics=kinetics, start=start)
 
+    def check_asymptotic(self) -> None:
+        """Refuse what the paths and their Gaussian fluctuations leave out."""
+        causes = {
+            "imports": self.imports,
+            "Poisson pulses": self.kinetics.arrivals != "none",
+            "rates that count pairs, such as X*(X - 1)": self.model._network.counts_pairs,
+        }
+        for cause in filter(causes.get, causes):
+            raise InputError(f"the asymptotic method takes no {cause}. Use 'master' or 'simulate'")
+
     def unending(self) -> "Process":
         """The process that goes on after a fade-out, until the next import."""
         kinetics = dataclasses.replace(self.kinetics, absorbing=False)

@@ -104,7 +104,8 @@ class Simulator:
                 )
             events = after.events.sum()
             if events >= 0:
-                self.events, self.tally = self.events + int(events), self.tally + after.tally
+                self.events += int(events)
+                self.tally = self.tally + after.tally if len(after.tally) else 0.0
                 return after
             self._safety, seed = 2 * self._safety, self.rng.integers(2**64, dtype=np.uint64)
             if self._safety > _MAX_SAFETY:

@@ -17,8 +17,8 @@ import scipy.special
 from jaxtyping import Float
 
 from .._errors import SolveError
-from .lattice import Generator, Lattice
 from .evolve import CALL, Vector, evolve, poisson_weight, stages_of
+from .lattice import Generator, Lattice
 from .work import Work
 
 _CACHED_ENTRIES = 30_000_000
