@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments import check_positive, check_whole
+from .._arguments import check_positive, check_whole, typed
 from .._errors import InputError, SolveError, suggest
 from .._finite.passage import batch_steps, chance_by_counting, chance_by_splitting, start_simulator
 from .._finite.process import Process, check_kinds, process_until
@@ -31,6 +31,7 @@ QUICK = 5e8
 """A batch of simulations with fewer steps than this takes seconds."""
 
 
+@typed
 def probability(
     model: Model,
     schedule: Schedule | None = None,

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from .._arguments import check_positive, check_whole
+from .._arguments import check_positive, check_whole, typed
 from .._errors import InputError, suggest
 from .._model.model import Model
 from .._model.schedule import Schedule
@@ -102,6 +102,7 @@ def _with_error(value: float | None, error: float | None, unit: str = "") -> str
     return f"{value if isinstance(value, int) else format(value, '.6g')}{unit}  (error {error:.2g})"
 
 
+@typed
 def lifetime(
     model: Model,
     schedule: Schedule | None = None,
@@ -186,6 +187,7 @@ def lifetime(
     )
 
 
+@typed
 def last_stretches(
     model: Model,
     schedule: Schedule | None = None,
