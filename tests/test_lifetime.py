@@ -372,7 +372,7 @@ def test_last_stretches_follow_the_time_reversed_chain():
         (CLOSED, {"precision": 5}, "precision is a relative"),
         (SVIR, {"method": "master", "size": 1e7}, "1,000,000 states.*'simulate'"),
         (SIS_2008, {"schedule": Schedule(poisson=Poisson(1, 0.3))}, "queue grows"),
-        (CLOSED, {"schedule": Poisson(1, 0.3)}, r"Schedule\(poisson="),
+        (CLOSED, {"schedule": Poisson(1, 0.3)}, "must be a Schedule"),
         (SIS_2008, {"schedule": PULSE}, "lowers a rate"),
     ],
 )

@@ -11,7 +11,7 @@ import numpy as np
 from .._arguments import check_positive, check_whole, typed
 from .._errors import InputError, SolveError, suggest
 from .._finite.passage import batch_steps, chance_by_counting, chance_by_splitting, start_simulator
-from .._finite.process import Process, check_kinds, process_until
+from .._finite.process import Process, process_until
 from .._finite.transient import chance_by_master
 from .._finite.work import Chance
 from .._model.model import Model
@@ -72,7 +72,6 @@ def probability(
     """
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}. {suggest(str(method), METHODS)}")
-    check_kinds(model, schedule)
     if deadline is None:
         raise InputError("a deadline is needed: give deadline=5.0, or [deadline] at = 5.0")
     if not is_traced(deadline):

@@ -9,6 +9,8 @@ from .process import MAX_SIZE, Process
 from .work import Estimate
 
 _MAX_TRIALS = 60
+_GUIDED_TRIALS = 4
+"""So many steps take their slope from the guess."""
 
 
 class Critical(NamedTuple):
@@ -54,12 +56,6 @@ def find_critical_size(
         return _Trial(size, estimate.log_time - math.log(horizon), estimate.relative_error)
 
     trials = [attempt(process.size, known) if guess is None else attempt(guess.size)]
-    if guess is not None:
-        (first,) = trials
-        root = min(max(first.size - first.excess / guess.slope, first.size / 2), 2 * first.size)
-        if abs(first.excess) < 2 * first.error:
-            return Critical(math.ceil(root), first.error / guess.slope)
-        trials.append(attempt(math.ceil(root) if first.excess < 0 else max(int(root), 1)))
     for _ in range(_MAX_TRIALS):
         below = max((t for t in trials if t.excess < 0), default=None)
         above = min((t for t in trials if t.excess >= 0), default=None)
@@ -73,11 +69,16 @@ def find_critical_size(
             stuck = len({t.excess < 0 for t in trials[-3:]}) == 1
             size = round((below.size + above.size) / 2 if stuck else root)
             size = min(max(size, below.size + 1), above.size - 1)
+        elif guess and len(trials) <= _GUIDED_TRIALS:
+            last = trials[-1]
+            root = min(max(last.size - last.excess / guess.slope, last.size / 2), 2 * last.size)
+            if abs(last.excess) < 2 * last.error:
+                return Critical(math.ceil(root), last.error / guess.slope)
+            size = math.ceil(root) if below else max(int(root), 1)
         elif above:
             if above.size == 1:
                 return Critical(1, 0.0)
-            factor = 1.1 if guess and len(trials) < 4 else min(max(above.excess, 2), 8)
-            size = max(1, int(above.size / factor))
+            size = max(1, int(above.size / min(max(above.excess, 2), 8)))
         elif not process.endemic and _has_levelled(trials):
             return Critical(None)
         else:

@@ -176,7 +176,6 @@ class Process:
 
 def make_process(model: Model, schedule: Schedule | None, size: float | None) -> Process:
     """Check a problem and lay it out. The default size is the model's N."""
-    check_kinds(model, schedule)
     if is_traced(model, schedule):
         raise InputError("a lifetime cannot be traced; `barrier` with guess= can")
     check_model(model, imports=True)
@@ -195,15 +194,6 @@ def process_until(
     check_drive(model, drive, periodic=False)
     drive = dataclasses.replace(drive, breaks=np.append(drive.breaks, dates))
     return _laid_out(model, schedule, drive, initial, None)
-
-
-def check_kinds(model: object, schedule: object) -> None:
-    """Refuse arguments that are not a model and a schedule."""
-    if not isinstance(model, Model) or not isinstance(schedule, Schedule | None):
-        raise InputError(
-            "give a Model, then a Schedule or None, as in (study.model, study.schedule). "
-            "Poisson pulses go in Schedule(poisson=...)"
-        )
 
 
 def _laid_out(

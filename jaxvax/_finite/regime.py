@@ -90,5 +90,5 @@ def _estimate(model: Model, schedule: Schedule | None) -> Regime | None:
     action = min([mean**2, *(drop**2 / 6 for drop in drops if drop > 0)]) / variance
     if not 0 < action < math.inf:
         return None
-    events = rates.sum() / -field.spectrum(x).real.max()
+    events = rates.sum() / -np.real(field.spectrum(x)).max()
     return Regime(float(action), float(mean), float(events), drive.forced).scaled(size)
