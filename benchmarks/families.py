@@ -13,7 +13,7 @@ import scipy.optimize
 
 import jaxvax
 
-MEMBERS, INTERLEAVED = 20, 15
+MEMBERS, INTERLEAVED, SIZE = 20, 15, 1e6
 SEASON = "(1 + e*cos(2*pi*(t/T - shift)))"
 TERMS = "(1 + e*where(mod(t/T - shift, 1) < term, 1, -1))"
 
@@ -68,7 +68,7 @@ class Case:
         model = jaxvax.Model(
             [f"{equation}; pace*({rate})" for equation, rate in lines],
             infected=self.family.infected.split()[::order],
-            parameters={**self.values, "N": 1e6, "pace": pace, "shift": shift, "T": period},
+            parameters={**self.values, "N": SIZE, "pace": pace, "shift": shift, "T": period},
             controls=["u"] if self.family.scheduled else [],
             season="T" if "t/T" in text else None,
             breaks=["T*mod(shift, 1)", "T*mod(shift + term, 1)"] if "term" in text else [],

@@ -11,6 +11,7 @@ from pathlib import Path
 import master
 import numpy as np
 import scipy.integrate
+from families import SIZE
 
 import jaxvax
 from jaxvax._attractors.states import checked_drive
@@ -42,6 +43,11 @@ def against_release(number, action, error):
 def is_direct(path):
     """Whether the least route is one path to the disease-free state."""
     return bool(path.action) and path.routes[0]["end"] == DIRECT
+
+
+def fractions(path):
+    """The endemic state."""
+    return {name: count / SIZE for name, count in path.endemic.items()}
 
 
 def closed_form(case, path, dice):
@@ -136,7 +142,7 @@ def master_slope(case, path, dice):
         if size * path.action < 20:
             return None
         sizes, allowance = np.round(size * np.array([0.5, 0.75, 1])), SLOPE
-        logs = [master.log_mean_time(case, n) for n in sizes]
+        logs = [master.log_mean_time(case, n, fractions(path)) for n in sizes]
     fit = np.linalg.inv(np.column_stack([sizes, np.log(sizes), np.ones(3)]))[0]
     slopes = [path.action]
     if path.steps or path.routes[1:]:

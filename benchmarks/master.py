@@ -31,13 +31,19 @@ def largest_size(case, size):
     return round(size) if case.family.box else 0
 
 
-def log_mean_time(case, size):
-    """The logarithm of the inverse of the long-run extinction rate."""
+def log_mean_time(case, size, endemic):
+    """The logarithm of the inverse of the long-run extinction rate.
+
+    If that is set by states that are all but never reached, the mean time from the `endemic`
+    fractions is shorter, and is given instead.
+    """
     shape = lattice(case, size)
     counts = np.indices(shape).reshape(len(shape), -1)
     jumps, names = _jumps(case, size, counts, shape), list(case.family.box(**case.values))
     alive = counts[np.isin(names, case.family.infected.split())].any(axis=0)
     coarse = (counts % (shape[:, None] // _COARSE + 1) == 0).all(axis=0) & alive
+    start = np.ravel_multi_index([round(endemic[name] * size) for name in names], shape)
+    coarse[start] = True
     fine, loss = alive & ~coarse, jumps @ ~alive
     within = scipy.sparse.diags_array(jumps.sum(axis=1)[fine]) - jumps[fine][:, fine]
     factors = scipy.sparse.linalg.splu(within.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
@@ -55,7 +61,10 @@ def log_mean_time(case, size):
         table += np.outer(table[:, state], row)
         table[:, state] = 0.0
     # What is left is the time spent about each coarse state, from each.
-    return float(np.log(abs(np.linalg.eigvals(table[:, count + 1 :])).max()))
+    times = table[:, count + 1 :]
+    return float(
+        np.log(min(abs(np.linalg.eigvals(times)).max(), times[coarse[:start].sum()].sum()))
+    )
 
 
 def _jumps(case, size, counts, shape):

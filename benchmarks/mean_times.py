@@ -10,6 +10,7 @@ import argparse
 import sys
 
 import families
+import judges
 import master
 import numpy as np
 
@@ -19,11 +20,11 @@ BARRIERS = (5, 10, 20, 40)
 MOST_STATES = 80_000
 
 
-def exact(case, size):
+def exact(case, size, path):
     """ln(mean time), or None if the master equation is too large."""
     if not case.forced:
         fits = case.family.box and master.lattice(case, size).prod() < MOST_STATES
-        return master.log_mean_time(case, size) if fits else None
+        return master.log_mean_time(case, size, judges.fractions(path)) if fits else None
     if size > case.family.master_size:
         return None
     options = {"method": "master", "precision": 1e-3}
@@ -33,10 +34,10 @@ def exact(case, size):
 def compare(case):
     """Rows of N s, the infected, the error of the formula (NaN if not given) and the stated one."""
     path = jaxvax.barrier(*case.build())
-    infected = sum(path.endemic[name] for name in case.family.infected.split()) / 1e6
+    infected = sum(path.endemic[name] for name in case.family.infected.split()) / families.SIZE
     for barrier in BARRIERS if path.action else ():
         size = int(np.ceil(barrier / path.action))
-        if (truth := exact(case, size)) is not None:
+        if (truth := exact(case, size, path)) is not None:
             own = path._time_figures(size)
             error = np.expm1(np.float64(own["log_mean_time"]) - truth)
             yield barrier, infected * size, error, np.float64(own["mean_time_error"])
@@ -64,9 +65,8 @@ def main():
         chosen = chosen & (infected >= 30)
         given = chosen & np.isfinite(error)
         median, covered = np.median(abs(error[given])), (abs(error) <= stated)[given].mean()
-        print(
-            f"| {name} | {chosen.sum()} | {(chosen & ~given).sum()} | {median:.1%} | {covered:.1%} |"
-        )
+        counts = f"{chosen.sum()} | {(chosen & ~given).sum()}"
+        print(f"| {name} | {counts} | {median:.1%} | {covered:.1%} |")
 
 
 if __name__ == "__main__":

@@ -17,10 +17,13 @@ from .._model.schedule import Schedule
 from .._status import Status
 from .._types import is_traced
 from .cold import Found, path_warnings, size_warnings, solve_cold
-from .mean_time import Rate, orbit_scales
+from .mean_time import Rate, scales
 from .path import Path
 from .warm import warm_path
 from .warm_start import WarmStart, round_sizes
+
+_UNKNOWN = 3.0
+"""The doubt about the logarithm of a prefactor that could not be computed."""
 
 
 @typed
@@ -78,19 +81,25 @@ def as_path(model: Model, found: Found) -> Path:
     """The public result of a cold solve."""
     drive, costs = found.attractors.drive, np.array(model._costs)
     size, starts, rates = float(model.parameters["N"]), [], []
-    for passage, sizes in zip(found.passages, _common_sizes(found), strict=True):
+    for passage, sizes, weight in zip(
+        found.passages, _common_sizes(found), found.weights, strict=True
+    ):
         path, action, error = passage.refined
         with np.errstate(all="ignore"):
-            exact = passage.prefactor(size)
-            if not passage.has_prefactor:
-                exact = exact._replace(log_factor=np.nan)
-        correction = exact.log_factor - passage.plain_prefactor.log_factor
+            exact, doubt = passage.prefactor(size), passage.doubt()
+            if not passage.has_prefactor or (found.missing and found.network.has_steps):
+                # A rival that is exponentially rarer can do with a rough figure.
+                rough = rates and not weight
+                exact = rates[0].prefactor if rough else exact._replace(log_factor=np.nan)
+                doubt = _UNKNOWN
+        extras = {
+            "period": passage.period,
+            "correction": exact.log_factor - passage.plain_prefactor.log_factor,
+            "doubt": doubt,
+        }
         start = WarmStart.of(path, passage.goal, found.tolerance, sizes)
-        extras = {"period": np.float64(passage.period), "correction": np.float64(correction)}
-        starts.append(dataclasses.replace(start, **extras))
-        rates.append(
-            Rate(action, error, exact, **orbit_scales(path.origin.orbit, passage.goal.saddle))
-        )
+        starts.append(dataclasses.replace(start, **jax.tree.map(np.float64, extras)))
+        rates.append(Rate(action, error, exact, **scales(starts[-1])))
     return Path(
         action=np.asarray(found.action),
         error=np.asarray(found.error),

@@ -28,7 +28,7 @@ from .network import Network
 from .prefactor import Held, Prefactor, prefactor
 from .warm_start import WarmStart
 
-_PER_BARRIER, _PER_CASE, _PER_TURNOVER, _FLOOR = 1.0, 1.0, 0.1, 0.002
+_PER_BARRIER, _PER_CASE, _PER_TURNOVER, _FLOOR = 1.6, 0.7, 0.1, 0.002
 """a, b and c; and what the mesh may add."""
 _WORST_ERROR, _OF_THE_EXPONENT = 1.0, 0.01
 """Past this error no time is given, unless it is still such a small share of N s."""
@@ -43,9 +43,12 @@ class Rate(NamedTuple):
     error: Scalar
     prefactor: Prefactor
     trough: Scalar
-    """The least share of infected on its attractor, or on the saddle that it crosses."""
+    """The least share of infected on its attractor, or on the saddle that it crosses. It is less
+    if pairs of infected act on the last of the way."""
     damping: Scalar
     """The decay of its oscillations, per unit time; infinite if it has none."""
+    doubt: Scalar
+    """The error that no size removes."""
 
 
 def log_mean_time(network: Network, rates: Sequence[Rate], size: Scalar) -> Scalar:
@@ -54,11 +57,25 @@ def log_mean_time(network: Network, rates: Sequence[Rate], size: Scalar) -> Scal
     return network.log_time([rate.action for rate in rates], logs)
 
 
-def orbit_scales(orbit: Trajectory, saddle: Trajectory | None) -> dict[str, float]:
-    """The `trough` and the `damping` of a `Rate`."""
+def scales(start: WarmStart) -> dict[str, float]:
+    """The `trough`, the `damping` and the `doubt` of a `Rate`."""
+    orbit = start.orbit
+    trough = min(each.prevalence.min() for each in (orbit, start.saddle) if each is not None)
+    if start.saddle is None:
+        trough = min(trough, np.sqrt(trough * _independent_below(start.path)))
     damping = -growth_rate(orbit) if Origin.of(orbit).quality > 1 else np.inf
-    trough = min(each.prevalence.min() for each in (orbit, saddle) if each is not None)
-    return {"trough": float(trough), "damping": damping}
+    return {"trough": float(trough), "damping": damping, "doubt": float(start.doubt)}
+
+
+def _independent_below(path: Trajectory) -> float:
+    """The share of infected at which pairs of them act as often as singles, at the final p."""
+    system, z, shares = path.system, path.z[:, -1], np.array([1e-9, 1e-6])
+    x = system.to_x(z)[:, None].repeat(2, axis=1)
+    x[: system.infected] *= shares / path.prevalence[-1]
+    jumps = system.reduction.change
+    tilts = np.exp(jumps @ z[system.size :]) * jumps[:, : system.infected].any(axis=1)
+    each = tilts @ np.nan_to_num(system.probe.rates(system.expand(x), path.t[-1]).base) / shares
+    return shares[1] / max(abs(each[1] / each[0] - 1), 1e-12)
 
 
 def time_figures(network: Network, rates: Sequence[Rate], size: float) -> dict[str, Any]:
@@ -67,8 +84,9 @@ def time_figures(network: Network, rates: Sequence[Rate], size: float) -> dict[s
         log_time, error = log_mean_time(network, rates, size), _relative_error(network, rates, size)
     if not np.isfinite(log_time):
         return no_time(
-            "The fluctuations about the path are not Gaussian: the last infected cannot leave one "
-            "by one, or the path has a conjugate point. `lifetime` computes the time."
+            "The formula needs every step, and Gaussian fluctuations about each. Here a path is "
+            "missing or uncertified, or rests at a saddle, or the last infected cannot leave one "
+            "by one. `lifetime` computes the time."
         )
     first = rates[0]
     cause = (
@@ -76,6 +94,8 @@ def time_figures(network: Network, rates: Sequence[Rate], size: float) -> dict[s
     )
     if _turnover(first, size) > 1:
         cause += ", with outbreaks so weakly damped that their timing is almost free"
+    if max(rate.doubt for rate in rates) > _DOUBTFUL:
+        cause += ", and the fluctuations about a path are far from Gaussian"
     if error > max(_WORST_ERROR, _OF_THE_EXPONENT * size * first.action):
         return no_time(f"The population is too small for the formula: {cause}. Use `lifetime`.")
     note = (
@@ -108,7 +128,7 @@ def _relative_error(network: Network, rates: Sequence[Rate], size: float) -> flo
     whole, total = network.log_time(actions, logs), 0.0
     for rate, unit in zip(rates, np.eye(len(rates)), strict=True):
         error = (_PER_BARRIER / rate.action + _PER_CASE / rate.trough) / size + size * rate.error
-        error += _PER_TURNOVER * _turnover(rate, size) ** 2 + _FLOOR
+        error += _PER_TURNOVER * _turnover(rate, size) ** 2 + _FLOOR + np.expm1(rate.doubt)
         total += error * abs(network.log_time(actions, logs + 0.01 * unit) - whole) / 0.01
     return float(total)
 

@@ -58,6 +58,11 @@ class Network:
         return found
 
     @property
+    def has_steps(self) -> bool:
+        """Whether any path leads to another attractor."""
+        return any(target is not None for _, target in self.edges)
+
+    @property
     def is_complete(self) -> bool:
         """Whether the paths lead from the endemic attractor to extinction."""
         return 0 in self._mortal
@@ -85,7 +90,7 @@ class Network:
         for _ in range(_SQUARINGS):
             power = _log_sum(power[:, :, None] + power, axis=1)
             power = xp.maximum(power - power.max(), _NEVER)
-        slowest = _log_sum(times[0] + power[:, 0], axis=0) - power[0, 0]
+        slowest = _log_sum((times + power.T).ravel(), axis=0) - _log_sum(xp.diag(power), axis=0)
         missed = exponents.max() > exponents[0].max() * (1 + 1e-9)
         return xp.where(missed, _log_sum(times[0], axis=0), slowest)
 

@@ -21,6 +21,8 @@ from .window import with_start
 
 _EMPTY = 1e-12
 """A share of infected that no real population holds."""
+_AT_REST, _DECIDED = 1e-4, 0.03
+"""Shares of the largest momentum: at rest, and where a crossing is all but decided."""
 _MOST_DESCENTS = 6
 _EARLIER = 1e-4
 """The prefactor's error is the root of the action before the window, so it takes a window that
@@ -46,8 +48,27 @@ class Passage:
 
     @property
     def has_prefactor(self) -> bool:
-        """Whether the fluctuations are Gaussian: about a minimum, with a finite final momentum."""
-        return not self.index and (not isinstance(self.goal, Extinction) or self.goal.bounded)
+        """Whether the fluctuations are Gaussian.
+
+        That needs a minimum, with a finite final momentum, and no rest at a saddle on the way.
+        """
+        if not isinstance(self.goal, Extinction):
+            return not self.index
+        path = self.refined.path.trajectory
+        size = abs(path.z[path.system.size :]).max(axis=0)
+        rests = (size < _AT_REST * np.maximum.accumulate(size)) & (path.paid > 0.5)
+        return not self.index and self.goal.bounded and not rests.any()
+
+    def doubt(self) -> float:
+        """How much the last of the way to a saddle changes the logarithm of the prefactor.
+
+        It is large if the path lingers by a second saddle, where nothing is Gaussian.
+        """
+        path = self.refined.path
+        if isinstance(self.goal, Extinction):
+            return 0.0
+        change = self._prefactor(path, _DECIDED).log_factor - self.plain_prefactor.log_factor
+        return float(max(abs(change) - 4 * _DECIDED, 0.0))
 
     @functools.cached_property
     def plain_prefactor(self) -> Prefactor:
@@ -70,8 +91,9 @@ class Passage:
         total += pair_term(path.trajectory) - np.log(len(self.rough))
         return found._replace(log_factor=found.log_factor + total)
 
-    def _prefactor(self, path: Candidate) -> Prefactor:
-        return prefactor(path.held, path.origin.plane, self.period * path.trajectory.drive.period)
+    def _prefactor(self, path: Candidate, least: float = 0.0) -> Prefactor:
+        period = self.period * path.trajectory.drive.period
+        return prefactor(path.held._replace(least=least), path.origin.plane, period)
 
 
 def find_passage(attractors: Attractors, goal: Goal, tolerance: float) -> Passage:

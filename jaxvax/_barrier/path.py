@@ -18,7 +18,7 @@ from .._status import Status
 from .._summary import finite_or_none, show_mean_time, summarise
 from .._types import Scalar, is_traced, namespace, on_host
 from .follow import Linearised
-from .mean_time import Rate, log_mean_time, no_time, orbit_scales, time_figures, warm_prefactor
+from .mean_time import Rate, log_mean_time, no_time, scales, time_figures, warm_prefactor
 from .network import Network
 from .warm_start import WarmStart
 
@@ -118,7 +118,7 @@ class Path(eqx.Module):
         first. They are in the order of the likeliest route, and then come the others.
         """
         network, host = self._network, self._on_host()
-        if all(target is None for _, target in network.edges):
+        if not network.has_steps:
             return []
         return [
             {
@@ -223,10 +223,10 @@ class Path(eqx.Module):
         return [float(each.action) for each in host._rates or host._starts]
 
     def _all_rates(self) -> Sequence[Rate]:
-        """A warm solve's have no `trough` and `damping`, which only the error needs."""
+        """A warm solve's lack the scales that only the error needs."""
         pairs = zip(self._starts, self._linearised, strict=False)
         return self._rates or [
-            Rate(solved.action, self.error, warm_prefactor(start, solved), np.nan, np.nan)
+            Rate(solved.action, self.error, warm_prefactor(start, solved), *[np.nan] * 3)
             for start, solved in pairs
         ]
 
@@ -236,7 +236,7 @@ class Path(eqx.Module):
         if not (host._starts and host.status.ok):
             return no_time("No disease is endemic, so none dies out by a rare fluctuation.")
         rates = host._rates or [
-            on_host(rate)._replace(**orbit_scales(start.orbit, start.saddle))
+            on_host(rate)._replace(**scales(start))
             for rate, start in zip(host._all_rates(), host._starts, strict=True)
         ]
         return time_figures(host._network, rates, size or float(host._model.parameters["N"]))

@@ -59,6 +59,8 @@ class Held(NamedTuple):
     action: Scalar
     """s, which also serves as k."""
     to_saddle: bool
+    least: float = 0.0
+    """If they go to a saddle, the fluctuations end before this share of the largest momentum."""
 
     @property
     def kicks(self) -> Float[Array, "segments kept"]:
@@ -77,7 +79,8 @@ class Held(NamedTuple):
         if not self.to_saddle:
             return count - 1
         size = abs(self.z[self.system.size :]).max(axis=0)
-        return xp.where(size >= size[-1] ** 0.75 * size.max() ** 0.25, np.arange(count), 0).max()
+        least = xp.maximum(size[-1] ** 0.75 * size.max() ** 0.25, self.least * size.max())
+        return xp.where(size >= least, np.arange(count), 0).max()
 
     @property
     def weighted(self) -> Variation:

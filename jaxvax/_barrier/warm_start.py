@@ -33,6 +33,8 @@ class WarmStart:
     """The shift that the path stands for, in common periods."""
     correction: Scalar = np.float64(0.0)
     """What a longer window and the other phases add to the logarithm of its rate."""
+    doubt: Scalar = np.float64(0.0)
+    """How uncertain that logarithm is at any size."""
 
     @classmethod
     def of(

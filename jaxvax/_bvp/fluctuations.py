@@ -76,14 +76,18 @@ def conjugate_points(
 ) -> np.ndarray:
     """For each segment, how many eigenvalues of Y change their sign, among the `present` species.
 
-    Several can do so at once, as in equal patches, so the sign of det Y is not enough.
+    Several can do so at once, as in equal patches, so the sign of det Y is not enough. If a segment
+    maps (dy, dp) to A dy + B dp, they are the negative eigenvalues of C^-1 + (A^-1 B)^-1.
     """
     n = found.planes.shape[1]
     rows = np.flatnonzero(np.ones(n, bool) & present)
     noise = np.linalg.solve(variation.blocks[:, :n, :n], variation.blocks[:, :n, n:])
     noise, planes = (a[:, rows][..., rows] for a in (noise, found.planes[:-1]))
-    regular = np.linalg.slogdet(planes)[0] != 0  # C = 0 at a given state is no conjugate point.
-    counts = np.zeros(len(planes), int)
-    factors = 1 + np.linalg.eigvals(np.linalg.solve(planes[regular], noise[regular]))
-    counts[regular] = (factors.real < 0).sum(axis=1)
-    return counts
+
+    def negatives(matrices: np.ndarray, share: float) -> np.ndarray:
+        values = np.linalg.eigvals(matrices).real
+        return (values < -share * abs(values).max(axis=1, keepdims=True)).sum(axis=1)
+
+    # A^-1 B turns negative only through infinity, so its small eigenvalues are rounding.
+    counts = negatives(planes, 1e-12) + negatives(noise, 0.5) - negatives(planes + noise, 1e-12)
+    return np.maximum(counts, 0)
