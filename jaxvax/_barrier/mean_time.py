@@ -62,7 +62,7 @@ def scales(start: WarmStart) -> dict[str, float]:
     orbit = start.orbit
     trough = min(each.prevalence.min() for each in (orbit, start.saddle) if each is not None)
     if start.saddle is None:
-        trough = min(trough, np.sqrt(trough * _independent_below(start.path)))
+        trough = min(trough, _independent_below(start.path))
     damping = -growth_rate(orbit) if Origin.of(orbit).quality > 1 else np.inf
     return {"trough": float(trough), "damping": damping, "doubt": float(start.doubt)}
 

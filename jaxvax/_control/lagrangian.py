@@ -13,8 +13,11 @@ from .problem import Figures, Multipliers
 
 SAFETY = 3e-7
 """The relative margin by which a priced limit is aimed under."""
-_FIRST_PENALTY, _LAST_PENALTY = 20.0, 2e5
-"""In units of the objective's gradient. Past the last, rounding hides the objective."""
+_FIRST_PENALTY, _LAST_PENALTY = 0.2, 2e5
+"""In units of the objective's gradient. A stiff start makes a curved limit a valley too narrow to
+follow, and past the last, rounding hides the objective."""
+_FIRST_STIFFNESS = 20.0
+"""Of the scenarios' weights, in the inverse of that unit."""
 
 
 def first_multipliers(scenarios: int, constraints: int, share: float) -> Multipliers:
@@ -27,7 +30,7 @@ def first_multipliers(scenarios: int, constraints: int, share: float) -> Multipl
 
 def scaled_to(multipliers: Multipliers, unit: float, worst_case: bool) -> Multipliers:
     """The first penalties, once the size `unit` of the objective's gradient is known."""
-    stiffness = _FIRST_PENALTY / unit if worst_case else 0.0
+    stiffness = _FIRST_STIFFNESS / unit if worst_case else 0.0
     return multipliers._replace(
         penalty=np.asarray(_FIRST_PENALTY * unit), stiffness=np.asarray(stiffness)
     )
