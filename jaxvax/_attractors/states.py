@@ -14,7 +14,7 @@ from .._model.drive import Drive, make_drive
 from .._model.model import Model
 from .._model.reduction import reduce_model
 from .._model.schedule import Schedule
-from .._summary import finite_or_none, summarise
+from .._summary import finite_or_none, show, summarise
 from .passive import gauss_times, with_passive
 from .survey import Attractors, averaged, survey, with_solver
 from .threshold import disease_free_orbit, extinction_momentum, reproduction_number
@@ -53,12 +53,13 @@ class States:
         return dataclasses.asdict(self)
 
     def __repr__(self) -> str:
+        chances = {k: 0.0 if p is None else np.exp(p) for k, p in (self.momentum or {}).items()}
         rows = {
             "R0": "infinite or undefined" if self.r0 is None else self.r0,
             "endemic": self.endemic or "none: the disease dies out by itself",
             "its period": self.period,
             "disease-free": self.disease_free,
-            "p_S": self.momentum,
+            "one new case": f"fades out with the chance: {show(chances)}" if chances else None,
             "dropped": "\n".join(f"{name}: {why}" for name, why in self.dropped.items()) or None,
         }
         return summarise("States", rows, self.warnings)

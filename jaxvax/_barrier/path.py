@@ -195,6 +195,7 @@ class Path(eqx.Module):
             return "Path(traced)"
         single = np.ndim(self.action) == 0 and bool(self.status.ok)
         dosed = np.any(self.mean_rate > 0)
+        summed = ", summed over controls" if len(self._model.controls) > 1 else ""
         rows = {
             "action s": f"{self.action:.10g} +- {self.error:.1e}" if single else self.action,
             "barrier N s": self.barrier,
@@ -202,7 +203,7 @@ class Path(eqx.Module):
             "R0": self.r0 if single else None,
             "mean counts": self.endemic if single else None,
             "dose rate": self.dose_rate if dosed and np.isfinite(self.dose_rate).any() else None,
-            "mean rate": self.mean_rate if dosed else None,
+            f"mean rate{summed}": self.mean_rate if dosed else None,
         }
         return summarise(f"Extinction barrier: {self.status}", rows, self.warnings)
 

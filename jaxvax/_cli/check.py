@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from typing import TYPE_CHECKING, Any
 
 from . import options as opt
@@ -33,9 +34,8 @@ def check(
     stated = _stated(study)
     status = "eradicated" if found.endemic is None else "converged"
     figures = {"status": status, "title": study.title, **stated, **found.to_dict()}
-    session.deliver(
-        "check", found, **session.with_regime(figures, f"{_summary(stated)}\n{found!r}")
-    )
+    text = f"{_summary(stated)}\n{found!r}{_two_numbers(stated['parameters'], found.r0)}"
+    session.deliver("check", found, **session.with_regime(figures, text))
 
 
 def _stated(study: "Study") -> dict[str, Any]:
@@ -63,3 +63,14 @@ def _summary(stated: dict[str, Any]) -> str:
         items = (stated[name] or {}).items()
         rows[name] = "\n".join(f"{k} = {json.dumps(v)}" for k, v in items if v != []) or None
     return summarise("Study", rows)
+
+
+def _two_numbers(parameters: dict[str, float], r0: float | None) -> str:
+    """A note for a study whose own parameter R0 is not the model's reproduction number."""
+    for name, value in parameters.items():
+        if name.upper() in ("R0", "R_0") and r0 and not math.isclose(value, r0, rel_tol=1e-5):
+            return (
+                f"\nThe parameter {name} = {value:.6g} is only an input. The reproduction number, "
+                f"{r0:.6g}, is computed\nfrom all of the rates, with any seasons."
+            )
+    return ""

@@ -37,7 +37,7 @@ def report(
 
         session = Session.open(file, overrides, as_json, no_cache, output, None, checkpoint)
         options = given(seed=seed, starts=starts, checkpoint=checkpoint, callback=reporter(update))
-        findings = investigate(session.study, **options)
+        findings = investigate(session.study, lambda stage: update(stage, None), **options)
         update("Drawing", None)
         write_all({output: lambda: page(findings).encode()})
     session.show(lambda: {"path": str(output), **findings.to_dict()}, lambda: f"Wrote {output}")

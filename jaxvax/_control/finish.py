@@ -55,6 +55,7 @@ def finish(search: Search, untreated: Checked | None, *, brief: bool) -> Optimum
     search.sharpen()
     baselines = {} if brief else _compare(search)
     extras: dict[str, Any] = {f"{name}_action": r and r[1].action for name, r in baselines.items()}
+    extras["_constant"] = (constant := baselines.get("constant")) and constant[0].schedule()
     best, checked = search.confirmed()
     for draft, baseline in filter(None, baselines.values()) if task.is_plain else ():
         if baseline.action < checked.action * (1 - 1e-7):

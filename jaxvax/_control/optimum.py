@@ -61,10 +61,14 @@ class Optimum:
     path: Path
     certificate: Certificate | None
     warnings: tuple[str, ...]
+    _constant: Schedule | None = None
+    """The schedule of `constant_action`."""
 
     def to_dict(self) -> dict[str, Any]:
         """The figures and the schedules, as `jaxvax optimize --json` prints them."""
-        values = {k: v for k, v in vars(self).items() if k not in ("path", "certificate")}
+        values = {
+            k: v for k, v in vars(self).items() if k not in ("path", "certificate", "_constant")
+        }
         return values | {
             "status": self.status.name,
             "barrier": self._barrier(self.action),
@@ -116,7 +120,9 @@ class Optimum:
             "plan": self.plan and describe(self.plan),
             "its action": self._show(self.plan_action),
             "scenarios": ", ".join(map(show, self.scenarios)) if self.scenarios[1:] else None,
-            "spends": _spending({"dose_rate": self.dose_rate, "mean_rate": self.mean_rate}),
+            "spends in all" if several else "spends": _spending(
+                {"dose_rate": self.dose_rate, "mean_rate": self.mean_rate}
+            ),
             **{f"  on {c}": _spending(spent) for c, spent in self.by_control.items() if several},
             "shadow prices": self.shadow_prices or None,
             "optimality gap": f"{self.gap:.1e} (first order, local)" if self.action else None,

@@ -70,9 +70,6 @@ def load(path: str | os.PathLike[str], overrides: Overrides = ()) -> Study:
         table = apply_overrides(written, overrides)
         sections = validate_study(table)
         study, ids = _build(sections, table, _read_files(sections, path.parent), written)
-        _check_changed(
-            sections, study.model, table.get("parameters", {}), written.get("parameters")
-        )
         if sections.model.sbml is not None:
             with located(sections.model.sbml):
                 check_imported(study.model, ids, units_given=bool(sections.model.units))
@@ -137,6 +134,7 @@ def _build(
     model, contents = build_model(sections, files)
     if sections.model.sbml is None:
         _check_added(sections, model, written.get("parameters"))
+    _check_changed(sections, model, table.get("parameters", {}), written.get("parameters"))
     deadline = None if sections.deadline is None else sections.deadline.at
     if deadline is not None and deadline <= 0:
         raise InputError(f"deadline.at must be positive, not {deadline:g}: time starts at 0")

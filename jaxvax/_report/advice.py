@@ -1,114 +1,98 @@
-"""The first half of the page: the answer, what to do, and what that gains."""
+"""The plan in full, and the choices side by side."""
 
 import math
 
-from .._results.plan import Entry, timetable
-from ..plot._axes import unit_of
-from .findings import CONSTANT, NOTHING, Findings
+from .answer import chance, eradicating, in_reach, infections, tally_scale
+from .choices import NOTHING, OPTIMUM, PLAN, Choice
+from .findings import Findings
 from .markup import Html, amount, table, tag
+from .timetable import Step, steps
+from .units import Units, count
 
-_MOST_ENTRIES = 24
-_OUT_OF_REACH = 50
-"""e to this power exceeds the age of the universe in seconds."""
+_MOST_STEPS = 24
+_MISSING = "\N{EN DASH}"
 
 
-def answer(findings: Findings) -> Html:
-    """The result in two or three sentences."""
-    action, before = findings.action, findings.actions.get(NOTHING)
-    size = float(findings.study.model.parameters["N"])
-    subject = "The best schedule found" if findings.optimum else "The given schedule"
-    if before == 0:
-        text = "The disease dies out by itself: even without vaccination it has no endemic state."
-    elif findings.schedule is None:
-        text = f"Without vaccination the barrier to extinction is {amount(size * action)}."
-    elif action == 0:
-        text = f"{subject} eradicates the disease: under it no endemic state is left."
-    elif before is None:
-        text = f"{subject} leaves a barrier to extinction of {amount(size * action)}."
+def comparison(findings: Findings) -> list[Html | None]:
+    """Each choice by its extinction, its cases and its doses."""
+    choices, study = findings.choices, findings.study
+    if choices[NOTHING].eradicates and findings.chosen.eradicates:
+        return []
+    units = Units(study.time_unit)
+    when = "by then" if study.deadline else units.per
+    head = ["Choice", f"New infections {when}", f"Doses {when}"]
+    if study.deadline:
+        head.insert(1, f"Chance of extinction within {units.span(study.deadline)}")
+        note = "Infections and doses are expected numbers, for an epidemic that does not fade out."
     else:
-        text = (
-            f"{subject} takes the barrier to extinction from {amount(size * before)} to "
-            f"{amount(size * action)}. {_speed_up(size, before, action, 'without vaccination')}"
+        head = [head[0], "Mean time to extinction", *head[1:], "Barrier"]
+        note = (
+            "The figures are for the long run. The barrier measures how unlikely the run of luck "
+            "is that ends the disease: each unit more makes the wait about 2.7 times as long."
         )
-    if findings.scenarios:
-        text += f" {findings.scenarios}"
-    if action:
-        text += (
-            " The barrier measures how unlikely the run of luck is that ends the disease: "
-            "the wait for it grows as e to the power of the barrier."
-        )
-    if size * action > _OUT_OF_REACH:
-        text += " At this height, in a population of this size, that luck will never come."
-    return tag("p", text, class_="answer")
+    note += f" A new infection is an event that adds to {_classes(findings)}."
+    if OPTIMUM in choices and PLAN in choices:
+        note += " The plan is a shorter version of the optimum."
+    rows = [[label, *_cells(findings, choice)] for label, choice in choices.items()]
+    late = findings.chosen.eradicates or in_reach(findings)
+    budget = eradicating(findings)
+    caveat = (
+        "The budget for eradication is the least at which no endemic state is left. It ignores any "
+        "other limits, and a schedule of another shape may need less."
+    )
+    return [
+        table(head, rows),
+        tag("p", note),
+        tag("p", f"{budget} {caveat}" if late else caveat) if budget else None,
+    ]
+
+
+def _classes(findings: Findings) -> str:
+    infected = findings.model.infected
+    return " + ".join(infected) if len(infected) < 7 else "the infected"
+
+
+def _cells(findings: Findings, choice: Choice) -> list[str]:
+    sums = [_MISSING] * 2
+    if choice.tally is not None:
+        doses = choice.tally.doses.sum() * tally_scale(findings, choice)
+        sums = [
+            count(infections(findings, choice)),
+            count(doses) if math.isfinite(doses) else _MISSING,
+        ]
+    if findings.study.deadline:
+        return [_MISSING if choice.chance is None else chance(choice), *sums]
+    if choice.path is None:
+        return [_MISSING, *sums, _MISSING]
+    wait = "eradicated" if choice.eradicates else "not computed"
+    if choice.log_time is not None:
+        wait = Units(findings.study.time_unit).wait(choice.log_time)
+    return [wait, *sums, amount(float(choice.path.barrier))]
 
 
 def what_to_do(findings: Findings) -> list[Html | None]:
-    """The plan as a timetable, and what it spends."""
-    study, optimum = findings.study, findings.optimum
-    schedule = (optimum and optimum.plan) or findings.schedule
-    if schedule is None:
-        return [tag("p", "The study has no budget to optimise and no periodic schedule to assess.")]
-    entries, unit = timetable(schedule, study.model.controls), unit_of(study.time_unit)
-    if not entries:
-        return [tag("p", "Give no doses.")]
-    lead = "Keep up these rates."
-    if schedule._varies:
-        clock = "the start of a season" if study.model.season else "the start of each period"
-        lead = f"The period is {schedule.period:.6g} ({unit}), and times count from {clock}."
-    head = ["What", "Start", "Length", "Rate", "Strength"]
-    rest = len(entries) - _MOST_ENTRIES
-    spent = optimum or findings.path
-    amounts = {"a mean rate of {:.4g}": spent.mean_rate}
-    amounts["{:.4g} doses per head and unit of time"] = spent.dose_rate
-    uses = [k.format(float(v)) for k, v in amounts.items() if v is not None and math.isfinite(v)]
+    """The plan as a timetable, with the numbers that a study file would give it."""
+    parts = steps(findings)
+    if not parts:
+        return []
+    rows = [[p.when, p.what, p.doses or _MISSING, _in_the_model(p)] for p in parts[:_MOST_STEPS]]
+    rest = len(parts) - _MOST_STEPS
     return [
-        tag("p", lead),
-        table(head, map(_row, entries[:_MOST_ENTRIES])),
-        tag("p", f"There are {rest} more entries, which are not shown.") if rest > 0 else None,
+        table(["When", "What", "Doses", "In the model"], rows, "words"),
+        tag("p", f"There are {rest} more parts, which are not shown.") if rest > 0 else None,
         tag(
             "p",
-            "A pulse is given at once, and a campaign at a steady rate. Strength is rate times "
-            "length: where each susceptible is vaccinated at that rate, a strength of 0.1 reaches "
-            f"9.5% of them. The {'exact optimum' if optimum else 'schedule'} uses "
-            f"{', or '.join(uses)}.",
+            "A share is the chance that someone who stays in that class throughout is moved out of "
+            "it by the control. Classes have the names that they have in the model, below.",
         ),
     ]
 
 
-def gains(findings: Findings) -> list[Html | None]:
-    """The choices side by side."""
-    actions, size = findings.actions, float(findings.study.model.parameters["N"])
-    before, constant = actions.get(NOTHING), actions.get(CONSTANT)
-    if len(actions) < 2 or before == 0:
-        return []
-    rows = [
-        [label, amount(size * s), f"{s / before:.1%}" if before else "", f"{s:.6g}"]
-        for label, s in actions.items()
-    ]
-    basis = "within the same budget" if findings.optimum else "with the same mean"
-    versus = None
-    if constant is not None and min(constant, findings.action) > 0:
-        versus = _speed_up(size, constant, findings.action, f"at a constant rate {basis}")
-    elif constant is not None:
-        versus = f"A constant rate {basis} {'does not eradicate' if constant else 'eradicates'} it."
-    return [
-        tag("p", versus) if versus else None,
-        table(["Choice", "Barrier N s", "Share left", "Action s"], rows),
-        tag("p", "A lower barrier is better, and 0 is eradication."),
-    ]
-
-
-def _row(entry: Entry) -> list[str]:
-    numbers = (entry.start, entry.length or None, entry.rate, entry.strength)
-    cells = [f"{n:.4g}" if isinstance(n, float) else str(n or "\N{EN DASH}") for n in numbers]
-    return [f"{entry.kind.capitalize()} of {entry.control}", *cells]
-
-
-def _speed_up(size: float, before: float, after: float, other: str) -> str:
-    """The ratio of mean times, from the exponents alone, as a sentence."""
-    decades = size * abs(before - after) / math.log(10)
-    if decades < 0.05:
-        return f"Extinction comes about as soon as {other}."
-    factor = f"{float(f'{10**decades:.2g}'):,g}" if decades < 5.9 else f"10^{decades:.0f}"
-    direction = "sooner" if after < before else "later"
-    return f"Extinction comes roughly {factor} times {direction} than {other}."
+def _in_the_model(step: Step) -> str:
+    entry = step.entry
+    if entry.start is None:
+        rate = entry.rate if isinstance(entry.rate, str) else f"{entry.rate:.4g}"
+        return f"{entry.control} = {rate}"
+    if not entry.length:
+        return f"pulse of {entry.control} at t = {entry.start:.4g}, strength {entry.strength:.4g}"
+    return f"{entry.control} = {entry.rate:.4g} from t = {entry.start:.4g} for {entry.length:.4g}"

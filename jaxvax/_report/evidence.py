@@ -1,45 +1,53 @@
 """The second half of the page: pictures, sensitivities, the model, checks and limits."""
 
+import dataclasses
 import functools
 import json
+import math
 
 from .. import plot
 from .._summary import show
 from ..plot._files import render
+from .choices import earlier
 from .findings import Findings
 from .markup import Html, amount, bullets, picture, table, tag
 
 _MOST_PARAMETERS = 15
-_LIMITS = (
-    "The population is well mixed and closed to infection from outside. One imported case can "
-    "undo an extinction.",
-    "The barrier is the exponent of the mean time to extinction, for a large population. The "
-    "factor before the exponential is left out, so ratios of times give orders of magnitude, and "
-    "a barrier below about 5 says little. The command jaxvax lifetime computes the time itself.",
-    "The barrier is measured from the settled endemic state. It says nothing of the first years "
-    "of a programme, or of the size of outbreaks.",
-    "The parameters are taken as exact, and the schedule as followed exactly and for ever.",
+_MIXED = (
+    "Each class is well mixed, and no infection comes from outside. One imported case can undo an "
+    "extinction."
 )
+_ASYMPTOTIC = (
+    "Mean times come from a formula for large populations. The command jaxvax lifetime checks them "
+    "without it. They count from the settled endemic state, and leave out the deep troughs that "
+    "the start of a programme can cause, in which the disease may die out much sooner."
+)
+_EXACT = "The parameters are taken as exact, and the schedule as followed exactly."
 
 
 def pictures(findings: Findings) -> list[Html | None]:
-    """The schedule and the path."""
-    path, unit, figures = findings.path, findings.study.time_unit, []
-    if findings.optimum is not None:
-        caption = (
-            "The exact optimum over one period. Its marginal gain should reach the dashed line "
-            "wherever doses are given, and pass it only where a limit stops more from being given."
+    """The optimum's certificate, and the path."""
+    path, unit, figures = findings.chosen.path, findings.study.time_unit, []
+    if path is None or path.status != "converged":
+        return []
+    if (optimum := findings.optimum) is not None:
+        found, period = optimum.certificate, float(optimum.schedule.period or 1.0)
+        optimum = dataclasses.replace(
+            optimum,
+            schedule=earlier(optimum.schedule, findings.shift),
+            certificate=found and dataclasses.replace(found, t=(found.t - findings.shift) % period),
         )
-        draw = functools.partial(plot.certificate, findings.optimum, time_unit=unit)
+        caption = (
+            "The optimum over one period, and what one more dose would gain at each time. The gain "
+            "should reach the dashed line wherever doses are given, and pass it only at a limit."
+        )
+        draw = functools.partial(plot.certificate, optimum, time_unit=unit)
         figures.append((draw, "The schedule and its marginal gain", caption))
-    if path.status == "converged":
-        caption = "The likeliest run of luck that ends the disease. Any doses are marked below it."
-        draw = functools.partial(plot.timeline, path, time_unit=unit)
-        figures.append((draw, "The path to extinction in time", caption))
-        caption = "The same path, against the way back that the average dynamics would take."
-        figures.append((functools.partial(plot.phase_plane, path), "The path in a plane", caption))
+    caption = "The likeliest run of luck that ends the disease. Any doses are marked below it."
+    draw = functools.partial(plot.timeline, path, time_unit=unit)
+    figures.append((draw, "The path to extinction in time", caption))
     drawn = [picture(render([draw], "svg"), *texts) for draw, *texts in figures]
-    return [tag("div", *drawn, class_="pictures")] if drawn else []
+    return [tag("div", *drawn, class_="pictures")]
 
 
 def sensitivities(findings: Findings) -> list[Html | None]:
@@ -47,7 +55,7 @@ def sensitivities(findings: Findings) -> list[Html | None]:
     shown = list(findings.elasticities.items())[:_MOST_PARAMETERS]
     if not shown:
         return []
-    values, largest = findings.path._model.parameters, abs(shown[0][1]) or 1.0
+    values, largest = findings.model.parameters, abs(shown[0][1]) or 1.0
 
     def bar(elasticity: float) -> Html:
         width, up = 50 * abs(elasticity) / largest, elasticity > 0
@@ -68,16 +76,16 @@ def model(findings: Findings) -> list[Html | None]:
     study, states = findings.study, findings.states
     stated, species = study._document["study"], study.model.species
     lead = f"The disease is extinct when no one is left in {', '.join(study.model.infected)}."
-    if findings.scenarios:
-        lead += " R0, the counts, the path and the elasticities are for the hardest scenario."
+    if study._made:
+        lead += " Some of these events were made by splitting the net rates of the SBML file."
     if states is not None and states.r0 is not None:
-        lead += f" Without vaccination R0 is {states.r0:.4g}."
+        lead += f" Computed from the rates, R0 is {states.r0:.4g} without vaccination."
     if study.model.season is not None:
         lead += f" The rates repeat with a season of {study.model.season:.6g}."
     reactions = [
         str(r).replace("->", "\N{RIGHTWARDS ARROW}").split(" ; ", 1) for r in study.model.reactions
     ]
-    names = [[name, show(value)] for name, value in study.model.parameters.items()]
+    names = [[name, show(value)] for name, value in findings.model.parameters.items()]
     names += [[name, str(text)] for name, text in stated.get("definitions", {}).items()]
     limits = [
         [f"{section}.{key}", json.dumps(value)]
@@ -85,7 +93,8 @@ def model(findings: Findings) -> list[Html | None]:
         for key, value in stated.get(section, {}).items()
     ]
     columns = {"Without vaccination": states and states.endemic}
-    columns |= {"With the schedule": findings.schedule and findings.path.endemic}
+    chosen = findings.chosen
+    columns |= {"With the schedule": chosen.schedule and chosen.path and chosen.path.endemic}
     columns = {label: counts for label, counts in columns.items() if counts}
     counts = [[s, *(_count(column[s]) for column in columns.values())] for s in species]
     return [
@@ -99,20 +108,32 @@ def model(findings: Findings) -> list[Html | None]:
 
 def checks(findings: Findings) -> list[Html | None]:
     """How far the numbers can be trusted."""
-    optimum, action = findings.optimum, findings.action
-    if not action:
+    optimum, chosen = findings.optimum, findings.chosen
+    if chosen.path is None:
+        return [
+            bullets(
+                f"{label}: the chance is {float(c.chance.probability):.4g}, with an error of "
+                f"{float(c.chance.error):.1g}, by the method {c.chance.method}."
+                for label, c in findings.choices.items()
+                if c.chance is not None
+            )
+        ]
+    if chosen.eradicates:
         return [tag("p", "A search from high and from low prevalence found no endemic state.")]
-    error = float((optimum or findings.path).error)
+    path, times = chosen.path, chosen.path._time_figures()
     items = [
-        f"The action is {action:.10g}, with an estimated error of {error:.1e}, or "
-        f"{error / action:.1e} of its size. The estimate comes from solving again on a finer mesh "
-        "and over a longer time."
+        f"The barrier is N s, where the action s is {float(path.action):.8g}. Its estimated "
+        f"error is {float(path.error / path.action):.1e} of its size, from solving again on a "
+        "finer mesh and over a longer time."
     ]
-    if findings.path._drive.forced:
-        items.append("Extinction can happen at any phase of the period. The likeliest was taken.")
-    if optimum is not None and optimum.gap is not None:
+    if times["mean_time"] is not None and times["mean_time"] < 1e12:
+        items.append(f"The mean time has an estimated error of {times['mean_time_error']:.0%}.")
+    for label, choice in findings.choices.items():
+        if choice.path is not None and not choice.eradicates and choice.path.mean_time_note:
+            items.append(f"{label}: {choice.path.mean_time_note}")
+    if optimum is not None and optimum.gap < math.inf:
         items.append(
-            f"To first order, no other use of the budget lowers the action by more than "
+            f"To first order, no other use of the budget lowers the barrier by more than "
             f"{float(optimum.gap):.1e} of its size. That shows a local optimum. It does not rule "
             "out a better schedule of quite another shape."
         )
@@ -121,7 +142,8 @@ def checks(findings: Findings) -> list[Html | None]:
 
 def limits(findings: Findings) -> list[Html | None]:
     """What the theory does not say."""
-    return [bullets(_LIMITS[:-1] if findings.scenarios else _LIMITS)]
+    items = _MIXED, not findings.study.deadline and _ASYMPTOTIC, not findings.scenarios and _EXACT
+    return [bullets(item for item in items if item)]
 
 
 def _count(value: float | None) -> str:

@@ -1,20 +1,45 @@
 """The computations behind a report."""
 
 import dataclasses
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import numpy as np
+
+from .._attractors.orbits import growth_rate
 from .._attractors.states import States, states
 from .._barrier.api import barrier
 from .._barrier.path import Path
 from .._control.optimum import Optimum
+from .._deadline.probability import probability
 from .._errors import InputError, SolveError
 from .._files.study import Study
 from .._model.drive import make_drive
+from .._model.model import Model
 from .._model.schedule import Schedule
+from .._model.window import drive_until
+from .._results.plan import timetable
+from .._summary import finite_or_none
 from .._tasks import run_optimize
+from .choices import (
+    CONSTANT,
+    GIVEN,
+    NOTHING,
+    OPTIMUM,
+    PLAN,
+    Choice,
+    constant_like,
+    earlier,
+    settled,
+)
+from .course import follow, state_at_zero
 from .elasticities import elasticities
+from .eradication import Eradication, least_multiple
 
-NOTHING, CONSTANT = "No vaccination", "A constant rate"
+_T = TypeVar("_T")
+_SAME = 1e-3
+"""A plan whose barrier is within this share of the optimum's needs no row of its own."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,94 +48,232 @@ class Findings:
 
     Attributes:
         study: The study.
-        states: The unvaccinated states of the path's scenario, if they could be found.
+        model: Its model, in the hardest scenario if it has several.
         optimum: The `Optimum` within its budget, or None if it has no budget.
-        schedule: The optimal schedule, or else the study's own, or None.
-        path: The path under that schedule.
-        actions: The action of each choice, by a label.
-        elasticities: Of the barrier under that schedule.
+        choices: The schedules that are compared, by label.
+        label: That of the choice that the page is about.
+        plan: What to do: that choice, or the optimum in round numbers.
         warnings: What limits these findings.
+        shift: How much earlier the optimum is shown, where its timing is arbitrary.
+        states: The unvaccinated states, if they could be found.
+        eradication: What eradicates, by the label of the choice whose multiple it is.
+        elasticities: Of the barrier under the page's choice.
     """
 
     study: Study
-    states: States | None
+    model: Model
     optimum: Optimum | None
-    schedule: Schedule | None
-    path: Path
-    actions: dict[str, float]
-    elasticities: dict[str, float]
+    choices: dict[str, Choice]
+    label: str
+    plan: Choice
     warnings: tuple[str, ...]
+    shift: float = 0.0
+    states: States | None = None
+    eradication: dict[str, Eradication | None] = dataclasses.field(default_factory=dict)
+    elasticities: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
-    def action(self) -> float:
-        """The action under the schedule."""
-        return float((self.optimum or self.path).action)
+    def chosen(self) -> Choice:
+        """The choice that the page is about."""
+        return self.choices[self.label]
 
     @property
     def scenarios(self) -> str | None:
-        """A sentence on what the barriers stand for, if the study is robust."""
+        """A sentence on what the figures stand for, if the study is robust."""
         robust = self.study.budget and self.study.budget.robust
         if not robust:
             return None
-        return f"Each barrier is the {robust.objective} over {len(robust.parameters)} scenarios."
+        shown = "the study's own values" if self.study.deadline else "the hardest of them"
+        return (
+            f"The schedule was chosen for the {robust.objective} outcome over "
+            f"{len(robust.parameters)} scenarios. The figures on this page are for {shown}."
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The main figures, for JSON."""
+        result = self.chosen.chance if self.study.deadline else self.chosen.path
+        assert result is not None
+        figure = (
+            {"probability": float(result.probability)}  # pyright: ignore[reportAttributeAccessIssue]
+            if self.study.deadline
+            else {"action": float((self.optimum or result).action)}
+        )
+        eradicating = {
+            label: found and {k: finite_or_none(getattr(found, k)) for k in found._fields[2:]}
+            for label, found in self.eradication.items()
+        }
         return {
-            "status": self.path.status.name,
-            "action": self.action,
+            "status": result.status.name,
+            **figure,
+            "eradicating_budget": {
+                "constant" if label == CONSTANT else "schedule": rates
+                for label, rates in eradicating.items()
+            },
             "elasticities": self.elasticities,
             "warnings": list(self.warnings),
         }
 
 
-def investigate(study: Study, **options: Any) -> Findings:
-    """Optimise if the study has a budget, and otherwise assess its schedule."""
-    model, schedule, optimum, notes = study.model, study.schedule, None, []
+def investigate(study: Study, stage: Callable[[str], None], **options: Any) -> Findings:
+    """Optimise if the study has a budget, and compare. `stage` is told what is being worked on."""
+    optimum = None if study.budget is None else run_optimize(study, **options)
+    inquiry = _Inquiry(study, optimum, stage)
+    return (
+        inquiry.by_deadline(options.get("seed", 0)) if study.deadline else inquiry.in_the_long_run()
+    )
 
-    def attempt(what: str, function: Any, *args: Any) -> Any:
+
+class _Inquiry:
+    def __init__(self, study: Study, optimum: Optimum | None, stage: Callable[[str], None]) -> None:
+        self._study, self._optimum, self._stage = study, optimum, stage
+        self._notes = list(optimum.warnings if optimum else ())
+        self._given = study.schedule
+        if self._given is not None and self._given.poisson is not None:
+            self._given = None
+            self._notes += ["The study's schedule is random, and is left out. `lifetime` takes it."]
+        self._label = OPTIMUM if optimum else NOTHING if self._given is None else GIVEN
+
+    def by_deadline(self, seed: int) -> Findings:
+        model, end, optimum = self._study.model, float(self._study.deadline or 0), self._optimum
+        schedules = self._schedules(model, self._given and drive_until(model, self._given, end))
+        if optimum is not None and optimum.plan is not None:
+            same = optimum.plan.to_dict() == optimum.schedule.to_dict()
+            schedules |= {} if same else {PLAN: optimum.plan}
+        choices = {}
+        for label, schedule in schedules.items():
+            chance = self._solve(label, probability, model, schedule, deadline=end, seed=seed)
+            drive, start = drive_until(model, schedule, end), np.asarray(model._initial_state)
+            course = self._attempt(
+                f"The course under “{label}”", follow, model, drive, start, 0, end
+            )
+            choices[label] = Choice(schedule, chance=chance, tally=course, course=course)
+        plan, warnings = (
+            choices.get(PLAN, choices[self._label]),
+            choices[self._label].chance.warnings,
+        )
+        warnings = tuple(dict.fromkeys([*self._notes, *warnings]))
+        return Findings(self._study, model, optimum, choices, self._label, plan, warnings)
+
+    def in_the_long_run(self) -> Findings:
+        optimum = self._optimum
+        model = self._study.model if optimum is None else optimum.path._model
+        schedules = self._schedules(model, self._given and make_drive(model, self._given))
+        practical = optimum and (optimum.plan or optimum.schedule)
+        if optimum and not math.isclose(
+            optimum.plan_action or optimum.action, optimum.action, rel_tol=_SAME
+        ):
+            schedules[PLAN] = practical
+        choices = {}
+        for label, schedule in schedules.items():
+            known = optimum.path if optimum and label == OPTIMUM else None
+            path = known or self._solve(label, barrier, model, schedule)
+            tally = self._attempt(
+                f"The count of cases under “{label}”", settled, model, schedule, path
+            )
+            choices[label] = Choice(schedule, path, tally=tally)
+        main, shift = choices[self._label], self._shift(model, practical)
+        assert main.path is not None
+        plan = main
+        if practical is not None:
+            practical = earlier(practical, shift)
+            plan = Choice(
+                practical, tally=self._attempt("The plan's doses", settled, model, practical)
+            )
+        untreated, solved = choices[NOTHING].path, main.path.status == "converged"
+        endemic = untreated if untreated is not None and untreated.status == "converged" else None
+        courses = endemic and self._attempt(
+            "The first years", _with_courses, choices, endemic, shift
+        )
+        slopes = solved and self._attempt("Sensitivity", elasticities, main.path, main.schedule)
+        eradication = self._eradication(model, choices, plan, endemic) if endemic else {}
+        unvaccinated = self._attempt("The unvaccinated state", states, model)
+        return Findings(
+            study=self._study,
+            model=model,
+            optimum=optimum,
+            choices=courses or choices,
+            label=self._label,
+            plan=plan,
+            warnings=tuple(dict.fromkeys([*self._notes, *main.path.warnings])),
+            shift=shift,
+            states=unvaccinated,
+            eradication=eradication,
+            elasticities=slopes or {},
+        )
+
+    def _schedules(self, model: Model, given: Any) -> dict[str, Schedule | None]:
+        """The choices. Without a budget, the constant rate has the mean of the `given` drive."""
+        optimum, schedules = self._optimum, {GIVEN: self._given}
+        if optimum is not None:
+            schedules |= {CONSTANT: optimum._constant, OPTIMUM: optimum.schedule}
+        elif self._given is not None and self._given._varies:
+            schedules[CONSTANT] = constant_like(model, given.mean())
+        return {NOTHING: None} | {k: v for k, v in schedules.items() if v is not None}
+
+    def _shift(self, model: Model, plan: Schedule | None) -> float:
+        """The start of a plan's strongest part, if neither a season nor a blackout fixes it."""
+        if plan is None or model.season is not None or getattr(self._study.budget, "blackout", 0):
+            return 0.0
+        dated = [entry for entry in timetable(plan, model.controls) if entry.start is not None]
+        return max(((e.strength or 0.0, e.start or 0.0) for e in dated), default=(0.0, 0.0))[1]
+
+    def _eradication(
+        self, model: Model, choices: dict[str, Choice], plan: Choice, endemic: Path
+    ) -> dict[str, Eradication | None]:
+        if not model.controls:
+            return {}
+        means = make_drive(model, choices.get(CONSTANT, plan).schedule).mean()
+        means = means if means.any() else means + 1 / _settling_time(endemic)
+        shapes = {CONSTANT: constant_like(model, means)}
+        if (
+            plan.schedule is not None
+            and plan.schedule._varies
+            and make_drive(model, plan.schedule).mean().any()
+        ):
+            shapes[self._label] = plan.schedule
+        solver, found = endemic._trajectories()[1].system.solver, {}
+        for label, shape in shapes.items():
+            # A failure gives None, and a search that finds no threshold gives [None].
+            what = f"The eradicating budget for “{label}”"
+            result = self._attempt(what, lambda s: [least_multiple(model, s, solver)], shape)
+            found |= {label: result[0]} if result else {}
+        return found
+
+    def _solve(
+        self, label: str, function: Callable[..., _T], *args: Any, **named: Any
+    ) -> _T | None:
+        if label != self._label:
+            return self._attempt(f"Extinction under “{label}”", function, *args, **named)
+        self._stage(label)
+        return function(*args, **named)
+
+    def _attempt(
+        self, what: str, function: Callable[..., _T], *args: Any, **named: Any
+    ) -> _T | None:
         """The main result is worth a page even if a comparison fails."""
+        self._stage(what)
         try:
-            return function(*args)
+            return function(*args, **named)
         except (InputError, SolveError) as error:
-            return notes.append(f"{what} is left out: {error}.")
-
-    if study.budget is not None:
-        optimum = run_optimize(study, **options)
-        schedule, path, actions = optimum.schedule, optimum.path, _rivals(optimum)
-    else:
-        if schedule is not None and schedule.poisson is not None:
-            schedule = None
-            notes.append("The study's schedule is random, and is left out. `lifetime` assesses it.")
-        path = barrier(model, schedule)
-        rivals = _alternatives(study, schedule).items()
-        paths = {k: attempt(f"“{k}”", barrier, model, rival) for k, rival in rivals}
-        paths["The given schedule" if schedule else NOTHING] = path
-        actions = {label: float(found.action) for label, found in paths.items() if found}
-    solved = path.status == "converged"
-    slopes = attempt("Sensitivity", elasticities, path, schedule) if solved else None
-    unvaccinated = attempt("The unvaccinated state", states, path._model)
-    warnings = (*(optimum or path).warnings, *notes)
-    return Findings(study, unvaccinated, optimum, schedule, path, actions, slopes or {}, warnings)
+            return self._notes.append(f"{what} is left out: {error}.")
 
 
-def _rivals(optimum: Optimum) -> dict[str, float]:
-    actions = {
-        NOTHING: optimum.unvaccinated,
-        CONSTANT: optimum.constant_action,
-        "The best single pulse": optimum.pulse_action,
-        "The plan": optimum.plan_action,
-        "The exact optimum": optimum.action,
-    }
-    return {label: float(action) for label, action in actions.items() if action is not None}
+def _settling_time(path: Path) -> float:
+    """The time in which a disturbance of the endemic state falls to 2%."""
+    return 4 / -growth_rate(path._trajectories()[1])
 
 
-def _alternatives(study: Study, schedule: Schedule | None) -> dict[str, Schedule | None]:
-    """No schedule, and the constant one with the same mean rate of each control."""
-    if schedule is None or not schedule._varies:
-        return {NOTHING: None} if schedule else {}
-    means = make_drive(study.model, schedule).mean()
+def _with_courses(choices: dict[str, Choice], untreated: Path, shift: float) -> dict[str, Choice]:
+    """Each choice with its course from the unvaccinated endemic state, until it has settled."""
+    model = untreated._model
+    start = state_at_zero(model, make_drive(model, None), untreated._trajectories()[1])
+    schedules = {label: choice.schedule for label, choice in choices.items()}
+    moved = {k: earlier(v, shift) for k, v in schedules.items() if v and k in (PLAN, OPTIMUM)}
+    drives = {label: make_drive(model, s) for label, s in (schedules | moved).items()}
+    period = max((float(d.period) for d in drives.values() if d.forced), default=0.0)
+    span = _settling_time(untreated)
+    span = float(np.clip(np.ceil(span / period), 5, 30)) * period if period else span
     return {
-        NOTHING: None,
-        CONSTANT: Schedule(rate=dict(zip(study.model.controls, means, strict=True))),
+        label: dataclasses.replace(choices[label], course=follow(model, drive, start, 0.0, span))
+        for label, drive in drives.items()
     }

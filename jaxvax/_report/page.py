@@ -3,7 +3,8 @@
 import importlib.resources
 
 from .. import __version__
-from . import advice, evidence
+from . import advice, charts, evidence
+from .answer import answer
 from .findings import Findings
 from .markup import Html, bullets, tag
 
@@ -13,11 +14,12 @@ _CREDIT = (
     "and of Khasin, Dykman and Meerson (2010)."
 )
 _SECTIONS = {
-    "What to do and when": advice.what_to_do,
-    "What it gains": advice.gains,
-    "Pictures": evidence.pictures,
+    "The choices compared": advice.comparison,
+    "Over time": charts.over_time,
+    "The timetable": advice.what_to_do,
     "Which parameters matter most": evidence.sensitivities,
     "The model": evidence.model,
+    "The evidence for the result": evidence.pictures,
     "Numerical checks": evidence.checks,
     "Limits of the theory": evidence.limits,
 }
@@ -39,7 +41,7 @@ def page(findings: Findings) -> str:
     body = tag(
         "main",
         tag("h1", title),
-        advice.answer(findings),
+        answer(findings),
         bullets(findings.warnings, class_="warnings"),
         *(tag("section", tag("h2", name), *parts) for name, parts in sections.items() if parts),
         tag("footer", _CREDIT),

@@ -31,7 +31,8 @@ def timetable(schedule: Schedule, controls: tuple[str, ...]) -> list[Entry]:
         entries += [Entry(control, "standing rate", None, None, rate, strength)] if rate else []
     for kind in ("pulse", "campaign"):
         for part in table[f"{kind}s"]:
-            start, length = part.get("at", part.get("start")) % period, part.get("length", 0.0)
+            start, length = part.get("at", part.get("start")), part.get("length", 0.0)
+            start = start % period if period else start
             strength = part["strength"] if kind == "pulse" else part["rate"] * length
             entry = Entry(
                 part.get("control", default), kind, start, length, part.get("rate"), strength

@@ -50,13 +50,19 @@ def phase_plane(path: Path, ax: Axes | None = None, *, species: Sequence[str] = 
 
 
 def timeline(path: Path, ax: Axes | None = None, *, time_unit: str = "time") -> Axes:
-    """The counts along the path over their endemic means, with the doses marked below."""
+    """The counts along the path over their endemic means, with the doses marked below.
+
+    Time starts as the path leaves the endemic state, or at the start of that period.
+    """
     ax = axes_or_new(ax)
     if path.status == "eradicated":
         return note(ax, _NO_PATH)
     run, orbit = path._trajectories()
     clock = np.linspace(*_eventful(run), _SAMPLES)
     t = np.interp(clock, run.layout.clock, run.t)
+    # Whole periods keep the dates of a season or a schedule.
+    origin = t[0] - (t[0] % float(run.drive.period) if run.drive.forced else 0.0)
+    t -= origin
     counts = _counts_and_momenta(path, run, run.sample(clock))
     usual = orbit.sample(orbit.clock_at(np.linspace(0, orbit.length, 400, endpoint=False)))
     means = _counts_and_momenta(path, run, usual).mean(axis=1)
@@ -71,12 +77,18 @@ def timeline(path: Path, ax: Axes | None = None, *, time_unit: str = "time") -> 
         zorder=3,
         label=name,
     )
-    for colour, s in zip(COLOURS, _uninfected(run), strict=False):
-        ax.plot(t, counts[s] / means[s], color=colour, lw=1, label=path.species[s])
-    top = ax.get_ylim()[1]
-    dosed = _mark_doses(ax, run, -0.08 * top, -0.02 * top)
+    top = 1.05 * ax.dataLim.y1
+    for rank, (colour, s) in enumerate(zip(COLOURS, _uninfected(run), strict=False)):
+        ratio = counts[s] / means[s]
+        # A class that hardly matters to the path, but grows manyfold, would flatten the rest.
+        if rank == 0 or ratio.max() < 2 * top:
+            ax.plot(t, ratio, color=colour, lw=1, label=path.species[s])
+    top = 1.05 * ax.dataLim.y1
+    dosed = _mark_doses(ax, run, origin, -0.08 * top, -0.02 * top)
     ax.set(xlim=(t[0], t[-1]), ylim=(-0.1 * top if dosed else 0, top))
-    return finish(ax, f"time ({unit_of(time_unit)})", "count / endemic mean")
+    return finish(
+        ax, f"time since the decline began ({unit_of(time_unit)})", "count / endemic mean"
+    )
 
 
 def _eventful(run: Trajectory) -> tuple[float, float]:
@@ -157,16 +169,16 @@ def _arrowheads(ax: Axes, curve: np.ndarray, span: np.ndarray, colour: str) -> N
         ax.annotate("", tuple(curve[:, i + 1]), tuple(curve[:, i]), arrowprops=style)
 
 
-def _mark_doses(ax: Axes, run: Trajectory, low: float, high: float) -> bool:
+def _mark_doses(ax: Axes, run: Trajectory, origin: float, low: float, high: float) -> bool:
     """A tick for each pulse, and a band whose height follows the rate. Whether there are any."""
     h, dose = run.layout.segments.h, (GAUSS_WEIGHTS @ run.layout.segments.dose.sum(axis=1))
     wide = h > 1e-9 * h.max()
     rate = np.where(wide, dose / np.where(wide, h, 1.0), 0.0)
-    pulses = np.unique(run.t[:-1][(h == 0) & (dose > 0)])
+    pulses = np.unique(run.t[:-1][(h == 0) & (dose > 0)]) - origin
     if len(pulses):
         ax.vlines(pulses, low, high, color=GREEN, lw=2, label="pulses")
     if rate.max() > 0:
-        edges, level = np.append(run.t[:-1][wide], run.t[-1]), rate[wide] / rate.max()
+        edges, level = np.append(run.t[:-1][wide], run.t[-1]) - origin, rate[wide] / rate.max()
         band = {"baseline": low, "fill": True, "alpha": 0.6, "lw": 0, "label": "dosing"}
         ax.stairs(low + (high - low) * level, edges, color=GREEN, **band)
     return bool(len(pulses) or rate.max() > 0)

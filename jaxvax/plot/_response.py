@@ -41,7 +41,7 @@ def spectrum(response: Response, ax: Axes | None = None, *, time_unit: str = "ti
 
 
 def period_scan(response: Response, ax: Axes | None = None, *, time_unit: str = "time") -> Axes:
-    """The barrier's slope against the period of weak pulses, beside that of a constant rate.
+    """The action's slope against the period of weak pulses, beside that of a constant rate.
 
     With seasons only the periods that fit them are shown. For doses of any size, draw a sweep
     of `budget.period` with `sweep_map`.
@@ -58,6 +58,7 @@ def period_scan(response: Response, ax: Axes | None = None, *, time_unit: str = 
     ax.plot(periods, response.slope_at(periods), style, color=BLUE, label="one pulse a period")
     ax.axhline(response.constant_slope, color=GREY, ls="--", lw=1, label="constant rate")
     ax.plot(response.period, response.slope, "o", color=RED, label=f"period {response.period:.4g}")
+    ax.axhline(0, color=GREY, lw=0.6)
     ax.set_xlim(left=0)
     return finish(ax, f"period ({unit_of(time_unit)})", "change in s per dose rate")
 

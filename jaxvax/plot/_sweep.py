@@ -60,6 +60,9 @@ def _curve(ax: Axes, data: Any, figure: str, dim: str) -> None:
     for name, style in zip(rivals, ("--", ":"), strict=False):
         ax.plot(x, data[name].values, style, color="black", lw=1, label=_RIVALS[name])
     ax.set(xscale=_scale(x), yscale="log" if _spans_decades(y) else "linear")
+    if ax.get_yscale() == "linear":
+        ax.update_datalim([(x[0], 0.0)])  # A cut axis would inflate a small effect.
+        ax.autoscale_view()
     for mask, style in _special(data):
         where = {"transform": ax.get_xaxis_transform(), "clip_on": False}
         ax.plot(x[mask], np.zeros(mask.sum()), **where, **style)

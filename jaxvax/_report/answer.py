@@ -1,0 +1,219 @@
+"""The decision, in the few sentences that open the page."""
+
+import math
+
+import numpy as np
+
+from .choices import CONSTANT, NOTHING, OPTIMUM, Choice
+from .eradication import Eradication
+from .findings import Findings
+from .markup import Html, bullets, tag
+from .timetable import steps
+from .units import Units, count, percent
+
+_MOST_STEPS = 4
+_YEARS_IN_REACH = 100
+_SETTLINGS_IN_REACH = 100
+"""Where the unit of time is unknown, a wait is measured by the time that a schedule needs."""
+_HIGH_BARRIER = 20
+_SOONER, _FEWER_CASES, _LIKELIER = 1.1, 0.02, 0.02
+"""The least gains over a constant rate that matter: a ratio of times, a share, and a chance."""
+
+
+def answer(findings: Findings) -> Html:
+    """What to do and what comes of it. If chance cannot end the disease, what can comes first."""
+    untreated, chosen = findings.choices[NOTHING], findings.chosen
+    if untreated.eradicates and (chosen.eradicates or findings.optimum):
+        text = "The disease dies out by itself: even without vaccination it has no endemic state."
+        return tag("div", tag("p", text), class_="answer")
+    paragraphs = [*_instructions(findings), _paragraph(_outcome(findings), _cases(findings))]
+    paragraphs += [_paragraph(_timing(findings), _against_constant(findings), findings.scenarios)]
+    if not (findings.study.deadline or chosen.eradicates or in_reach(findings)):
+        subject = {OPTIMUM: "This budget does not end the disease.", NOTHING: "The disease stays."}
+        headline = subject.get(findings.label, "This schedule does not end the disease.")
+        paragraphs.insert(0, tag("p", tag("strong", headline), " ", eradicating(findings)))
+    return tag("div", *paragraphs, class_="answer")
+
+
+def in_reach(findings: Findings) -> bool:
+    """Whether extinction by chance comes soon enough to plan for, under the page's choice."""
+    chosen, year = findings.chosen, Units(findings.study.time_unit).year
+    if chosen.log_time is None or not (year or chosen.course):
+        return chosen.path is not None and chosen.path.barrier < _HIGH_BARRIER
+    settling = chosen.course.span if chosen.course else 0.0
+    return chosen.log_time < math.log(
+        _YEARS_IN_REACH * year if year else _SETTLINGS_IN_REACH * settling
+    )
+
+
+def eradicating(findings: Findings) -> str | None:
+    """Sentences on the least spending that was found to leave no endemic state."""
+    ways = {CONSTANT: "at a constant rate", findings.label: "with stronger doses on these dates"}
+    if findings.chosen.eradicates:
+        ways[findings.label] = "with the least doses that suffice on these dates"
+    sentences = []
+    for label, found in findings.eradication.items():
+        if found is None:
+            sentences.append(f"No threshold of eradication was found {ways[label]}.")
+        else:
+            subject = "it" if sentences else "eradication"
+            sentences.append(
+                f"{ways[label].capitalize()}, {subject} takes {_cost(findings, found)}."
+            )
+    return " ".join(sentences) or None
+
+
+def _cost(findings: Findings, found: Eradication) -> str:
+    units, budget, doses = Units(findings.study.time_unit), findings.study.budget, found.doses.sum()
+    by_doses = np.isfinite(doses) and not (budget and budget.dose_rate is None and budget.mean_rate)
+    name, rate = ("dose_rate", found.dose_rate) if by_doses else ("mean_rate", found.mean_rate)
+    text = f"{count(doses * units.scale)} doses {units.per}" if np.isfinite(doses) else "a rate"
+    allowed = getattr(budget, name, None)
+    times = f", {rate / allowed:.2g} times the budget" if allowed else ""
+    times = (
+        f", {count(rate / allowed)} times the budget" if allowed and rate > 10 * allowed else times
+    )
+    return f"{text} ({name} = {rate:.3g}{times})"
+
+
+def _paragraph(*sentences: str | None) -> Html | None:
+    return tag("p", " ".join(filter(None, sentences))) if any(sentences) else None
+
+
+def _instructions(findings: Findings) -> list[Html | None]:
+    parts = steps(findings)
+    if findings.plan.schedule is None:
+        return []
+    lead = "The best use of the budget:" if findings.optimum else "The study's schedule:"
+    if not parts:
+        return [tag("p", tag("strong", lead), " Give no doses.")]
+    if len(parts) > _MOST_STEPS:
+        return [
+            tag("p", tag("strong", lead), f" It has {len(parts)} parts, which are listed below.")
+        ]
+    if len(parts) == 1:
+        return [tag("p", tag("strong", lead), " ", parts[0].sentence)]
+    return [tag("p", tag("strong", lead)), bullets(part.sentence for part in parts)]
+
+
+def _outcome(findings: Findings) -> str:
+    chosen, untreated = findings.chosen, findings.choices[NOTHING]
+    units, compared = Units(findings.study.time_unit), findings.label != NOTHING
+    then = "then " if compared else ""
+    if findings.study.deadline:
+        text = (
+            f"The chance that the disease is gone within {units.span(findings.study.deadline)} is "
+            f"{then}{chance(chosen)}"
+        )
+        known = compared and untreated.chance is not None
+        return text + (f", against {chance(untreated)} without vaccination." if known else ".")
+    if chosen.eradicates:
+        return "This eradicates the disease: no endemic state is left."
+    if chosen.log_time is None:
+        if in_reach(findings):
+            return "The disease can die out by chance here. `jaxvax lifetime` computes how soon."
+        return "Extinction by chance is out of reach."
+    if not in_reach(findings):
+        far = chosen.log_time > math.log(1e12)
+        wait = "" if far else f": it would take about {units.wait(chosen.log_time)}"
+        return f"Extinction by chance is out of reach{wait}."
+    text = f"The disease {then}dies out by chance in about {units.wait(chosen.log_time)} on average"
+    if compared and untreated.log_time is not None:
+        far = untreated.log_time > math.log(1e12)
+        before = (
+            "it never does, in practice" if far else f"it takes {units.wait(untreated.log_time)}"
+        )
+        return f"{text}. Without vaccination {before}."
+    return f"{text}."
+
+
+def chance(choice: Choice) -> str:
+    """A choice's chance of extinction by the deadline."""
+    value = float(choice.chance.probability)
+    return percent(value) if value >= 1e-6 else "less than one in a million"
+
+
+def _cases(findings: Findings) -> str | None:
+    units, now, before = Units(findings.study.time_unit), findings.chosen, findings.choices[NOTHING]
+    if now.tally is None or before.tally is None or now.eradicates:
+        return None
+    after, without = (infections(findings, choice) for choice in (now, before))
+    when = "by then" if findings.study.deadline else units.per
+    if findings.label == NOTHING:
+        return f"There are {count(without)} new infections {when}."
+    if abs(after - without) < 1e-3 * without or not without:
+        return f"New infections stay at about {count(after)} {when}."
+    change = percent(abs(after / without - 1))
+    return (
+        f"New infections {'fall' if after < without else 'rise'} by {change}, from "
+        f"{count(without)} to {count(after)} {when}."
+    )
+
+
+def infections(findings: Findings, choice: Choice) -> float:
+    """New infections up to the deadline, or else in the time of `Units.per`."""
+    assert choice.tally is not None
+    return choice.tally.infections * tally_scale(findings, choice)
+
+
+def tally_scale(findings: Findings, choice: Choice) -> float:
+    """What turns the sums of a choice's tally into the page's figures."""
+    if findings.study.deadline or choice.tally is None:
+        return 1.0
+    return Units(findings.study.time_unit).scale / choice.tally.span
+
+
+def _timing(findings: Findings) -> str | None:
+    dated = [part for part in steps(findings) if part.entry.start is not None]
+    if not dated or findings.study.deadline:
+        return None
+    if findings.model.season is not None or getattr(findings.study.budget, "blackout", None):
+        return "Dates count from t = 0 of the model's calendar."
+    rest = (
+        "only the interval matters" if len(dated) == 1 else "only the gaps between the parts matter"
+    )
+    return f"The model has no seasons, so the starting date is arbitrary: {rest}."
+
+
+def _against_constant(findings: Findings) -> str | None:
+    chosen, constant = findings.chosen, findings.choices.get(CONSTANT)
+    if constant is None or chosen.schedule is None or not chosen.schedule._varies:
+        return None
+    rival = f"a constant rate {'on the same budget' if findings.optimum else 'with the same mean'}"
+    small = f"The difference from {rival} is too small to matter, so use whichever is easier."
+    if findings.study.deadline:
+        if constant.chance is None:
+            return None
+        ours, theirs = (float(c.chance.probability) for c in (chosen, constant))
+        noise = 2 * math.hypot(chosen.chance.error, constant.chance.error)
+        if abs(ours - theirs) < max(_LIKELIER * max(ours, theirs), noise, 1e-6):
+            return small
+        return f"With {rival} the chance is {chance(constant)}."
+    if constant.path is None:
+        return None
+    if chosen.eradicates or constant.eradicates:
+        verb = "does not eradicate" if not constant.eradicates else "eradicates"
+        return (
+            f"{rival.capitalize()} {verb} it{' too' * (chosen.eradicates and constant.eradicates)}."
+        )
+    if in_reach(findings):
+        return _sooner(chosen, constant, rival) or small
+    if chosen.tally is None or constant.tally is None:
+        return None
+    change = infections(findings, chosen) / infections(findings, constant) - 1
+    if abs(change) < _FEWER_CASES:
+        return f"{small[:-1]}: neither ends the disease, and their cases differ by under 2%."
+    direction = "fewer" if change < 0 else "more"
+    return f"It gives {percent(abs(change))} {direction} new infections than {rival}."
+
+
+def _sooner(chosen: Choice, constant: Choice, rival: str) -> str | None:
+    """The ratio of the mean times, or without them of their exponentials, unless it is near 1."""
+    assert chosen.path is not None and constant.path is not None
+    gain, word = float(constant.path.barrier - chosen.path.barrier), "very roughly"
+    if chosen.log_time is not None and constant.log_time is not None:
+        gain, word = constant.log_time - chosen.log_time, "about"
+    if abs(gain) < math.log(_SOONER):
+        return None
+    factor = f"{word} {float(f'{math.exp(abs(gain)):.2g}'):,g}" if abs(gain) < 9 else "thousands of"
+    return f"Extinction comes {factor} times {'sooner' if gain > 0 else 'later'} than with {rival}."

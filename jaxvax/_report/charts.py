@@ -1,0 +1,80 @@
+"""The choices over time: the number infected, and the chance that the disease is gone."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..plot._axes import BLUE, COLOURS, GREY, RED, finish, unit_of
+from ..plot._files import render
+from .choices import CONSTANT, GIVEN, NOTHING, OPTIMUM, PLAN
+from .findings import Findings
+from .markup import Html, picture, tag
+
+_LONGEST = math.log(1e12)
+_STYLES: dict[str, dict[str, Any]] = {
+    NOTHING: {"color": GREY},
+    GIVEN: {"color": COLOURS[1]},
+    CONSTANT: {"color": BLUE, "ls": "--", "zorder": 3},
+    OPTIMUM: {"color": RED},
+    PLAN: {"color": COLOURS[2], "ls": ":", "zorder": 4},
+}
+
+
+def over_time(findings: Findings) -> list[Html | None]:
+    """The two pictures, where they have something to show."""
+    figures, deadline, chosen = [], findings.study.deadline, findings.chosen
+    if any(choice.course for choice in findings.choices.values()):
+        start = "the study's initial counts" if deadline else "the unvaccinated endemic state"
+        caption = f"The expected number infected, from {start}. Chance is left out of it."
+        figures.append((_infected, "The number infected over time", caption))
+    if deadline:
+        caption = "The chance that the disease is gone, from the study's initial counts."
+        figures.append((_gone_by_deadline, "The chance of extinction over time", caption))
+    elif chosen.log_time is not None and chosen.log_time < _LONGEST:
+        caption = "The chance that the disease is gone, once each choice has settled."
+        figures.append((_gone_in_the_long_run, "The chance of extinction over time", caption))
+    drawn = [
+        picture(render([functools.partial(draw, findings)], "svg"), *texts)
+        for draw, *texts in figures
+    ]
+    return [tag("div", *drawn, class_="pictures")] if drawn else []
+
+
+def _infected(findings: Findings, ax: Axes) -> Axes:
+    for label, choice in findings.choices.items():
+        if choice.course is not None:
+            ax.plot(choice.course.t, choice.course.infected, label=label, lw=1.3, **_STYLES[label])
+    ax.margins(x=0)
+    ax.set_ylim(0, 1.08 * ax.dataLim.y1 or 1.0)
+    origin = (
+        "the start" if findings.study.deadline or findings.label == NOTHING else "vaccination began"
+    )
+    return finish(
+        ax, f"time since {origin} ({unit_of(findings.study.time_unit)})", "number infected"
+    )
+
+
+def _gone_by_deadline(findings: Findings, ax: Axes) -> Axes:
+    for label, choice in findings.choices.items():
+        if choice.chance is not None:
+            ax.plot(choice.chance.t, choice.chance.curve, label=label, **_STYLES[label])
+    return _as_chance(findings, ax, "time since the start")
+
+
+def _gone_in_the_long_run(findings: Findings, ax: Axes) -> Axes:
+    t = np.linspace(0, 3 * math.exp(findings.chosen.log_time or 0.0), 200)
+    for label, choice in findings.choices.items():
+        if choice.log_time is not None:
+            ax.plot(t, -np.expm1(-t * math.exp(-choice.log_time)), label=label, **_STYLES[label])
+    return _as_chance(findings, ax, "time")
+
+
+def _as_chance(findings: Findings, ax: Axes, clock: str) -> Axes:
+    ax.margins(x=0)
+    ax.set_ylim(-0.01, 1.01)
+    ax.locator_params(axis="x", nbins=5)
+    unit = unit_of(findings.study.time_unit)
+    return finish(ax, f"{clock} ({unit})", "chance that the disease is gone")

@@ -1,0 +1,73 @@
+"""Numbers, shares and times as a planner would write them."""
+
+import dataclasses
+import math
+
+from .._summary import show_time
+from ..plot._axes import unit_of
+
+_DAYS = {"day": 1.0, "d": 1.0, "week": 7.0, "month": 365 / 12, "year": 365.0, "yr": 365.0}
+
+
+def count(value: float) -> str:
+    """Three digits of a number of cases or doses."""
+    rounded = float(f"{value:.3g}")
+    for size, word in ((1e9, " billion"), (1e6, " million")):
+        if rounded >= size:
+            return f"{rounded / size:,g}{word}"
+    return f"{rounded:,g}"
+
+
+def percent(share: float) -> str:
+    """A share with two or three digits, and never as 100% unless it is."""
+    return "over 99.9%" if 0.9995 <= share < 1 else f"{100 * share:.{3 if share >= 0.1 else 2}g}%"
+
+
+@dataclasses.dataclass(frozen=True)
+class Units:
+    """The study's unit of time. One that the calendar has is converted where that reads better."""
+
+    label: str
+
+    @property
+    def _one(self) -> str:
+        return "unit of time" if self.label == "time" else unit_of(self.label).removesuffix("s")
+
+    @property
+    def year(self) -> float | None:
+        """The length of a year in this unit, if it is known."""
+        days = _DAYS.get(self._one.lower())
+        return days and 365 / days
+
+    @property
+    def per(self) -> str:
+        """The words after a rate, once it is multiplied by `scale`."""
+        return "a year" if self.year else f"per {self._one}"
+
+    @property
+    def scale(self) -> float:
+        """The time that `per` stands for."""
+        return self.year or 1.0
+
+    def span(self, length: float) -> str:
+        """A length of time."""
+        if self.year == 1 and length < 0.999:
+            return Units("days").span(365 * length)
+        number = f"{length:.3g}" if length < 100 else f"{length:,.0f}"
+        several = "units of time" if self.label == "time" else f"{self._one}s"
+        return f"{number} {self._one if number == '1' else several}"
+
+    def every(self, period: float) -> str:
+        """How often something is repeated."""
+        return f"every {self.span(period).removeprefix('1 ')}"
+
+    def date(self, time: float, origin: str) -> str:
+        """A time after an origin, such as "the start of each year"."""
+        return f"at {origin}" if time < 1e-9 else f"{self.span(time)} after {origin}"
+
+    def wait(self, log_time: float) -> str:
+        """A mean time, from its natural logarithm."""
+        if log_time > math.log(1e12):
+            return show_time(log_time, unit_of(self.label)).partition(" (")[0]
+        several = "units of time" if self.label == "time" else f"{self._one}s"
+        return f"{count(math.exp(log_time))} {several}"
