@@ -3,13 +3,15 @@
 import math
 
 from .answer import chance, eradicating, in_reach, infections, tally_scale
-from .choices import NOTHING, OPTIMUM, PLAN, Choice
+from .choices import GIVEN, NOTHING, OPTIMUM, PLAN, Choice
 from .findings import Findings
 from .markup import Html, amount, table, tag
 from .timetable import Step, steps
 from .units import Units, count
 
 _MOST_STEPS = 24
+_ENDLESS = 60
+"""No prefactor brings a wait of e to this power within any lifetime."""
 _MISSING = "\N{EN DASH}"
 
 
@@ -33,6 +35,8 @@ def comparison(findings: Findings) -> list[Html | None]:
     note += f" A new infection is an event that adds to {_classes(findings)}."
     if OPTIMUM in choices and PLAN in choices:
         note += " The plan is a shorter version of the optimum."
+    if OPTIMUM in choices and GIVEN in choices:
+        note += " The study's own schedule is not held to the budget."
     rows = [[label, *_cells(findings, choice)] for label, choice in choices.items()]
     late = findings.chosen.eradicates or in_reach(findings)
     budget = eradicating(findings)
@@ -65,6 +69,8 @@ def _cells(findings: Findings, choice: Choice) -> list[str]:
     if choice.path is None:
         return [_MISSING, *sums, _MISSING]
     wait = "eradicated" if choice.eradicates else "not computed"
+    if choice.path.barrier > _ENDLESS:
+        wait = Units(findings.study.time_unit).wait(float(choice.path.barrier))
     if choice.log_time is not None:
         wait = Units(findings.study.time_unit).wait(choice.log_time)
     return [wait, *sums, amount(float(choice.path.barrier))]

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from .choices import CONSTANT, NOTHING, OPTIMUM, Choice
 from .eradication import Eradication
 from .findings import Findings
@@ -48,32 +46,31 @@ def in_reach(findings: Findings) -> bool:
 
 def eradicating(findings: Findings) -> str | None:
     """Sentences on the least spending that was found to leave no endemic state."""
-    ways = {CONSTANT: "at a constant rate", findings.label: "with stronger doses on these dates"}
-    if findings.chosen.eradicates:
-        ways[findings.label] = "with the least doses that suffice on these dates"
-    sentences = []
+    ways = {findings.label: "with this timing", CONSTANT: "at a constant rate"}
+    sentences, costs = [], []
     for label, found in findings.eradication.items():
         if found is None:
-            sentences.append(f"No threshold of eradication was found {ways[label]}.")
-        else:
-            subject = "it" if sentences else "eradication"
-            sentences.append(
-                f"{ways[label].capitalize()}, {subject} takes {_cost(findings, found)}."
-            )
+            sentences.append(f"No budget was found that eradicates it {ways[label]}.")
+            continue
+        text, rate = _cost(findings, found)
+        if costs and math.isclose(rate, costs[0], rel_tol=_FEWER_CASES):
+            text = "about the same"
+        subject = "it" if costs else "eradication"
+        sentences.append(f"{ways[label].capitalize()}, {subject} takes {text}.")
+        costs.append(rate)
     return " ".join(sentences) or None
 
 
-def _cost(findings: Findings, found: Eradication) -> str:
+def _cost(findings: Findings, found: Eradication) -> tuple[str, float]:
+    """Words for it, and its size as the budget counts. Treatment takes no doses once it works."""
     units, budget, doses = Units(findings.study.time_unit), findings.study.budget, found.doses.sum()
-    by_doses = np.isfinite(doses) and not (budget and budget.dose_rate is None and budget.mean_rate)
+    by_doses = doses > 0 and not (budget and budget.dose_rate is None and budget.mean_rate)
     name, rate = ("dose_rate", found.dose_rate) if by_doses else ("mean_rate", found.mean_rate)
-    text = f"{count(doses * units.scale)} doses {units.per}" if np.isfinite(doses) else "a rate"
-    allowed = getattr(budget, name, None)
-    times = f", {rate / allowed:.2g} times the budget" if allowed else ""
-    times = (
-        f", {count(rate / allowed)} times the budget" if allowed and rate > 10 * allowed else times
-    )
-    return f"{text} ({name} = {rate:.3g}{times})"
+    parts = [f"{count(doses * units.scale)} doses {units.per}"] if doses > 0 else []
+    if allowed := getattr(budget, name, None):
+        parts.append(f"{float(f'{rate / allowed:.2g}'):,g} times the budget")
+    key = f"{name} = {rate:.3g}"
+    return f"{', or '.join(parts)} ({key})" if parts else f"a budget of {key}", rate
 
 
 def _paragraph(*sentences: str | None) -> Html | None:
@@ -179,7 +176,7 @@ def _against_constant(findings: Findings) -> str | None:
     chosen, constant = findings.chosen, findings.choices.get(CONSTANT)
     if constant is None or chosen.schedule is None or not chosen.schedule._varies:
         return None
-    rival = f"a constant rate {'on the same budget' if findings.optimum else 'with the same mean'}"
+    rival = f"a constant rate {'on the same budget' if findings.optimum else 'of the same mean'}"
     small = f"The difference from {rival} is too small to matter, so use whichever is easier."
     if findings.study.deadline:
         if constant.chance is None:
