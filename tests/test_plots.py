@@ -63,7 +63,8 @@ def test_the_timeline_marks_each_pulse(model, ax):
     times = np.array([segment[0, 0] for segment in drawn(ax, "pulses").get_segments()])
     np.testing.assert_allclose(times % 4, 1.0)
     np.testing.assert_allclose(np.diff(times), 4.0)
-    assert ax.get_xlabel() == "time (weeks)"
+    assert ax.get_xlabel() == "time since the decline began (weeks)"
+    assert 0 <= ax.get_xlim()[0] < 4
 
 
 def test_the_spectrum_starts_at_the_constant_rate(results, ax):
@@ -99,6 +100,7 @@ def test_a_map_tells_failure_from_eradication(ax):
     assert (ax.get_xscale(), ax.get_ylabel()) == ("log", "period (model time units)")
     curve = plot.sweep_map(data.sel(a=[1]), Figure().subplots())
     assert curve.lines[0].get_xydata().tolist() == [[5, 3], [6, 4]]
+    assert curve.get_ylim()[0] <= 0
 
 
 @pytest.mark.parametrize(("suffix", "mark"), [("png", b"PNG"), ("svg", b"<svg"), ("PDF", b"%PDF")])
@@ -115,6 +117,7 @@ def test_a_missing_extra_names_its_command(tmp_path, monkeypatch):
         assert 'pip install ".[plot]"' in refusal(*command, SIS)
 
 
+@pytest.mark.slow
 def test_the_certificate_shows_the_gain_touching_the_price(ax):
     best = optimized()[0]
     assert plot.certificate(best, ax) is ax
@@ -122,4 +125,5 @@ def test_the_certificate_shows_the_gain_touching_the_price(ax):
     gain, price = (drawn(twin, name).get_ydata() for name in ("marginal gain", "shadow price"))
     assert np.nanmax(gain) == pytest.approx(price[0], rel=1e-2)
     assert np.nanmin(gain) < 0.9 * price[0]
+    assert twin.get_ylim()[0] <= 0
     assert ax.get_xlim() == pytest.approx((0, 4), abs=0.05)

@@ -1,5 +1,5 @@
-import dataclasses
 import html.parser
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,6 +8,9 @@ from command_line import PULSE, SIS, figures, optimized, sets, sis_action
 import jaxvax
 
 pytest.importorskip("matplotlib")
+from jaxvax._report.choices import CONSTANT, GIVEN
+from jaxvax._report.findings import investigate
+from jaxvax._report.page import page
 
 HOSTILE = '</title><script>alert("x")</script> $\\frac{$ &amp;'
 
@@ -15,12 +18,10 @@ HOSTILE = '</title><script>alert("x")</script> $\\frac{$ &amp;'
 class Page(html.parser.HTMLParser):
     """A report's elements, text and table rows, and the command's JSON."""
 
-    def __init__(self, folder, *overrides):
+    def __init__(self, text, figures=None):
         super().__init__()
-        self.elements, self.texts, self.rows = [], [], []
-        self.figures = figures("report", SIS, *sets(overrides), "-o", folder / "report.html")
-        assert self.figures["path"] == str(folder / "report.html")
-        self.feed((folder / "report.html").read_text("utf-8"))
+        self.elements, self.texts, self.rows, self.figures = [], [], [], figures
+        self.feed(text)
         self.text = " ".join(self.texts)
 
     def handle_starttag(self, tag, attrs):
@@ -36,11 +37,17 @@ class Page(html.parser.HTMLParser):
         return next(row[1:] for row in self.rows if row[:1] == [label])
 
 
+def report(folder, *overrides):
+    found = figures("report", SIS, *sets(overrides), "-o", folder / "report.html")
+    assert found["path"] == str(folder / "report.html")
+    return Page((folder / "report.html").read_text("utf-8"), found)
+
+
 @pytest.fixture(scope="module")
 def untreated(tmp_path_factory):
     hostile = [f"title='{HOSTILE}'", "model.time_unit='<b>$\\x$'"]
     derived = ["budget=", "beta='R0*gamma'", "R0=2"]
-    return Page(tmp_path_factory.mktemp("report"), *hostile, *derived)
+    return report(tmp_path_factory.mktemp("report"), *hostile, *derived)
 
 
 def test_elasticities_match_the_closed_form(untreated):
@@ -60,54 +67,117 @@ def test_the_page_fetches_nothing(untreated):
     sources = [
         v for _, attrs in untreated.elements for k, v in attrs.items() if k in ("src", "href")
     ]
-    assert len(sources) == 2
+    assert len(sources) == 3
     assert all(source.startswith("data:image/svg+xml;base64,") for source in sources)
 
 
-def test_an_optimum_is_set_beside_the_constant_rate(tmp_path, monkeypatch):
-    best = dataclasses.replace(optimized()[0], constant_action=sis_action(2 / 1.1))
-    monkeypatch.setattr("jaxvax._report.findings.run_optimize", lambda *_, **__: best)
-    page = Page(tmp_path)
-    assert float(page.row("A constant rate")[-1]) == pytest.approx(sis_action(2 / 1.1), rel=1e-5)
-    assert float(page.row("The exact optimum")[-1]) == pytest.approx(best.action, rel=1e-5)
-    factor = np.exp(100 * (sis_action(2 / 1.1) - best.action))
-    assert f"roughly {factor:.2g} times sooner than at a constant rate" in page.text
-    assert "The period is 4 (weeks)" in page.text
-    up, down = (
-        jaxvax.barrier(
-            best.path._model.with_parameters(beta=2 * np.exp(step)), best.schedule
-        ).action
-        for step in (1e-3, -1e-3)
-    )
-    assert page.figures["elasticities"]["beta"] == pytest.approx(np.log(up / down) / 2e-3, 1e-4)
+def test_the_eradicating_rate_leads_when_chance_is_out_of_reach(untreated):
+    # R0 = 2/(1 + u) is 1 at u = 1.
+    budget = untreated.figures["eradicating_budget"]["constant"]
+    assert budget["mean_rate"] == pytest.approx(1, rel=1e-4)
+    assert "At a constant rate, eradication takes a budget of mean_rate = 1." in untreated.text
+    assert untreated.text.index("eradication takes") < untreated.text.index("out of reach")
 
 
-def test_a_failed_gradient_does_not_lose_the_page(tmp_path, monkeypatch):
+@pytest.fixture(scope="module")
+def pulsed():
+    """A study's own pulses, without the gradient, which takes long to compile."""
+
     def fail(*_):
         raise jaxvax.SolveError("no luck")
 
-    monkeypatch.setattr("jaxvax._report.findings.elasticities", fail)
-    page = Page(tmp_path, "budget=", *PULSE)
-    assert "Sensitivity is left out: no luck." in page.text
-    assert page.row("Pulse of u")[::3] == ["1", "0.4"]
-    assert float(page.row("A constant rate")[-1]) == pytest.approx(sis_action(2 / 1.1), rel=1e-5)
+    with mock.patch("jaxvax._report.findings.elasticities", fail):
+        return investigate(jaxvax.load(SIS, ["budget=", "N=30", *PULSE]), lambda _: None)
+
+
+def test_a_failed_gradient_does_not_lose_the_page(pulsed):
+    assert "Sensitivity is left out: no luck." in page(pulsed)
+
+
+def test_choices_are_compared_by_time_cases_and_doses(pulsed):
+    shown = Page(page(pulsed))
+    weeks, infected = 365 / 7, 30 * (1 - 1.1 / 2)
+    wait, cases, doses, height = shown.row("A constant rate")
+    assert float(cases) == pytest.approx(1.1 * infected * weeks, abs=0.5)
+    assert float(doses) == pytest.approx(0.1 * infected * weeks, abs=0.05)
+    assert float(height) == pytest.approx(30 * sis_action(2 / 1.1), rel=1e-3)
+    exact = jaxvax.lifetime(pulsed.model, jaxvax.Schedule(rate=0.1), method="master").mean_time
+    assert float(wait.removesuffix(" weeks")) == pytest.approx(exact, rel=0.3)
+    assert "dies out by chance in about" in shown.text
+    assert "times sooner than with a constant rate" in shown.text
+
+
+def test_a_pulse_is_told_by_its_share_and_its_doses(pulsed):
+    shown, path = Page(page(pulsed)), pulsed.chosen.path
+    what, doses, _ = shown.row("every 4 weeks")
+    assert what == f"reach {1 - np.exp(-0.4):.0%} of I at once"
+    assert doses == f"{30 * 4 * path.dose_rate:.3g} doses each time"
+    assert "the starting date is arbitrary" in shown.text
+    assert pulsed.eradication[GIVEN].mean_rate == pytest.approx(1, rel=1e-4)
+
+
+def test_the_course_starts_from_the_endemic_state(pulsed):
+    course = pulsed.choices[CONSTANT].course
+    level = 30 * (1 - 1.1 / 2)
+    logistic = level / (1 + (level / 15 - 1) * np.exp(-0.9 * course.t))
+    np.testing.assert_allclose(course.infected, logistic, rtol=1e-5)
+
+
+def test_an_optimum_starts_at_zero_and_a_small_gain_is_called_so(pulsed, tmp_path, monkeypatch):
+    path, schedule = pulsed.chosen.path, pulsed.chosen.schedule
+    large = jaxvax.barrier(path._model.with_parameters(N=1e6), schedule)
+    best = jaxvax.Optimum(
+        **dict.fromkeys(("error", "gap", "dose_rate", "mean_rate"), 0.0),
+        **{name: {} for name in ("by_control", "shadow_prices", "starts")},
+        status=large.status,
+        action=float(large.action),
+        schedule=schedule,
+        scenarios=(),
+        path=large,
+        certificate=None,
+        warnings=(),
+        _constant=jaxvax.Schedule(rate=0.1),
+    )
+    monkeypatch.setattr("jaxvax._report.findings.run_optimize", lambda *_, **__: best)
+    monkeypatch.setattr("jaxvax._report.findings.elasticities", lambda *_: {})
+    shown = report(tmp_path, "robust.parameters=[{N=30}, {N=1e6}]")
+    assert shown.texts[shown.texts.index("SIS with treatment", 1) + 1].endswith("end the disease.")
+    assert "10 times the budget" in shown.text
+    assert "too small to matter" in shown.text
+    assert shown.row("every 4 weeks")[-1] == "pulse of u at t = 0, strength 0.4"
+    assert shown.row("The optimum")[0] == "never, in practice"
+    assert "for the hardest of them" in shown.text
+    assert shown.row("I")[0] == "500,000"
+
+
+def test_a_deadline_compares_chances(tmp_path):
+    once = ["budget=", "deadline.at=6", "initial.I=10", "schedule.pulses=[{at=1, strength=1.5}]"]
+    shown, study = report(tmp_path, *once), jaxvax.load(SIS, once)
+    exact = jaxvax.probability(study.model, study.schedule, deadline=6, method="master")
+    assert shown.figures["probability"] == pytest.approx(float(exact.probability), rel=1e-4)
+    assert shown.row("The study's schedule")[0] == f"{float(exact.probability):.1%}"
+    infected = 50 / (1 + 4 * np.exp(-1))
+    assert shown.row("1 week after the start")[1] == f"{infected * (1 - np.exp(-1.5)):.3g} doses"
+
+
+@pytest.mark.slow
+def test_the_report_of_a_budget_and_its_elasticities(tmp_path):
+    shown, best = report(tmp_path), optimized()[0]
+    assert float(shown.row("The optimum")[-1]) == pytest.approx(100 * best.action, rel=1e-3)
+    assert float(shown.row("A constant rate")[-1]) == pytest.approx(14.78, rel=1e-3)
+    up, down = (
+        jaxvax.barrier(best.path._model.with_parameters(beta=2 * np.exp(step)), best.schedule)
+        for step in (1e-3, -1e-3)
+    )
+    slope = np.log(up.action / down.action) / 2e-3
+    assert shown.figures["elasticities"]["beta"] == pytest.approx(slope, rel=1e-3)
 
 
 @pytest.mark.parametrize(
     ("override", "words"),
-    [("beta=0.5", "dies out by itself"), ("schedule.rate=1.5", "schedule eradicates")],
+    [("beta=0.5", "dies out by itself"), ("schedule.rate=1.5", "This eradicates the disease")],
 )
 def test_eradication_is_said_plainly(tmp_path, override, words):
-    page = Page(tmp_path, "budget=", override)
-    assert words in page.text
-    assert page.figures["elasticities"] == {}
-
-
-def test_a_robust_page_compares_counts_within_one_scenario(tmp_path, monkeypatch):
-    best = optimized()[0]
-    hardest = jaxvax.barrier(best.path._model.with_parameters(beta=4), best.schedule)
-    best = dataclasses.replace(best, path=hardest)
-    monkeypatch.setattr("jaxvax._report.findings.run_optimize", lambda *_, **__: best)
-    page = Page(tmp_path, "robust.parameters=[{beta=2}, {beta=4}]")
-    assert "Each barrier is the worst over 2 scenarios." in page.text
-    assert float(page.row("I")[0]) == pytest.approx(75)
+    shown = report(tmp_path, "budget=", override)
+    assert words in shown.text
+    assert shown.figures["elasticities"] == {}

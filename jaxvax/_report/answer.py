@@ -4,10 +4,10 @@ import math
 
 from .choices import CONSTANT, NOTHING, OPTIMUM, Choice
 from .eradication import Eradication
-from .findings import Findings
+from .findings import Findings, timing_is_free
 from .markup import Html, bullets, tag
 from .timetable import steps
-from .units import Units, count, percent
+from .units import NEVER, Units, count, percent
 
 _MOST_STEPS = 4
 _YEARS_IN_REACH = 100
@@ -108,15 +108,15 @@ def _outcome(findings: Findings) -> str:
         return "This eradicates the disease: no endemic state is left."
     if chosen.log_time is None:
         if in_reach(findings):
-            return "The disease can die out by chance here. `jaxvax lifetime` computes how soon."
+            return "The disease can die out by chance here, and jaxvax lifetime computes how soon."
         return "Extinction by chance is out of reach."
     if not in_reach(findings):
-        far = chosen.log_time > math.log(1e12)
+        far = chosen.log_time > NEVER
         wait = "" if far else f": it would take about {units.wait(chosen.log_time)}"
         return f"Extinction by chance is out of reach{wait}."
     text = f"The disease {then}dies out by chance in about {units.wait(chosen.log_time)} on average"
     if compared and untreated.log_time is not None:
-        far = untreated.log_time > math.log(1e12)
+        far = untreated.log_time > NEVER
         before = (
             "it never does, in practice" if far else f"it takes {units.wait(untreated.log_time)}"
         )
@@ -164,7 +164,7 @@ def _timing(findings: Findings) -> str | None:
     dated = [part for part in steps(findings) if part.entry.start is not None]
     if not dated or findings.study.deadline:
         return None
-    if findings.model.season is not None or getattr(findings.study.budget, "blackout", None):
+    if not timing_is_free(findings.study):
         return "Dates count from t = 0 of the model's calendar."
     rest = (
         "only the interval matters" if len(dated) == 1 else "only the gaps between the parts matter"
@@ -198,10 +198,14 @@ def _against_constant(findings: Findings) -> str | None:
     if chosen.tally is None or constant.tally is None:
         return None
     change = infections(findings, chosen) / infections(findings, constant) - 1
-    if abs(change) < _FEWER_CASES:
-        return f"{small[:-1]}: neither ends the disease, and their cases differ by under 2%."
-    direction = "fewer" if change < 0 else "more"
-    return f"It gives {percent(abs(change))} {direction} new infections than {rival}."
+    cases = "Their new infections differ by under 2%."
+    if abs(change) >= _FEWER_CASES:
+        direction = "fewer" if change < 0 else "more"
+        cases = f"It gives {percent(abs(change))} {direction} new infections than {rival}."
+    known = chosen.log_time is not None and chosen.log_time < NEVER
+    if known and (sooner := _sooner(chosen, constant, rival)):
+        return f"{sooner[:-1]}, though it is out of reach with both. {cases}"
+    return cases if abs(change) >= _FEWER_CASES else f"{small} Neither ends the disease. {cases}"
 
 
 def _sooner(chosen: Choice, constant: Choice, rival: str) -> str | None:

@@ -12,8 +12,8 @@ from ..plot._files import render
 from .choices import CONSTANT, GIVEN, NOTHING, OPTIMUM, PLAN
 from .findings import Findings
 from .markup import Html, picture, tag
+from .units import NEVER, count
 
-_LONGEST = math.log(1e12)
 _STYLES: dict[str, dict[str, Any]] = {
     NOTHING: {"color": GREY},
     GIVEN: {"color": COLOURS[1]},
@@ -33,7 +33,7 @@ def over_time(findings: Findings) -> list[Html | None]:
     if deadline:
         caption = "The chance that the disease is gone, from the study's initial counts."
         figures.append((_gone_by_deadline, "The chance of extinction over time", caption))
-    elif chosen.log_time is not None and chosen.log_time < _LONGEST:
+    elif chosen.log_time is not None and chosen.log_time < NEVER:
         caption = "The chance that the disease is gone, once each choice has settled."
         figures.append((_gone_in_the_long_run, "The chance of extinction over time", caption))
     drawn = [
@@ -48,6 +48,7 @@ def _infected(findings: Findings, ax: Axes) -> Axes:
         if choice.course is not None:
             ax.plot(choice.course.t, choice.course.infected, label=label, lw=1.3, **_STYLES[label])
     ax.margins(x=0)
+    ax.yaxis.set_major_formatter("{x:,.10g}")
     ax.set_ylim(0, 1.08 * ax.dataLim.y1 or 1.0)
     origin = (
         "the start" if findings.study.deadline or findings.label == NOTHING else "vaccination began"
@@ -76,5 +77,6 @@ def _as_chance(findings: Findings, ax: Axes, clock: str) -> Axes:
     ax.margins(x=0)
     ax.set_ylim(-0.01, 1.01)
     ax.locator_params(axis="x", nbins=5)
+    ax.xaxis.set_major_formatter(lambda t, _: count(t))
     unit = unit_of(findings.study.time_unit)
     return finish(ax, f"{clock} ({unit})", "chance that the disease is gone")

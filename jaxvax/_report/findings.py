@@ -123,6 +123,12 @@ def investigate(study: Study, stage: Callable[[str], None], **options: Any) -> F
     )
 
 
+def timing_is_free(study: Study) -> bool:
+    """Whether a schedule does as well when it is moved in time as a whole."""
+    blackout = study.budget and study.budget.blackout
+    return study.model.season is None and not study.deadline and not blackout
+
+
 class _Inquiry:
     def __init__(self, study: Study, optimum: Optimum | None, stage: Callable[[str], None]) -> None:
         self._study, self._optimum, self._stage = study, optimum, stage
@@ -171,18 +177,19 @@ class _Inquiry:
                 f"The count of cases under “{label}”", settled, model, schedule, path
             )
             choices[label] = Choice(schedule, path, tally=tally)
-        main, shift = choices[self._label], self._shift(model, practical)
+        main, shift = choices[self._label], self._shift(optimum and optimum.schedule)
         assert main.path is not None
         plan = main
         if practical is not None:
-            practical = earlier(practical, shift)
+            practical = earlier(practical, self._shift(practical))
             plan = Choice(
                 practical, tally=self._attempt("The plan's doses", settled, model, practical)
             )
         untreated, solved = choices[NOTHING].path, main.path.status == "converged"
         endemic = untreated if untreated is not None and untreated.status == "converged" else None
+        shown = {PLAN: practical, OPTIMUM: optimum and earlier(optimum.schedule, shift)}
         courses = endemic and self._attempt(
-            "The first years", _with_courses, choices, endemic, shift
+            "The first years", _with_courses, choices, endemic, shown
         )
         slopes = solved and self._attempt("Sensitivity", elasticities, main.path, main.schedule)
         eradication = self._eradication(model, choices, plan, endemic) if endemic else {}
@@ -210,12 +217,17 @@ class _Inquiry:
             schedules[CONSTANT] = constant_like(model, given.mean())
         return {NOTHING: None} | {k: v for k, v in schedules.items() if v is not None}
 
-    def _shift(self, model: Model, plan: Schedule | None) -> float:
-        """The start of a plan's strongest part, if neither a season nor a blackout fixes it."""
-        if plan is None or model.season is not None or getattr(self._study.budget, "blackout", 0):
+    def _shift(self, schedule: Schedule | None) -> float:
+        """When an optimised schedule resumes after its longest pause, if its timing is free."""
+        if schedule is None or schedule.period is None or not timing_is_free(self._study):
             return 0.0
-        dated = [entry for entry in timetable(plan, model.controls) if entry.start is not None]
-        return max(((e.strength or 0.0, e.start or 0.0) for e in dated), default=(0.0, 0.0))[1]
+        entries = timetable(schedule, self._study.model.controls)
+        spans = np.array([(e.start, e.length) for e in entries if e.start is not None])
+        if not len(spans):
+            return 0.0
+        starts, lengths = spans.T
+        pauses = np.diff(starts, prepend=starts[-1] - schedule.period) - np.roll(lengths, 1)
+        return float(starts[np.argmax(pauses)])
 
     def _eradication(
         self, model: Model, choices: dict[str, Choice], plan: Choice, endemic: Path
@@ -263,13 +275,16 @@ def _settling_time(path: Path) -> float:
     return 4 / -growth_rate(path._trajectories()[1])
 
 
-def _with_courses(choices: dict[str, Choice], untreated: Path, shift: float) -> dict[str, Choice]:
-    """Each choice with its course from the unvaccinated endemic state, until it has settled."""
+def _with_courses(
+    choices: dict[str, Choice], untreated: Path, shown: dict[str, Schedule | None]
+) -> dict[str, Choice]:
+    """Each choice with its course from the unvaccinated endemic state, until it has settled.
+
+    `shown` has the schedules that the page moves in time.
+    """
     model = untreated._model
     start = state_at_zero(model, make_drive(model, None), untreated._trajectories()[1])
-    schedules = {label: choice.schedule for label, choice in choices.items()}
-    moved = {k: earlier(v, shift) for k, v in schedules.items() if v and k in (PLAN, OPTIMUM)}
-    drives = {label: make_drive(model, s) for label, s in (schedules | moved).items()}
+    drives = {k: make_drive(model, shown.get(k, choice.schedule)) for k, choice in choices.items()}
     period = max((float(d.period) for d in drives.values() if d.forced), default=0.0)
     span = _settling_time(untreated)
     span = float(np.clip(np.ceil(span / period), 5, 30)) * period if period else span

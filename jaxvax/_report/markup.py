@@ -26,8 +26,11 @@ def table(head: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "figur
 
 
 def bullets(items: Iterable[str], **attrs: str) -> Html | None:
-    """A list, or None without items."""
-    entries = [tag("li", item) for item in items]
+    """A list, or None without items. Words between backticks are set as code."""
+    entries = [
+        tag("li", *(tag("code", part) if i % 2 else part for i, part in enumerate(item.split("`"))))
+        for item in items
+    ]
     return tag("ul", *entries, **attrs) if entries else None
 
 

@@ -11,7 +11,7 @@ from .._model.probe import Probe
 from .._results.plan import Entry, timetable
 from .choices import Choice
 from .course import Course
-from .findings import Findings
+from .findings import Findings, timing_is_free
 from .units import Units, count, percent
 
 
@@ -61,11 +61,9 @@ class _Writer:
         self._model, self._tally = findings.model, plan.tally
         self._units, self._deadline = Units(findings.study.time_unit), findings.study.deadline
         self._period = plan.schedule.period and float(plan.schedule.period)
-        self._free = self._period and not self._deadline and self._model.season is None
-        self._alone = (
-            sum(e.start is not None for e in timetable(plan.schedule, self._model.controls)) == 1
-        )
-        self._free = self._free and not getattr(findings.study.budget, "blackout", None)
+        entries = timetable(plan.schedule, self._model.controls)
+        starts = {entry.start for entry in entries} - {None}
+        self._undated = timing_is_free(findings.study) and len(starts) == 1
 
     def step(self, entry: Entry) -> Step:
         units, doses = self._units, self._doses(entry)
@@ -91,7 +89,7 @@ class _Writer:
         units, period, season = self._units, self._period, self._model.season
         if not period:
             return units.date(start, "the start")
-        if self._free and self._alone:
+        if self._undated:
             return units.every(period)
         cycle = "year" if period == units.year else "season" if period == season else "cycle"
         if cycle == "year":

@@ -3,9 +3,10 @@
 import dataclasses
 import math
 
-from .._summary import show_time
 from ..plot._axes import unit_of
 
+NEVER = math.log(1e12)
+"""The logarithm of a time for which no model holds, whether it is in days or in years."""
 _DAYS = {"day": 1.0, "d": 1.0, "week": 7.0, "month": 365 / 12, "year": 365.0, "yr": 365.0}
 
 
@@ -34,6 +35,12 @@ class Units:
         return "unit of time" if self.label == "time" else unit_of(self.label).removesuffix("s")
 
     @property
+    def _several(self) -> str:
+        if self.label == "time":
+            return "units of time"
+        return f"{self._one}s" if len(self._one) > 2 and self.year else unit_of(self.label)
+
+    @property
     def year(self) -> float | None:
         """The length of a year in this unit, if it is known."""
         days = _DAYS.get(self._one.lower())
@@ -54,8 +61,7 @@ class Units:
         if self.year == 1 and length < 0.999:
             return Units("days").span(365 * length)
         number = f"{length:.3g}" if length < 100 else f"{length:,.0f}"
-        several = "units of time" if self.label == "time" else f"{self._one}s"
-        return f"{number} {self._one if number == '1' else several}"
+        return f"{number} {self._one if number == '1' else self._several}"
 
     def every(self, period: float) -> str:
         """How often something is repeated."""
@@ -67,7 +73,6 @@ class Units:
 
     def wait(self, log_time: float) -> str:
         """A mean time, from its natural logarithm."""
-        if log_time > math.log(1e12):
-            return show_time(log_time, unit_of(self.label)).partition(" (")[0]
-        several = "units of time" if self.label == "time" else f"{self._one}s"
-        return f"{count(math.exp(log_time))} {several}"
+        if log_time > NEVER:
+            return "never, in practice"
+        return f"{count(math.exp(log_time))} {self._several}"

@@ -31,7 +31,7 @@ def certificate(optimum: Optimum, ax: Axes | None = None, *, time_unit: str = "t
         twin.plot(found.t[order], gain[order], color=colour, lw=1.5, label=label)
     twin.axhline(found.level, color=GREY, ls="--", lw=1, label="shadow price")
     # The axis keeps its zero, so that a gain which hardly varies looks flat.
-    twin.set_ylim(min(1.1 * twin.dataLim.y0, 0), max(1.25 * twin.dataLim.y1, 0) or None)
+    twin.set_ylim(min(1.1 * twin.dataLim.y0, 0), max(1.05 * twin.dataLim.y1, 0) or None)
     twin.set_ylabel("action saved per unit of budget", **LITERAL)
     twin.spines[["top", "left"]].set_visible(False)
     twin.ticklabel_format(axis="y", style="plain", useOffset=False)
