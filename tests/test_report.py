@@ -3,7 +3,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from command_line import PULSE, SIS, figures, optimized, sets, sis_action
+from command_line import PULSE, SIS, figures, optimized, run, sets, sis_action
 
 import jaxvax
 
@@ -141,7 +141,7 @@ def test_an_optimum_starts_at_zero_and_a_small_gain_is_called_so(pulsed, tmp_pat
     monkeypatch.setattr("jaxvax._report.findings.run_optimize", lambda *_, **__: best)
     monkeypatch.setattr("jaxvax._report.findings.elasticities", lambda *_: {})
     shown = report(tmp_path, "robust.parameters=[{N=30}, {N=1e6}]")
-    assert shown.texts[shown.texts.index("SIS with treatment", 1) + 1].endswith("end the disease.")
+    assert "treatment This budget does not end the disease." in shown.text
     assert "10 times the budget" in shown.text
     assert "too small to matter" in shown.text
     assert shown.row("every 4 weeks")[-1] == "pulse of u at t = 0, strength 0.4"
@@ -181,3 +181,9 @@ def test_eradication_is_said_plainly(tmp_path, override, words):
     shown = report(tmp_path, "budget=", override)
     assert words in shown.text
     assert shown.figures["elasticities"] == {}
+
+
+def test_check_explains_its_numbers():
+    text = run("check", SIS, *sets(["beta='2*R0*gamma'", "R0=2"])).stdout
+    assert "The parameter R0 = 2 is only an input. The reproduction number, 4, is" in text
+    assert "fades out with the chance: I 0.25" in text
