@@ -68,8 +68,9 @@ class _Writer:
     def step(self, entry: Entry) -> Step:
         units, doses = self._units, self._doses(entry)
         if entry.start is None:
-            spent = doses and f"{count(doses)} doses {'in all' if self._deadline else units.per}"
-            return Step("all the time", self._standing(entry), spent or None, entry)
+            span = "in all" if self._deadline else units.per
+            spent = f"{count(doses)} doses {span}" if doses else None
+            return Step("all the time", self._standing(entry), spent, entry)
         manner = f"over {units.span(entry.length)}" if entry.length else "at once"
         shares = self._shares(entry.control, entry.strength or 0.0)
         what = f"reach {shares} {manner}"
@@ -126,7 +127,7 @@ class _Writer:
         else:
             given = share @ tally.pieces[:, 1] / entry.length if entry.length else share.sum()
             total /= given if self._period and given else 1.0
-        return total if math.isfinite(total) else None
+        return float(total) if math.isfinite(total) else None
 
     def _share_of_pieces(self, entry: Entry, tally: Course) -> np.ndarray:
         """1 for the pieces of a course in which an entry acts, and 0 for the others."""
