@@ -26,6 +26,8 @@ _ARMIJO = 1e-4
 """The share of the expected decrease that a step must achieve."""
 _SHRINKAGE, _GROWTH = 0.3, 3.0
 """Of the step's length, after a trial that could not be solved and after a good one."""
+_SPENDING = 10.0
+"""Moves of over the inverse of this length spend all that is left of the budget."""
 _MISLED = 0.003
 """At this length the optimiser's direction gives way to the projected gradient."""
 
@@ -115,7 +117,7 @@ def step(stepper: Stepper, state: State) -> State:
     new = evaluate(stepper.problem, trial, old.figures.starts)
     expected = _lagrangian_gradient(state) @ (trial - old.x)
     change = new.value - old.value + state.price * (new.excess - old.excess)
-    # The return to the budget is never shortened, so it may cost a little.
+    # The return to the budget is shortened less than the move, so it may cost a little.
     restored = 0.1 * state.price * jnp.maximum(abs(old.excess) - abs(new.excess), 0.0)
     descends = change <= _ARMIJO * jnp.minimum(expected, 0.0) + restored + _NOISE * abs(old.value)
     # The minimum of the parabola through the two values and the slope.
@@ -193,7 +195,9 @@ def _trial(parametrisation: Parametrisation, state: State) -> Vector:
     )
     # Spare budget must not be spread over the variables that are best left at their bounds.
     box = [jnp.where(held, jnp.clip(move, *box), end) for end in box]
-    free, _ = project(move, *box, point.gradients[1], -point.excess, on_plane=state.price > 0)
+    # Spending it may run into another limit, so a short move spends only a part.
+    room = -point.excess * jnp.where(point.excess < 0, jnp.minimum(_SPENDING * state.length, 1), 1)
+    free, _ = project(move, *box, point.gradients[1], room, on_plane=state.price > 0)
     overspent = point.gradients[1] @ free + point.excess > 1e-12
     return jnp.clip(
         point.x + jnp.where(overspent, state.probe, free),
