@@ -90,7 +90,9 @@ def what_to_do(findings: Findings) -> list[Html | None]:
             "p",
             "A share is the chance that someone who stays in that class throughout is moved out of "
             "it by the control. Classes have the names that they have in the model, below.",
-        ),
+        )
+        if any("%" in part.what for part in parts)
+        else None,
     ]
 
 

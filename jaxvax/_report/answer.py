@@ -114,7 +114,8 @@ def _outcome(findings: Findings) -> str:
         far = chosen.log_time > NEVER
         wait = "" if far else f": it would take about {units.wait(chosen.log_time)}"
         return f"Extinction by chance is out of reach{wait}."
-    text = f"The disease {then}dies out by chance in about {units.wait(chosen.log_time)} on average"
+    wait = f"{_how_near(chosen)} {units.wait(chosen.log_time)}"
+    text = f"The disease {then}dies out by chance in {wait} on average"
     if compared and untreated.log_time is not None:
         far = untreated.log_time > NEVER
         before = (
@@ -122,6 +123,10 @@ def _outcome(findings: Findings) -> str:
         )
         return f"{text}. Without vaccination {before}."
     return f"{text}."
+
+
+def _how_near(choice: Choice) -> str:
+    return "very roughly" if choice.path and choice.path.mean_time_note else "about"
 
 
 def chance(choice: Choice) -> str:
@@ -204,7 +209,7 @@ def _against_constant(findings: Findings) -> str | None:
         cases = f"It gives {percent(abs(change))} {direction} new infections than {rival}."
     known = chosen.log_time is not None and chosen.log_time < NEVER
     if known and (sooner := _sooner(chosen, constant, rival)):
-        return f"{sooner[:-1]}, though it is out of reach with both. {cases}"
+        return f"{sooner} It is out of reach with both. {cases}"
     return cases if abs(change) >= _FEWER_CASES else f"{small} Neither ends the disease. {cases}"
 
 
@@ -213,8 +218,10 @@ def _sooner(chosen: Choice, constant: Choice, rival: str) -> str | None:
     assert chosen.path is not None and constant.path is not None
     gain, word = float(constant.path.barrier - chosen.path.barrier), "very roughly"
     if chosen.log_time is not None and constant.log_time is not None:
-        gain, word = constant.log_time - chosen.log_time, "about"
+        gain, word = constant.log_time - chosen.log_time, _how_near(chosen)
     if abs(gain) < math.log(_SOONER):
         return None
+    if abs(gain) < math.hypot(chosen.path.mean_time_error or 0, constant.path.mean_time_error or 0):
+        return f"The mean time differs from that with {rival} by less than its error."
     factor = f"{word} {float(f'{math.exp(abs(gain)):.2g}'):,g}" if abs(gain) < 9 else "thousands of"
     return f"Extinction comes {factor} times {'sooner' if gain > 0 else 'later'} than with {rival}."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..plot._axes import BLUE, COLOURS, GREY, RED, finish, unit_of
+from ..plot._axes import BLUE, COLOURS, GREEN, GREY, RED, finish, unit_of
 from ..plot._files import render
 from .choices import CONSTANT, GIVEN, NOTHING, OPTIMUM, PLAN
 from .findings import Findings
@@ -16,7 +16,7 @@ from .units import NEVER, count
 
 _STYLES: dict[str, dict[str, Any]] = {
     NOTHING: {"color": GREY},
-    GIVEN: {"color": COLOURS[1]},
+    GIVEN: {"color": GREEN},
     CONSTANT: {"color": BLUE, "ls": "--", "zorder": 3},
     OPTIMUM: {"color": RED},
     PLAN: {"color": COLOURS[2], "ls": ":", "zorder": 4},

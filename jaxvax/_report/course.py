@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 from .._attractors.passive import with_passive
 from .._bvp.trajectory import Trajectory
 from .._errors import SolveError
+from .._model.checks import implied_caps
 from .._model.drive import Drive
 from .._model.model import Model
 from .._model.probe import Probe
@@ -108,7 +109,11 @@ class _Crossing:
         network = model._network
         self._probe, self._drive, self._change = Probe.of(model), drive, network.stoichiometry
         self._new = np.maximum(self._change[:, network.is_infected].sum(axis=1), 0)
-        self.uncounted = np.isin(model.controls, network.uncounted_controls)
+        # The events that a control prevents, as distancing does, are not doses.
+        lowers = np.isfinite(implied_caps(model)) & ~np.array(
+            [bool(d) for d in network.doses], bool
+        )
+        self.uncounted = np.isin(model.controls, network.uncounted_controls) | lowers
         # A trough may be many orders of magnitude deep, and decides when the next outbreak comes.
         sums = np.full(1 + 2 * len(model.controls), 1e-14)
         self._accuracy = np.append(np.where(network.is_infected, 1e-30, 1e-12), sums)

@@ -72,7 +72,7 @@ class Units:
         return f"at {origin}" if time < 1e-9 else f"{self.span(time)} after {origin}"
 
     def wait(self, log_time: float) -> str:
-        """A mean time, from its natural logarithm."""
+        """A mean time to two digits, from its natural logarithm."""
         if log_time > NEVER:
             return "never, in practice"
-        return f"{count(math.exp(log_time))} {self._several}"
+        return f"{count(float(f'{math.exp(log_time):.2g}'))} {self._several}"
