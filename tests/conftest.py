@@ -1,6 +1,7 @@
 """One compilation cache for the whole run, so that workers and subprocesses share programs."""
 
 import atexit
+import importlib.metadata
 import os
 import shutil
 import tempfile
@@ -11,6 +12,9 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 # The matrices are tiny, and idle BLAS threads would spin on the other workers' cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Most of the run is compiling, and this version's older code generator takes half as long over it.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 def pytest_configure():

@@ -144,6 +144,7 @@ def test_the_optimiser_that_is_given_is_the_one_that_runs():
     idle = solve(CAPPED, optimizer=optax.set_to_zero())
     assert idle.action == pytest.approx(zoo.sis_action(2 / 1.3), rel=1e-6)
     assert idle.gap > 0.01
+    assert idle.status == "stalled"
     assert any("gap is still" in warning for warning in idle.warnings)
 
 
@@ -158,6 +159,7 @@ def test_an_interrupted_run_keeps_its_best_and_resumes(tmp_path):
     with pytest.raises(Interrupted) as caught:
         solve(CAPPED, checkpoint=file, callback=stop)
     partial = caught.value.result
+    assert partial.status == partial.to_dict()["status"] == "interrupted"
     assert capped().action <= partial.action * (1 + 1e-8) < steps[0]
     assert mean_of(partial.schedule.to_dict()) <= 0.3 * (1 + 1e-8)
     assert json.loads(file.read_text())["format"] == 1
@@ -174,6 +176,40 @@ def test_a_failed_solve_shortens_the_step():
     after = dataclasses.replace(start, _state=broken).step()
     assert (after._state.failures, after._state.length) == (1, pytest.approx(0.3))
     assert after.action == start.action
+
+
+@pytest.mark.slow
+def test_an_optimiser_with_a_random_key_works():
+    start = jaxvax.descent(SIS, CAPPED, optimizer=optax.noisy_sgd(0.05, 1e-4, key=0), cells=16)
+    run = start
+    for _ in range(60):
+        run = run.step()
+    assert capped().action <= run.action < start.action * 0.99
+
+
+@pytest.mark.slow
+def test_whole_descents_run_under_vmap_over_budgets_periods_and_starts():
+    start = jaxvax.descent(SIS, CAPPED, cells=16)
+
+    def solved(rate, period, key):
+        budget = Budget(mean_rate=rate, period=period)
+        run = start.with_budget(budget).with_random_start(key).solve()
+        return run.action, run.gap
+
+    rates, periods = np.array([0.2, 0.35]), np.array([4.5, 3.0])
+    actions, gaps = jax.jit(jax.vmap(solved))(rates, periods, jax.random.split(jax.random.key(0)))
+    assert gaps.max() <= 1e-6
+    for action, rate, period in zip(actions, rates, periods, strict=True):
+        best = solve(dataclasses.replace(CAPPED, mean_rate=rate, period=period))
+        assert best.action * (1 - 1e-5) <= action < best.action * 1.01
+
+
+@pytest.mark.slow
+def test_a_quantile_of_the_scenarios():
+    scenarios = [{"R": value} for value in (1.8, 2.3, 2.0, 2.6, 1.9)]
+    best = solve(dataclasses.replace(CAPPED, robust=Robust(scenarios, "quantile", quantile=0.75)))
+    alone = solve(CAPPED, SIS.with_parameters(R=2.3))
+    assert best.action == pytest.approx(alone.action, rel=1e-5)
 
 
 def test_steps_are_pure_and_run_as_one_batch_that_lowers_for_cuda():

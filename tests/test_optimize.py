@@ -7,7 +7,7 @@ import pytest
 import zoo
 from replay import replay
 
-from jaxvax import Budget, barrier, optimize, response
+from jaxvax import Budget, Constraint, Family, Pulse, Schedule, barrier, optimize, response
 
 PULSE_DOSE = 0.0241368191
 
@@ -120,3 +120,24 @@ def test_a_limit_on_prevalence_holds_and_has_its_price():
     assert measured.doses <= 0.024 * (1 + 1e-8)
     saved = (solve(0.00846).action - solve(0.00854).action) / 8e-5
     assert best.shadow_prices["max_prevalence"] == pytest.approx(saved, rel=0.01)
+
+
+class PulseAndRate(Family):
+    def bounds(self, period):
+        return (0.0, 0.0, 0.0), (period, 0.2, 0.2)
+
+    def schedule(self, values, period):
+        return Schedule(period, pulses=[Pulse(*values[:2])], rate=values[2])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [None, PulseAndRate()], ids=["free", "family"])
+def test_a_curved_constraint_converges(family):
+    def swing(_, orbit):
+        return orbit.mean((orbit.x["I"] / orbit.mean(orbit.x["I"]) - 1) ** 2)
+
+    options = {"constraints": [Constraint("swing", swing, limit=0.005)], "family": family}
+    best = optimize(zoo.svir(), Budget(period=1.2, dose_rate=0.024), brief=True, **options)
+    assert best.status == "converged"
+    assert best.gap < 1e-4
+    assert list(best.starts.values()) == pytest.approx([best.action] * 3, rel=1e-5)

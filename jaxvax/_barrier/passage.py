@@ -114,6 +114,9 @@ def find_passage(attractors: Attractors, goal: Goal, tolerance: float) -> Passag
             break
         rough, refined = [lower], refine([lower], goal, tolerance)
         index = morse_index(refined.path)
+    if index and refined.path.stiffness:
+        # The action is concave along its flat direction, so the regularisation does hold it back.
+        refined = refined._replace(error=refined.error + refined.path.stiffness * refined.action)
     check_rates(refined.path.trajectory, "on the way to extinction")
     return Passage(attractors, goal, refined, rough, index)
 

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from .profile import SLIVER, Admissible, Profile
 
-_SPAN = 2.0
+SPAN = 2.0
 """The most that a variable may grow in a round."""
 _TIME = 0.15
 """The share of the period that counts as a large move."""
@@ -92,7 +92,7 @@ def control_basis(
         basis,
         np.concatenate([moved, np.zeros(cells), stretch(at), np.zeros(pulses)]),
         -lower,
-        np.minimum(upper, _SPAN),
+        np.minimum(upper, SPAN),
         np.flatnonzero(share == 0),
     )
 
@@ -130,7 +130,7 @@ def _edge_moves(
     reach = np.where(empty, reach / 2, 0.4 * sides) * free
     mass = (admissible.rate or 1.0) * period
     scale = np.minimum(mass / np.maximum(abs(rates - before), 1e-300), _TIME * period)
-    columns, reaches = [np.eye(count)], [np.minimum(reach, _SPAN * scale)]
+    columns, reaches = [np.eye(count)], [np.minimum(reach, SPAN * scale)]
     for first in np.flatnonzero(empty[0] & ~empty[1]):
         length = np.argmax(np.roll(empty[1], -first))
         members = (np.arange(count) - first) % count <= length

@@ -7,7 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from jaxtyping import Float, PRNGKeyArray
 
 from .._arguments import check_whole, typed
 from .._errors import InputError, SolveError
@@ -15,13 +17,19 @@ from .._model.budget import Budget
 from .._model.model import Model
 from .._model.schedule import Schedule
 from .._status import Status
-from .._types import Scalar
+from .._types import Array, Scalar
 from .audit import filled
+from .basis import SPAN
 from .journal import Journal
+from .parametrisation import Parametrisation
+from .problem import Problem
 from .run import Run
 from .starts import on_a_grid
 from .step import State, Stepper, step
 from .task import Task
+
+_STALLED = 1e-8
+"""A move that has been shortened this far leads nowhere."""
 
 
 class Descent(eqx.Module):
@@ -33,10 +41,76 @@ class Descent(eqx.Module):
 
     _stepper: Stepper
     _state: State
+    _caps: Float[Array, " numbers"]
+    """For each number of the schedule, its cap if it is a rate, and NaN if it is a time."""
+    _keeps_period: bool = eqx.field(static=True)
 
     def step(self) -> "Descent":
         """One solve and one update. A trial that fails or does not descend is shortened."""
-        return Descent(self._stepper, step(self._stepper, self._state))
+        return dataclasses.replace(self, _state=step(self._stepper, self._state))
+
+    def solve(self, tolerance: float = 1e-6, steps: int = 500) -> "Descent":
+        """Step until `gap` is below `tolerance`, or until nothing helps. Check `gap` afterwards."""
+
+        def goes_on(carry: tuple[Descent, Scalar]) -> Scalar:
+            run, count = carry
+            done = (run.gap <= tolerance) & (run.spent <= 1 + tolerance)
+            return (count == 0) | ((count < steps) & (run._state.length > _STALLED) & ~done)
+
+        return jax.lax.while_loop(goes_on, lambda c: (c[0].step(), c[1] + 1), (self, 0))[0]
+
+    def with_budget(self, budget: Budget) -> "Descent":
+        """The schedule scaled to another amount and period, which may be traced.
+
+        The budget must be of the same kind. Its other limits are not read: the first ones stay.
+        """
+        problem, limits = self._stepper.problem, self._stepper.problem.limits
+        old = problem.parametrisation.origin[0]
+        period = old if budget.period is None else budget.period
+        if isinstance(period, tuple) or (self._keeps_period and budget.period is not None):
+            raise InputError(
+                "a descent takes one period, and with seasons or blackouts only the one that it "
+                "has. Leave the period out"
+            )
+        amounts = (budget.dose_rate, budget.max_stock, budget.mean_rate)
+        dose, stock, mean = (jnp.asarray(jnp.inf if a is None else a, float) for a in amounts)
+        new = dataclasses.replace(limits, dose_rate=dose, stock=stock, mean_rate=mean)
+        # A budget of the other kind gives no finite factor, and so a failed status.
+        factor = limits.spent(1.0, 1.0, old)[0] / new.spent(1.0, 1.0, period)[0]
+        factors = jnp.where(jnp.isnan(self._caps), period / old, factor)
+        return self._rescaled(dataclasses.replace(problem, limits=new), factors, factors)
+
+    def with_random_start(self, key: PRNGKeyArray) -> "Descent":
+        """The rates multiplied by random factors whose mean is 1."""
+        is_rate = ~jnp.isnan(self._caps)
+        drawn = jax.random.exponential(key, self._caps.shape)
+        factors = jnp.where(is_rate, drawn / drawn.mean(where=is_rate), 1.0)
+        return self._rescaled(self._stepper.problem, factors, jnp.ones_like(factors))
+
+    def _rescaled(self, problem: Problem, factors: Array, units: Array) -> "Descent":
+        """A fresh start from the schedule's numbers times `factors`, in new `units`."""
+        old, x = problem.parametrisation, self._state.point.x
+        origin = jnp.fmin(old.numbers(x) * factors, self._caps)
+        basis = old.basis * units[:, None]
+        of_rates = jnp.where(jnp.isnan(self._caps)[:, None], 0.0, basis)
+        row, scale = of_rates.argmax(axis=0), of_rates.max(axis=0)
+        moves, scale = (scale > 0) & (old.upper > old.lower), jnp.where(scale > 0, scale, 1.0)
+        lower = jnp.where(moves, -origin[row] / scale, old.lower - x)
+        room = jnp.minimum((self._caps - origin)[row] / scale, SPAN)
+        new = Parametrisation(
+            old.builder, origin, basis, lower, jnp.where(moves, room, old.upper - x)
+        )
+        stepper = dataclasses.replace(
+            self._stepper, problem=dataclasses.replace(problem, parametrisation=new)
+        )
+        state, zero = self._state, jnp.zeros_like(self._state.length)
+        state = state._replace(
+            point=state.point._replace(x=0 * x),
+            memory=stepper.rule.init(0 * x),
+            length=zero,
+            unit=zero,
+        )
+        return dataclasses.replace(self, _stepper=stepper, _state=state)
 
     def with_parameters(
         self, values: Mapping[str, Any] | None = None, /, **named: Any
@@ -48,7 +122,8 @@ class Descent(eqx.Module):
             problem, models=jax.tree.map(lambda a: jnp.asarray(a)[None], model)
         )
         state = state._replace(length=jnp.zeros_like(state.length))
-        return Descent(dataclasses.replace(self._stepper, problem=problem), state)
+        stepper = dataclasses.replace(self._stepper, problem=problem)
+        return dataclasses.replace(self, _stepper=stepper, _state=state)
 
     @property
     def status(self) -> Status:
@@ -120,4 +195,6 @@ def descent(
         raise SolveError(
             "the flat schedule leaves no path to follow; it may eradicate. Use optimize"
         )
-    return Descent(opened.stepper, opened.state)
+    caps = np.column_stack([np.nan * task.caps, task.caps]).repeat(cells)
+    keeps_period = model.season is not None or any(task.windows)
+    return Descent(opened.stepper, opened.state, np.append(np.nan, caps), keeps_period)
