@@ -29,10 +29,11 @@ if TYPE_CHECKING:
     from ._control.extend import Family as Family
     from ._control.extend import Orbit as Orbit
     from ._control.journal import Progress as Progress
-    from ._control.optimize import optimize as optimize
     from ._control.optimum import Interrupted as Interrupted
     from ._control.optimum import Optimum as Optimum
     from ._control.switching import Certificate as Certificate
+    from ._deadline.optimize import optimize as optimize
+    from ._deadline.plan import Plan as Plan
     from ._deadline.probability import probability as probability
     from ._deadline.result import Probability as Probability
     from ._dynamics.flow import Trajectory as Trajectory
@@ -80,7 +81,8 @@ _PUBLIC = {
     "_dynamics.flow": ("hamiltonian", "flow", "Trajectory"),
     "_barrier.api": ("barrier",),
     "_barrier.path": ("Path",),
-    "_control.optimize": ("optimize",),
+    "_deadline.optimize": ("optimize",),
+    "_deadline.plan": ("Plan",),
     "_control.optimum": ("Optimum", "Interrupted"),
     "_control.switching": ("Certificate",),
     "_control.journal": ("Progress",),

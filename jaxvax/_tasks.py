@@ -18,9 +18,9 @@ def run_barrier(study: Study, **options: Any) -> Any:
 def run_optimize(study: Study, **options: Any) -> Any:
     """The best schedule within the study's budget."""
     budget = budget_of(study)
-    from ._control.optimize import optimize
+    from ._deadline.optimize import optimize
 
-    return optimize(study.model, budget, **options)
+    return optimize(study.model, budget, deadline=study.deadline, **options)
 
 
 def run_response(study: Study, period: float | None = None, **options: Any) -> Any:
@@ -84,7 +84,7 @@ class Computation(NamedTuple):
 
 TASKS = {
     "barrier": Computation(run_barrier, "action", ("tolerance",)),
-    "optimize": Computation(run_optimize, "action", ("seed", "starts", "brief")),
+    "optimize": Computation(run_optimize, "action", ("seed", "starts", "brief", "method")),
     "response": Computation(run_response, "slope", ("period", "control"), ("period",)),
     "lifetime": Computation(
         run_lifetime,

@@ -24,6 +24,10 @@ Checkpoint = Annotated[
     Path | None,
     Option("--checkpoint", metavar="FILE", help="Keep progress in this file, and resume from it."),
 ]
+_Method = Annotated[
+    str,
+    Option("--method", metavar="NAME", help="What judges: auto, asymptotic, simulate or master."),
+]
 _Optimizer = Annotated[
     str | None,
     Option("--optimizer", metavar="NAME", help=f"An Optax optimiser: {', '.join(_OPTIMIZERS)}."),
@@ -37,6 +41,7 @@ _LearningRate = Annotated[
 def optimize(
     file: opt.StudyFile,
     overrides: opt.Overrides = None,
+    method: _Method = "auto",
     seed: opt.Seed = 0,
     starts: opt.Starts = None,
     brief: opt.Brief = False,
@@ -49,11 +54,13 @@ def optimize(
     plot: opt.Plot = None,
     no_cache: opt.NoCache = False,
 ) -> None:
-    """Find the periodic schedule that lowers the barrier most within the study's [budget]."""
+    """Find the best schedule within the study's [budget]: periodic, or for its [deadline]."""
     if brief and plan is not None:
         raise InputError("--brief skips the plan that --plan asks for. Leave one of them out")
     chosen = _optimizer(optimizer, learning_rate)
-    options = given(seed=seed, starts=starts, optimizer=chosen, checkpoint=checkpoint)
+    options = given(
+        method=method, seed=seed, starts=starts, optimizer=chosen, checkpoint=checkpoint
+    )
     from .._tasks import run_optimize
     from .session import Session
 

@@ -52,9 +52,8 @@ class Asymptotic:
         """The relative error."""
         return float(self.found.figures.error)
 
-    def result(self, times: np.ndarray) -> Probability:
-        """The chance by each time, unless its error is too large for it to mean anything."""
-        log_chance, troughs = self.found.figures.log_chance, self.found.troughs
+    def check(self) -> None:
+        """Refuse a chance whose error is too large for it to mean anything."""
         if not self.error <= _WORST_ERROR:
             raise SolveError(
                 f"the asymptotic chance would have an error of about {min(self.error, 1e6):.0%}: "
@@ -63,9 +62,19 @@ class Asymptotic:
                 "chance tends to 1 - exp(-deadline/mean time), which `lifetime` gives",
                 "inaccurate",
             )
+
+    def guess(self) -> Guess:
+        """The paths, to be followed."""
+        troughs = self.found.troughs
+        missed = self.error - sum_over(troughs).error
+        return Guess.of([trough.path for trough in troughs], missed, self.periodic)
+
+    def result(self, times: np.ndarray) -> Probability:
+        """The chance by each time."""
+        self.check()
+        log_chance = self.found.figures.log_chance
         with np.errstate(all="ignore"):
             curve = curve_of(self.course, self.found, times / times[-1])
-        missed = self.error - sum_over(troughs).error
         return Probability(
             probability=np.exp(np.asarray(log_chance)),
             log_probability=np.asarray(log_chance),
@@ -76,7 +85,7 @@ class Asymptotic:
             curve=curve,
             method="asymptotic",
             warnings=self._warnings(),
-            _guess=Guess.of([trough.path for trough in troughs], missed, self.periodic),
+            _guess=self.guess(),
         )
 
     def _warnings(self) -> tuple[str, ...]:

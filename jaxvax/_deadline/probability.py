@@ -102,9 +102,10 @@ class Methods:
         precision: float | None = None,
         seed: int = 0,
         effort: float = 1.0,
+        points: int = _POINTS,
     ) -> None:
         self.process, self.schedule, self.effort = process, schedule, effort
-        self.times = np.linspace(0, process.period or 0.0, _POINTS)
+        self.times = np.linspace(0, process.period or 0.0, points)
         self.precision, self.exact = precision or PRECISION, precision or _MASTER_PRECISION
         self.simulator = start_simulator(process, seed, effort)
 
@@ -115,7 +116,7 @@ class Methods:
         steps = batch_steps(self.process)
         if steps <= QUICK and self._counted:
             return self.simulate()
-        paths = self._paths
+        paths = self.paths
         if paths is None:
             return self.simulate()
         if paths.error > self.precision and 4 * steps <= self.simulator.work.left:
@@ -135,7 +136,7 @@ class Methods:
         """By counting, or by splitting along the paths if there are any."""
         chance = self._counted
         if chance is None:
-            guide = self._paths and self._paths.guide()
+            guide = self.paths and self.paths.guide()
             chance = chance_by_splitting(self.simulator, self.times, self.precision, guide)
         return as_result(self.process, self.times, chance)
 
@@ -150,7 +151,8 @@ class Methods:
         return chance_by_counting(self.simulator, self.times, self.precision)
 
     @functools.cached_property
-    def _paths(self) -> Any:
+    def paths(self) -> Any:
+        """The `Asymptotic` paths, or None if there are none."""
         from .asymptotic import Asymptotic
 
         with contextlib.suppress(InputError, SolveError):

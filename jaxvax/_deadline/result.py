@@ -68,7 +68,7 @@ class Probability(eqx.Module):
         return self._summary()
 
 
-def show_chance(chance: Probability) -> str:
+def show_chance(chance: Any) -> str:
     """A chance with its error, or as a power of ten if it underflows."""
     if chance.probability > 0:
         return f"{float(chance.probability):.6g}  (error {float(chance.error):.2g})"

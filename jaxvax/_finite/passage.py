@@ -33,7 +33,7 @@ _Curves = Float[np.ndarray, "times estimates"]
 """The chance with each group left out in turn, and last with all of them."""
 
 
-def start_simulator(process: Process, seed: int, effort: float) -> Simulator:
+def start_simulator(process: Process, seed: int | list[int], effort: float) -> Simulator:
     """A simulator with an allowance of work for a chance."""
     failure = (
         f"the allowance of {STEPS * effort:.2g} simulation steps ran out before the deadline. "

@@ -174,14 +174,19 @@ class Process:
         return (kinetics.totals[:, None] + kinetics.reduction.embedding @ counts) / self.size
 
 
-def make_process(model: Model, schedule: Schedule | None, size: float | None) -> Process:
-    """Check a problem and lay it out. The default size is the model's N."""
+def make_process(
+    model: Model, schedule: Schedule | None, size: float | None, typical: np.ndarray | None = None
+) -> Process:
+    """Check a problem and lay it out. The default size is the model's N.
+
+    A `typical` state that is given spares the search for the attractor.
+    """
     if is_traced(model, schedule):
         raise InputError("a lifetime cannot be traced; `barrier` with guess= can")
     check_model(model, imports=True)
     drive = make_drive(model, schedule)
     check_drive(model, drive)
-    return _laid_out(model, schedule, drive, None, size)
+    return _laid_out(model, schedule, drive, typical, size, once=False)
 
 
 def process_until(
@@ -193,22 +198,24 @@ def process_until(
     initial, drive = initial_state(model), drive_until(model, schedule, deadline)
     check_drive(model, drive, periodic=False)
     drive = dataclasses.replace(drive, breaks=np.append(drive.breaks, dates))
-    return _laid_out(model, schedule, drive, initial, None)
+    return _laid_out(model, schedule, drive, initial, None, once=True)
 
 
 def _laid_out(
     model: Model,
     schedule: Schedule | None,
     drive: Drive,
-    initial: np.ndarray | None,
+    typical: np.ndarray | None,
     size: float | None,
+    *,
+    once: bool,
 ) -> Process:
     arrivals, frequency, boost, service = _arrivals(model, schedule)
     if schedule is not None and schedule.poisson is not None:
         schedule = eqx.tree_at(lambda s: s.poisson, schedule, None)
     mean_control = drive.mean() + frequency * boost * (service if arrivals == "queued" else 1)
     reduction = reduce_model(model, mean_control > 0)
-    typical, endemic = initial, False
+    endemic = not once
     if typical is None:
         typical, endemic = typical_state(model, schedule, reduction, mean_control)
     kinetics = Kinetics(
@@ -227,7 +234,7 @@ def _laid_out(
     process = Process(
         *(model, schedule, kinetics, period, pieces, mean_control, typical, endemic, np.zeros(0)),
         imports=has_imports(model),
-        once=initial is not None,
+        once=once,
     )
     return process.at(float(model.parameters["N"]) if size is None else size)
 

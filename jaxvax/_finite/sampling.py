@@ -19,6 +19,9 @@ SETTLING = 6
 WORST_ERROR = 0.3
 _RUNS_BY_PRECISION = 2.5
 """A group has at least this many runs over the precision."""
+_MOST_MEMBERS = 512
+_SHORT_MEMORY = 2.0
+"""Up to this many times a Poisson variance, the weights of the groups remove their bias."""
 
 
 def start_ensemble(process: Process, seed: int, effort: float) -> tuple[Ensemble, Scales]:
@@ -53,9 +56,14 @@ def solve_by_sampling(
     if method == "simulate":
         # A group's bias falls as its runs grow, and more than that asks for would only cost time.
         # Many runs pay only where extinctions come faster than the ensemble settles.
-        most = 128 if scales.rate * scales.relaxation < 0.3 else 512
-        wanted = next((n for n in (32, 128) if n * precision >= _RUNS_BY_PRECISION), most)
-        settle(ensemble, scales, next((n for n in (wanted, 32) if n <= affordable), MEMBERS))
+        brisk = scales.rate * scales.relaxation >= 0.3
+        least = _RUNS_BY_PRECISION * (4 if brisk else 1) / precision
+        wanted = next((n for n in (32, 128) if n >= least), _MOST_MEMBERS if brisk else 128)
+        settle(
+            ensemble,
+            scales,
+            next((n for n in (wanted, 128, 32) if n <= min(wanted, affordable)), MEMBERS),
+        )
     else:
         ensemble.coordinate, barrier = choose_coordinate(process, scales)
         bins = 64 if barrier is None else 2 ** math.ceil(math.log2(np.clip(0.7 * barrier, 16, 256)))
@@ -68,6 +76,20 @@ def solve_by_sampling(
     return _measure(ensemble, scales, method, precision)
 
 
+def rough_rate(process: Process, block: float, seed: int) -> Estimate:
+    """The rate from a short run of small groups, whose bias is the same for similar processes.
+
+    It lasts whole multiples of `block`. It serves to compare, and its error leaves the bias out.
+    """
+    ensemble, scales = start_ensemble(process, seed, 1.0)
+    ensemble.resize(32)
+    start = whole_periods(process, max(ensemble.time, block))
+    end = whole_periods(process, start + max(2 * block, 4 * scales.relaxation))
+    ensemble.run_until(start)
+    rate, error = jackknife(ensemble.run_until(end) / (end - start))
+    return _conclude(rate, error, False, "simulate", WORST_ERROR, (end - start) * 32 * GROUPS)
+
+
 def _measure(ensemble: Ensemble, scales: Scales, method: str, precision: float) -> Estimate:
     """Lengthen the run until the error is small and the early part agrees with the late."""
     process, work = ensemble.simulator.process, ensemble.simulator.work
@@ -75,7 +97,7 @@ def _measure(ensemble: Ensemble, scales: Scales, method: str, precision: float) 
     if method == "simulate" and scales.rate * scales.relaxation < 0.01:
         block *= 8
     blocks: list[np.ndarray] = []
-    first, wanted = 0, 8 if method == "simulate" else 32
+    first, wanted = 0, 32 if method == "rare" else 4 if block > scales.relaxation else 8
     while True:
         spare = True
         while len(blocks) < wanted and spare:
@@ -84,13 +106,26 @@ def _measure(ensemble: Ensemble, scales: Scales, method: str, precision: float) 
             )
             spare = work.left > 3 * (work.spent - spent) / len(blocks)
         rates = np.array(blocks[first:]) / block
-        rate, error = jackknife(rates.mean(axis=0))
+        (rate, error), bias = jackknife(rates.mean(axis=0)), 0.0
         exposure = len(rates) * block * len(ensemble.weights)
         if method == "simulate":
             # The groups' spread is itself noisy, and no error is below that of a Poisson count.
-            error = max(error, math.sqrt(rate / exposure))
+            poisson = rate / exposure
+            error = max(error, math.sqrt(poisson))
+            # Where survival selects over a long time, a group of finite size selects too little.
+            # The rate is then too high by half the variance that its log-weight gains in unit time.
+            bias = max(error**2 - _SHORT_MEMORY * poisson, 0) * GROUPS * len(rates) * block / 2
         drifting = _is_drifting(rates)
-        if not spare or (error <= precision * rate and rate > 0 and not drifting):
+        if (
+            bias > precision * rate
+            and ensemble.members < _MOST_MEMBERS
+            and work.left > 8 * work.spent
+        ):
+            settle(ensemble, scales, 4 * ensemble.members, SETTLING / 2)
+            return _measure(ensemble, scales, method, precision)
+        enough = error <= math.sqrt(max((precision * rate) ** 2 - bias**2, (bias / 3) ** 2))
+        if not spare or (enough and rate > 0 and not drifting):
+            error = math.hypot(error, bias)
             return _conclude(rate, error, drifting, method, precision, exposure)
         if drifting:
             first = (first + len(blocks)) // 2
@@ -130,7 +165,7 @@ def _conclude(
     warnings = ()
     if error > precision * rate:
         warnings = (
-            f"The allowance of work ran out at an error of {error / rate:.1%}, short of "
-            f"{precision:.1%}. Raise `effort` for more.",
+            f"The simulation ended at an error of {error / rate:.1%}, short of {precision:.1%}. "
+            "More `effort` may lower it.",
         )
     return Estimate(rate, error / rate, method, warnings)

@@ -10,7 +10,7 @@ from .._text import spreadsheet_text
 
 
 class Entry(NamedTuple):
-    """One thing to do in each period. A pulse has no rate, and a formula no strength."""
+    """One thing to do once or in each period. A pulse has no rate, and a formula no strength."""
 
     control: str
     kind: str

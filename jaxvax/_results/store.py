@@ -19,6 +19,7 @@ from .netcdf import FORMAT, Contents, Variable, flatten, header
 _KINDS = {
     "Path": "barrier",
     "Optimum": "optimize",
+    "Plan": "optimize",
     "Response": "response",
     "Lifetime": "lifetime",
     "Probability": "probability",
@@ -105,7 +106,8 @@ def result_contents(
         variables |= _path_variables(result)
     elif kind == "optimize":
         schedule = figures["schedule"]
-        variables |= _path_variables(result.path) | _certificate_variables(result)
+        if hasattr(result, "path"):
+            variables |= _path_variables(result.path) | _certificate_variables(result)
     elif kind == "response":
         variables |= _response_variables(result)
     return Contents(variables, header(kind, figures, study) | {"schedule": json.dumps(schedule)})

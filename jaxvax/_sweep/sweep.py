@@ -119,7 +119,9 @@ class Sweep:
         callback: Callable[[int, int], None] | None,
     ) -> Contents | None:
         """Do what is left to do, and write the file. None says that it was already there."""
-        start, table = _workers(workers, scheduler), Table(self.grid, TASKS[self.job.task].figure)
+        dated = self.job.task == "optimize" and self.study.deadline is not None
+        figure = TASKS["probability" if dated else self.job.task].figure
+        start, table = _workers(workers, scheduler), Table(self.grid, figure)
         journal = None
         if output is not None:
             check_writable(output)

@@ -11,7 +11,7 @@ import_extra("matplotlib", "plot")
 from ._lifetime import survival  # noqa: E402
 from ._optimum import certificate  # noqa: E402
 from ._path import phase_plane, timeline  # noqa: E402
-from ._probability import chance_curve  # noqa: E402
+from ._probability import chance_curve, plan_timeline  # noqa: E402
 from ._response import period_scan, spectrum, susceptibility  # noqa: E402
 from ._sweep import sweep_map  # noqa: E402
 
@@ -20,6 +20,7 @@ __all__ = [
     "chance_curve",
     "period_scan",
     "phase_plane",
+    "plan_timeline",
     "spectrum",
     "survival",
     "susceptibility",

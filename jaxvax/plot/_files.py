@@ -11,11 +11,12 @@ import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._deadline.plan import Plan
 from .._errors import InputError
 from ._lifetime import survival
 from ._optimum import certificate
 from ._path import phase_plane, timeline
-from ._probability import chance_curve
+from ._probability import chance_curve, plan_timeline
 from ._response import period_scan, spectrum, susceptibility
 from ._sweep import sweep_map
 
@@ -45,6 +46,8 @@ def panels(kind: str, result: Any, time_unit: str) -> list[Panel]:
         return [timed(survival)]
     if kind == "probability":
         return [timed(chance_curve)]
+    if isinstance(result, Plan):
+        return [timed(plan_timeline)]
     if kind == "barrier":
         drawn = [functools.partial(phase_plane, result), timed(timeline)]
     elif kind == "optimize":

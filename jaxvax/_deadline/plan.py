@@ -1,0 +1,140 @@
+"""The result of `optimize` where a finite population, and not the action, judges the schedule."""
+
+import dataclasses
+import math
+from typing import Any
+
+from .._control.optimum import describe
+from .._model.schedule import Schedule
+from .._status import Status
+from .._summary import finite_or_none, show_time, summarise
+from .result import Probability, show_chance
+
+_RIVALS = {"unvaccinated": "no vaccine", "at_once": "all at once", "even": "spread evenly"}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class Plan:
+    """The best schedule for a deadline, or for a population that is too small for the theory.
+
+    With scenarios each figure is their worst, their mean or their quantile, and the spending is
+    the highest. Figures come from fresh runs, which had no part in the choice.
+
+    Attributes:
+        status: `converged` if the gap meets the tolerance, and otherwise `stalled`.
+        schedule: The best of the candidates.
+        method: What ranked them: `"master"`, `"simulate"` or `"asymptotic"`.
+        probability: With a deadline, the chance of extinction by then; otherwise None.
+        log_probability: Its natural logarithm, which does not underflow.
+        mean_time: Without a deadline, the mean time to extinction; otherwise None.
+        error: The absolute error of `probability` or of `mean_time`.
+        gap: For `asymptotic`, the share of -ln(chance) that an allowed change could gain to first
+            order. For the other methods, the share by which another candidate could be better,
+            at two errors. Both certify a local choice only.
+        rivals: The same figure with `"unvaccinated"`, with all doses `"at_once"` as early as
+            allowed, and with an `"even"` spread. None where it is not allowed or not found.
+        tied: The candidates that could not be told apart from `schedule`.
+        doses: With a deadline, the doses in all on the mean field, weighted by cost.
+        dose_rate: Doses per head and unit time, weighted by cost; None if uncountable.
+        mean_rate: The time average of u, weighted by cost.
+        by_control: Each control's own `dose_rate` and `mean_rate`, without its cost.
+        scenarios: The figure in each scenario.
+        chance: With a deadline, the `Probability` in the scenario where it is least.
+        warnings: Sentences on what limits the result.
+    """
+
+    status: Status
+    schedule: Schedule
+    method: str
+    probability: float | None = None
+    log_probability: float | None = None
+    mean_time: float | None = None
+    error: float
+    gap: float
+    rivals: dict[str, float | None]
+    tied: tuple[Schedule, ...]
+    doses: float | None = None
+    dose_rate: float | None
+    mean_rate: float
+    by_control: dict[str, dict[str, float | None]]
+    scenarios: tuple[float, ...]
+    chance: Probability | None = None
+    warnings: tuple[str, ...]
+
+    @property
+    def plan(self) -> Schedule:
+        """The same as `schedule`, which is short already."""
+        return self.schedule
+
+    @property
+    def unvaccinated_probability(self) -> float | None:
+        """The chance of extinction by the deadline with no vaccine."""
+        return None if self.chance is None else self.rivals["unvaccinated"]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures and the schedules, as `jaxvax optimize --json` prints them."""
+        values = {k: v for k, v in vars(self).items() if k not in ("rivals", "chance")}
+        figure = "mean_time" if self.chance is None else "probability"
+        values |= {f"{name}_{figure}": value for name, value in self.rivals.items()}
+        if self.chance is not None:
+            values |= {key: self.chance.to_dict()[key] for key in ("deadline", "curve")}
+        return values | {
+            "status": self.status.name,
+            "action": None,
+            "log_mean_time": self.mean_time and math.log(self.mean_time),
+            "gap": finite_or_none(self.gap),
+            "schedule": self.schedule.to_dict(),
+            "plan": self.schedule.to_dict(),
+            "tied": [schedule.to_dict() for schedule in self.tied],
+            "scenarios": list(self.scenarios),
+            "warnings": list(self.warnings),
+        }
+
+    def __repr__(self) -> str:
+        return self._summary()
+
+    def _summary(self, time_unit: str = "time") -> str:
+        unit = "time units" if time_unit == "time" else time_unit
+
+        def shown(value: float) -> str:
+            return f"{value:.4g}" if self.chance else show_time(math.log(value), time_unit)
+
+        lines = describe(self.schedule).removeprefix("every 0:").strip()
+        rows: dict[str, Any] = {f"schedule ({unit})": lines}
+        if self.chance is None:
+            rows["mean time"] = f"{shown(self.mean_time or 0.0)}  (error {self.error:.2g})"
+        else:
+            name = f"gone by t = {float(self.chance.deadline):g} {unit}"
+            rows[name] = show_chance(self)
+        rows |= {f"  {_RIVALS[k]}": shown(v) for k, v in self.rivals.items() if v is not None}
+        spent = {"doses": self.doses, "dose_rate": self.dose_rate, "mean_rate": self.mean_rate}
+        rows |= {
+            "scenarios": ", ".join(map(shown, self.scenarios)) if self.scenarios[1:] else None,
+            "spends": {name: amount for name, amount in spent.items() if amount is not None},
+            "ranked by": self.method,
+            "gap": f"{self.gap:.1e} (local)",
+        }
+        return summarise(f"Best schedule: {self.status}", rows, self.warnings)
+
+
+def spending(model: Any, dose_rates: Any, mean_rates: Any) -> dict[str, Any]:
+    """The fields of a `Plan` on what it spends, from each control's two rates."""
+    by_control, uncounted = {}, model._network.uncounted_controls
+    for name, doses, mean in zip(model.controls, dose_rates, mean_rates, strict=True):
+        doses = None if name in uncounted and mean else float(doses)
+        by_control[name] = {"dose_rate": doses, "mean_rate": float(mean)}
+    countable = all(own["dose_rate"] is not None for own in by_control.values())
+    return {
+        "by_control": by_control,
+        "dose_rate": float(dose_rates @ model._costs) if countable else None,
+        "mean_rate": float(mean_rates @ model._costs),
+    }
+
+
+def tie_warning(tied: int) -> tuple[str, ...]:
+    """A sentence on the candidates that are as good as the winner, if there are any."""
+    others = "1 other schedule" if tied == 1 else f"{tied} other schedules"
+    return (
+        f"This schedule cannot be told apart from {others} within two errors, so choose among "
+        "them on other grounds. The JSON lists them as `tied`.",
+    ) * bool(tied)
