@@ -26,7 +26,9 @@ _COUNTABLE = 0.02
 """A smaller chance takes too many runs to rank by counting."""
 _THEORY_HOLDS = 0.3
 """The greatest relative error of the asymptotic chance at which it ranks."""
-_MOST_BATCHES = 8
+_RUNS, _MOST_BATCHES = BATCH // 4, 24
+_RACE_STEPS = 8e8
+"""No further batch begins once a race has taken about so many simulation steps."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -86,24 +88,27 @@ class Judge:
                 return "master", False
         if method in ("master", "asymptotic"):
             return method, False
-        process = self._process(0, schedule)
-        steps = batch_steps(process) * len(task.scenarios) ** 0.5
+        steps = self.steps(first) * len(task.scenarios) ** 0.5
 
         def is_countable() -> bool:
             deaths = self._deaths([first], 0, self._dates([first]))[first]
-            return over_scenarios(task, _logs(deaths.sum(axis=1), BATCH)) > math.log(_COUNTABLE)
+            return over_scenarios(task, _logs(deaths.sum(axis=1), _RUNS)) > math.log(_COUNTABLE)
 
         quick = method == "simulate" or steps <= QUICK
         if quick and is_countable():
             return "simulate", True
         if method == "auto":
-            paths = Methods(process, schedule).paths
+            paths = Methods(self._process(0, schedule), schedule).paths
             # Far out, an error in the prefactor hardly moves the choice of a schedule.
             if paths and paths.error <= _THEORY_HOLDS * max(
                 1, -paths.found.figures.log_chance / 10
             ):
                 return "asymptotic", False
         return "simulate", not quick and is_countable()
+
+    def steps(self, candidate: Candidate) -> float:
+        """About how many steps a full batch of simulations takes."""
+        return batch_steps(self._process(0, candidate.schedule))
 
     def separately(self, candidates: Sequence[Candidate], method: str) -> Scores:
         """Each by its own computation. Those for which that fails are left out, unless all do."""
@@ -126,22 +131,25 @@ class Judge:
         """Count extinctions with common random numbers. The worst drop out after each batch."""
         racing, dates, scores = list(candidates), self._dates(candidates), {}
         deaths: dict[Candidate, np.ndarray] = {}
+        cost, spent = self.steps(candidates[0]) * len(self.task.scenarios) * _RUNS / BATCH, 0.0
         for batch in range(1, _MOST_BATCHES + 1):
-            self.report(1 - 0.6 ** (batch - 1))
+            self.report(1 - 0.75 ** (batch - 1))
             for candidate, more in self._deaths(racing, batch, dates).items():
                 deaths[candidate] = deaths.get(candidate, 0) + more
-                scores[candidate] = self._counted(candidate, deaths[candidate], batch * BATCH)
+                scores[candidate] = self._counted(candidate, deaths[candidate], batch * _RUNS)
+            spent += cost * len(racing)
             racing.sort(key=lambda candidate: scores[candidate].value)
             leader = scores[racing[0]]
             racing = [
                 candidate
-                for candidate in racing[: max(3, (len(racing) + 1) // 2)]
+                for candidate in racing[: max(3, len(racing) * 2 // 3)]
                 if scores[candidate].value - leader.value
                 <= 3 * scores[candidate].error_from(leader)
             ]
-            chance = deaths[racing[0]].mean() * GROUPS / (batch * BATCH)
-            error = math.sqrt(chance * (1 - chance) / (batch * BATCH))
-            if len(racing) == 1 or error <= allowed_error(chance, PRECISION) / 1.5:
+            chance = deaths[racing[0]].mean() * GROUPS / (batch * _RUNS)
+            error = math.sqrt(chance * (1 - chance) / (batch * _RUNS))
+            known = error <= allowed_error(chance, PRECISION)
+            if len(racing) == 1 or known or (batch > 1 and spent > _RACE_STEPS):
                 break
         # One that dropped out has had fewer runs, and may not win on them.
         first = scores[racing[0]]
@@ -189,7 +197,7 @@ class Judge:
         def count(schedule: Schedule, scenario: int) -> np.ndarray:
             process = self._process(scenario, schedule, dates)
             simulator = start_simulator(process, [self.seed, 1 + batch, scenario], 1.0)
-            times = extinction_times(simulator, gather=False)
+            times = extinction_times(simulator, _RUNS, gather=False)
             return np.isfinite(times).reshape(GROUPS, -1).sum(axis=1)
 
         scenarios = range(len(self.task.scenarios))

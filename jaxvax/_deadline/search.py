@@ -32,7 +32,7 @@ from .judges import Candidate, Judge, Scores, verdict
 from .limits import SATURATED, DeadlineTask, Paces, over_scenarios, periods_of, slots_for
 from .measure import Chances, Measures, Meter
 from .plan import Plan, spending, tie_warning
-from .probability import PRECISION, probability
+from .probability import PRECISION, QUICK, probability
 from .result import Probability
 from .slots import Point, Slots
 from .warm import Guess
@@ -45,7 +45,10 @@ _PULSE_STEP = 0.4
 """The most that one step of a pulse may act, in units of the rate that it acts on."""
 _SHORTLIST = 4
 """How many candidates are ranked where each takes long."""
-_HALVINGS = 5
+_ROUGH = {"master": 1e-4, "simulate": 0.1, "asymptotic": None}
+"""The precision of the chances that are only for comparison."""
+_HALVINGS, _LEVEL = 5, 0.02
+"""Dates are moved until both neighbours' chances are within this share of the winner's."""
 
 
 @dataclasses.dataclass
@@ -77,6 +80,7 @@ class Search:
         elif method == "master":
             scores = self._by_master(judge, list(dict.fromkeys(best + spread)))
         elif counted:
+            spread = spread if judge.steps(ranked[0]) * len(self.task.scenarios) < QUICK / 5 else []
             scores = judge.by_racing(list(dict.fromkeys(best + spread)))
         else:
             scores = judge.separately(ranked[:_SHORTLIST], method)
@@ -140,7 +144,8 @@ class Search:
             self._report("proposing", point, 0.0, 0.5, index / len(starts))
             self._admit(point)
             self._admit(self._descend(point, lambda p, m: self.meter(p, None, m), _STEPS)[0])
-        self._admit(self.layouts[0].even().times(0.0)) if self.task.family is None else None
+        if self.task.family is None:
+            self._admit(self.layouts[0].even().times(0.0))
         return rivals, spread
 
     def _member(self, slots: Slots, share: Callable[[int], Any]) -> Point:
@@ -185,11 +190,15 @@ class Search:
         """Rank, and then move the winner's dates by ever shorter steps."""
         scores = judge.separately(candidates, "master")
         for halving in range(_HALVINGS * (self.task.family is None)):
-            point = verdict(scores)[0].point
+            winner = verdict(scores)[0]
+            point = winner.point
             step = point.span * _SPREAD / _DATES / 2 ** (1 + halving)
             near = dict.fromkeys(self._admit(point.shifted(sign * step)) for sign in (-1, 1))
             with contextlib.suppress(SolveError):
                 scores |= judge.separately([c for c in near if c and c not in scores], "master")
+            values = [scores[c].value for c in (winner, *near) if c in scores]
+            if np.ptp(values) < _LEVEL:
+                break
         return scores
 
     def _by_paths(self, judge: Judge, candidates: list[Candidate]) -> Scores:
@@ -255,7 +264,10 @@ class Search:
                 figures[name] = math.exp(log_chance)
             elif schedule is not None:
                 try:
-                    others = [chance.log_probability for chance in self._afresh(schedule, method)]
+                    others = [
+                        chance.log_probability
+                        for chance in self._afresh(schedule, method, _ROUGH[method])
+                    ]
                     figures[name] = math.exp(over_scenarios(task, np.array(others)))
                 except SolveError as failure:
                     warnings.append(f"There is no {name}_probability: {failure}.")
@@ -286,11 +298,17 @@ class Search:
             **spent,
         )
 
-    def _afresh(self, schedule: Schedule, method: str) -> list[Probability]:
+    def _afresh(
+        self, schedule: Schedule, method: str, precision: float | None = None
+    ) -> list[Probability]:
         """The chance in each scenario, from random numbers that no ranking has used."""
 
         def one(index: int, model: Model) -> Probability:
-            options = {"deadline": self.task.deadline, "seed": self.seed + index}
+            options = {
+                "deadline": self.task.deadline,
+                "seed": self.seed + index,
+                "precision": precision,
+            }
             with contextlib.suppress(InputError, SolveError):
                 return probability(model, schedule, method=method, **options)
             return probability(model, schedule, **options)

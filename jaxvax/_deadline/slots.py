@@ -119,14 +119,21 @@ class Point:
         return dataclasses.replace(self, numbers=numbers)
 
     def schedule(self) -> Schedule:
-        """The schedule, without the slots that are empty."""
+        """The schedule, without empty slots. A campaign that never pauses is a constant rate."""
         full = jax.device_get(self.form(self.numbers))
         if not self.has_slots:
             return full
         pulses = sorted((p for p in full.pulses if p.strength > 0), key=lambda p: p.at)
         campaigns = [c for c in full.campaigns if c.rate * c.length > 0]
+        whole = (1 - 1.5 * _MARGIN) * self.span if full.period else np.inf
+        rates: Any = {
+            c.control: c.rate * c.length / self.span for c in campaigns if c.length > whole
+        }
+        campaigns = [c for c in campaigns if c.length <= whole]
         period = full.period if pulses or campaigns else None
-        return Schedule(period, pulses=pulses, campaigns=campaigns)
+        return Schedule(
+            period, pulses=pulses, campaigns=campaigns, rate=rates.get(None, rates or None)
+        )
 
     def shifted(self, delay: float) -> "Point":
         """Every dose later by `delay`, as far as its window allows."""

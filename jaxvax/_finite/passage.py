@@ -54,12 +54,14 @@ def allowed_error(chance: float, precision: float) -> float:
     return precision * min(chance, _LARGE)
 
 
-def extinction_times(simulator: Simulator, *, gather: bool = True) -> Float[np.ndarray, " runs"]:
+def extinction_times(
+    simulator: Simulator, count: int = BATCH, *, gather: bool = True
+) -> Float[np.ndarray, " runs"]:
     """Of one batch, with infinity for the runs that outlast the deadline.
 
     Unless `gather`, each run keeps its place, and so its random numbers.
     """
-    runs = Runs.copies(simulator.process.start, BATCH)
+    runs = Runs.copies(simulator.process.start, count)
     edges = np.linspace(0, simulator.process.period or 0.0, 1 + (_GATHERINGS if gather else 1))
     for start, end in itertools.pairwise(edges):
         runs = runs.take(np.argsort(runs.ended, kind="stable"))
