@@ -81,9 +81,7 @@ class PeriodicSearch:
         # Ranking runs share a bias, so they give the rivals' times as ratios to the winner's.
         untreated = self._score(self._rates(Schedule(), rough=True))
         ratios = {"unvaccinated": untreated, "even": scores.get(even) if even else None}
-        rivals = {
-            k: s and time * math.exp(s.value - scores[winner].value) for k, s in ratios.items()
-        }
+        rivals = {k: s and score.value + s.value - scores[winner].value for k, s in ratios.items()}
         warnings = (
             "Extinction is too common here for the action to be a guide, so simulation ranked "
             f"{len(candidates)} simple schedules by their mean time. The method 'asymptotic' "
@@ -98,7 +96,7 @@ class PeriodicSearch:
             mean_time=time,
             error=time * score.error,
             gap=gap,
-            rivals=rivals,
+            log_rivals=rivals,
             tied=tuple(candidate.schedule for candidate in tied),
             scenarios=tuple(1 / estimate.rate for estimate in fresh),
             warnings=warnings,

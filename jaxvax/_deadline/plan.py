@@ -7,7 +7,7 @@ from typing import Any
 from .._control.optimum import describe
 from .._model.schedule import Schedule
 from .._status import Status
-from .._summary import finite_or_none, show_time, summarise
+from .._summary import finite_or_none, show, show_time, summarise
 from .result import Probability, show_chance
 
 _RIVALS = {"unvaccinated": "no vaccine", "at_once": "all at once", "even": "spread evenly"}
@@ -31,7 +31,7 @@ class Plan:
         gap: For `asymptotic`, the share of -ln(chance) that an allowed change could gain to first
             order. For the other methods, the share by which another candidate could be better,
             at two errors. Both certify a local choice only.
-        rivals: The same figure with `"unvaccinated"`, with all doses `"at_once"` as early as
+        log_rivals: The natural logarithm of the same figure with `"unvaccinated"`, with all doses `"at_once"` as early as
             allowed, and with an `"even"` spread. None where it is not allowed or not found.
         tied: The candidates that could not be told apart from `schedule`.
         doses: With a deadline, the doses in all on the mean field, weighted by cost.
@@ -51,7 +51,7 @@ class Plan:
     mean_time: float | None = None
     error: float
     gap: float
-    rivals: dict[str, float | None]
+    log_rivals: dict[str, float | None]
     tied: tuple[Schedule, ...]
     doses: float | None = None
     dose_rate: float | None
@@ -69,13 +69,14 @@ class Plan:
     @property
     def unvaccinated_probability(self) -> float | None:
         """The chance of extinction by the deadline with no vaccine."""
-        return None if self.chance is None else self.rivals["unvaccinated"]
+        return None if self.chance is None else _exp(self.log_rivals["unvaccinated"])
 
     def to_dict(self) -> dict[str, Any]:
         """The figures and the schedules, as `jaxvax optimize --json` prints them."""
-        values = {k: v for k, v in vars(self).items() if k not in ("rivals", "chance")}
+        values = {k: v for k, v in vars(self).items() if k not in ("log_rivals", "chance")}
         figure = "mean_time" if self.chance is None else "probability"
-        values |= {f"{name}_{figure}": value for name, value in self.rivals.items()}
+        for name, value in self.log_rivals.items():
+            values |= {f"{name}_{figure}": _exp(value), f"{name}_log_{figure}": value}
         if self.chance is not None:
             values |= {key: self.chance.to_dict()[key] for key in ("deadline", "curve")}
         return values | {
@@ -96,25 +97,31 @@ class Plan:
     def _summary(self, time_unit: str = "time") -> str:
         unit = "time units" if time_unit == "time" else time_unit
 
-        def shown(value: float) -> str:
-            return f"{value:.4g}" if self.chance else show_time(math.log(value), time_unit)
+        def shown(log: float) -> str:
+            if self.chance is None:
+                return show_time(log, time_unit)
+            return f"{math.exp(log):.4g}" if math.exp(log) else f"10^{log / math.log(10):.6g}"
 
         lines = describe(self.schedule).removeprefix("every 0:").strip()
         rows: dict[str, Any] = {f"schedule ({unit})": lines}
         if self.chance is None:
-            rows["mean time"] = f"{shown(self.mean_time or 0.0)}  (error {self.error:.2g})"
+            rows["mean time"] = f"{shown(math.log(self.mean_time or 1))}  (error {self.error:.2g})"
         else:
             name = f"gone by t = {float(self.chance.deadline):g} {unit}"
             rows[name] = show_chance(self)
-        rows |= {f"  {_RIVALS[k]}": shown(v) for k, v in self.rivals.items() if v is not None}
+        rows |= {f"  {_RIVALS[k]}": shown(v) for k, v in self.log_rivals.items() if v is not None}
         spent = {"doses": self.doses, "dose_rate": self.dose_rate, "mean_rate": self.mean_rate}
         rows |= {
-            "scenarios": ", ".join(map(shown, self.scenarios)) if self.scenarios[1:] else None,
+            "scenarios": ", ".join(map(show, self.scenarios)) if self.scenarios[1:] else None,
             "spends": {name: amount for name, amount in spent.items() if amount is not None},
             "ranked by": self.method,
             "gap": f"{self.gap:.1e} (local)",
         }
         return summarise(f"Best schedule: {self.status}", rows, self.warnings)
+
+
+def _exp(value: float | None) -> float | None:
+    return None if value is None else math.exp(value)
 
 
 def spending(model: Any, dose_rates: Any, mean_rates: Any) -> dict[str, Any]:

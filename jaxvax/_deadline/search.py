@@ -40,7 +40,7 @@ from .warm import Guess
 TOLERANCE = 1e-3
 _DATES, _SPREAD = 24, 4
 """Single doses are tried on so many dates, of which every so manieth is a candidate."""
-_STEPS, _ASYMPTOTIC_STEPS = 80, 40
+_STEPS, _ASYMPTOTIC_STEPS = 120, 120
 _PULSE_STEP = 0.4
 """The most that one step of a pulse may act, in units of the rate that it acts on."""
 _SHORTLIST = 4
@@ -261,14 +261,14 @@ class Search:
         figures, warnings = dict.fromkeys(("unvaccinated", "at_once", "even")), []
         for name, schedule in compared.items():
             if schedule is not None and schedule.to_dict() == winner.schedule.to_dict():
-                figures[name] = math.exp(log_chance)
+                figures[name] = log_chance
             elif schedule is not None:
                 try:
                     others = [
                         chance.log_probability
                         for chance in self._afresh(schedule, method, _ROUGH[method])
                     ]
-                    figures[name] = math.exp(over_scenarios(task, np.array(others)))
+                    figures[name] = float(over_scenarios(task, np.array(others)))
                 except SolveError as failure:
                     warnings.append(f"There is no {name}_probability: {failure}.")
         gap = winner.gap if method == "asymptotic" else gap
@@ -289,7 +289,7 @@ class Search:
             log_probability=log_chance,
             error=float(error),
             gap=gap,
-            rivals=figures,
+            log_rivals=figures,
             tied=tuple(candidate.schedule for candidate in tied),
             doses=per_head and per_head * float(task.model.parameters["N"]),
             scenarios=tuple(np.exp(logs).tolist()),
