@@ -16,6 +16,7 @@ nav:
       - optimize.md
       - response.md
       - lifetime.md
+      - deadline.md
       - sweeps.md
       - plots.md
       - extending.md

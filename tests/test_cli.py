@@ -1,8 +1,10 @@
 import csv
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 import tomllib
 from pathlib import Path
 
@@ -161,6 +163,34 @@ def test_progress_shows_only_on_a_terminal(capsys, monkeypatch):
             update("[/half] way", 0.5)
         out, err = capsys.readouterr()
         assert (out, "[/half] way" in err) == ("", is_terminal)
+
+
+def test_a_log_shows_signs_of_life(capsys, monkeypatch):
+    monkeypatch.setattr("jaxvax._cli.terminal._QUIET_SECONDS", 0.02)
+    with progress("Sweeping") as update:
+        update("3 of 6 points", 0.5)
+        time.sleep(0.3)
+    assert "s] Sweeping, 50%: 3 of 6 points" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.parametrize("module", ["numpy", "jaxlib", "equinox"])
+def test_ctrl_c_during_an_import_exits_with_130(module):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxvax", "optimize", SIS, "--no-cache"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        next(line for line in process.stderr if f" {module}." in line)
+        process.send_signal(signal.SIGINT)
+        rest = process.stderr.read()
+    assert (process.returncode, "Traceback" in rest) == (130, False)
+
+
+def test_the_regime_and_the_unit_of_time_are_printed():
+    assert figures("check", SIS, "--set", "N=4")["regime"]["name"] == "common"
+    result = run("barrier", SIS, "--set", "N=60")
+    assert "the theory holds" in result.stderr
+    assert " weeks" in result.stdout
+    shown = run("lifetime", SIS, "--size", 20, "--persist-for", 100).stdout
+    assert shown.count(" weeks") == 2
 
 
 def test_the_cache_is_optional(tmp_path, monkeypatch):

@@ -19,6 +19,7 @@ import jaxvax
 from jaxvax import InputError
 from jaxvax._sweep import barriers, dispatch, solve
 from jaxvax._sweep.grid import Grid, parse_axis
+from jaxvax._sweep.workers import this_process
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
 SIZES = {"size": range(10, 26)}
@@ -208,6 +209,30 @@ def test_a_sweep_resumes_after_a_full_disk(tmp_path, study, lifetimes, solved, f
         )
     xarray.testing.assert_equal(jaxvax.sweep(study, SIZES, task="lifetime", output=file), lifetimes)
     assert len(solved) == 16 + redone
+
+
+def test_a_lack_of_memory_shrinks_the_batch_and_is_never_stored(
+    study, lifetimes, tmp_path, monkeypatch
+):
+    def run(study, size):
+        if size == 12 and failures:
+            raise RuntimeError(failures.pop())
+        return jaxvax.lifetime(study.model, size=size)
+
+    @contextlib.contextmanager
+    def four_at_once():
+        starts.append(True)
+        with this_process() as workers:
+            yield workers._replace(capacity=lambda: 4)
+
+    monkeypatch.setitem(solve.TASKS, "lifetime", solve.TASKS["lifetime"]._replace(run=run))
+    monkeypatch.setattr("jaxvax._sweep.sweep.this_process", four_at_once)
+    request = {"vary": SIZES, "task": "lifetime", "output": tmp_path / "a.nc"}
+    starts, failures = [], ["RESOURCE_EXHAUSTED: Out of memory"] * 4
+    with pytest.raises(MemoryError):
+        jaxvax.sweep(study, **request)
+    assert len(starts) == 3
+    xarray.testing.assert_equal(jaxvax.sweep(study, **request), lifetimes)
 
 
 def test_a_changed_study_keeps_apart(tmp_path, study, lifetimes, solved):

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -58,6 +59,9 @@ def sweep(
 
     The options from --tolerance to --effort are those of the task's own command.
     """
+    if workers > 1 or scheduler is not None:
+        # This process only checks the study, and must leave a GPU's memory to the workers.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     from .._results.netcdf import read_attrs
     from .._results.store import load_result
     from .._sweep.sweep import Sweep
@@ -67,6 +71,8 @@ def sweep(
     options = given(tolerance=tolerance, starts=starts, brief=brief or None)
     options |= given(period=period, control=control, method=method, size=size, horizon=horizon)
     options |= given(precision=precision, effort=effort)
+    if task == "optimize":
+        options.setdefault("method", "auto")
     options |= given(seed=seed if task in ("optimize", "lifetime", "probability") else None)
     session, counts = Session.open(file, overrides, as_json, no_cache, output, plot, task=task), []
     request = Sweep.of(session.study, axes, task, options)

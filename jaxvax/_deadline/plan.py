@@ -31,8 +31,8 @@ class Plan:
         gap: For `asymptotic`, the share of -ln(chance) that an allowed change could gain to first
             order. For the other methods, the share by which another candidate could be better,
             at two errors. Both certify a local choice only.
-        log_rivals: The natural logarithm of the same figure with `"unvaccinated"`, with all doses `"at_once"` as early as
-            allowed, and with an `"even"` spread. None where it is not allowed or not found.
+        log_rivals: The same figure's logarithm if `"unvaccinated"`, with all doses `"at_once"` as
+            early as allowed, and with an `"even"` spread. None if not allowed or not found.
         tied: The candidates that could not be told apart from `schedule`.
         doses: With a deadline, the doses in all on the mean field, weighted by cost.
         dose_rate: Doses per head and unit time, weighted by cost; None if uncountable.

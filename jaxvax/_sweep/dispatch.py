@@ -2,6 +2,7 @@
 
 import concurrent.futures as futures
 import itertools
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 
@@ -21,13 +22,17 @@ def dispatch(
     record: Callable[[Records], None],
 ) -> None:
     """Call `record` with each finished batch. `pending` gives the tiles that are still to do."""
-    fruitless = 0
+    fruitless, most = 0, sys.maxsize
     while next(pending(), None):
         with start() as workers:
             try:
-                for records in _batches(job, pending(), workers):
+                for records in _batches(job, pending(), workers, most):
                     record(records)
                     fruitless = 0
+            except MemoryError:
+                # The workers start afresh, which frees their memory, with half the work in flight.
+                if not (most := min(most, workers.capacity()) // 2):
+                    raise
             except workers.losses as error:
                 fruitless += 1
                 if fruitless > _FRUITLESS_STARTS:
@@ -38,11 +43,11 @@ def dispatch(
                     ) from None
 
 
-def _batches(job: Job, tiles: Iterator[Points], workers: Workers) -> Iterator[Records]:
+def _batches(job: Job, tiles: Iterator[Points], workers: Workers, most: int) -> Iterator[Records]:
     running: dict[futures.Future[Records], Points] = {}
     unfinished: list[Points] = []
     while True:
-        room = max(workers.capacity() - len(running) - len(unfinished), 0)
+        room = max(min(workers.capacity(), most) - len(running) - len(unfinished), 0)
         for points in (*unfinished, *itertools.islice(tiles, room)):
             running[workers.submit(solve_some, job, points)] = points
         if not running:

@@ -193,7 +193,7 @@ def _workers(count: int, scheduler: str | None) -> Callable[[], Any]:
     check_whole("workers", count, 1, MAX_WORKERS)
     if scheduler is not None and count > 1:
         raise InputError("give workers or a scheduler, not both: a cluster has its own workers")
-    if scheduler is not None:
-        return functools.partial(dask_cluster, scheduler)
     cache = jax.config.values["jax_compilation_cache_dir"] or None
+    if scheduler is not None:
+        return functools.partial(dask_cluster, scheduler, cached=cache is not None)
     return this_process if count == 1 else functools.partial(local_processes, count, cache)

@@ -5,6 +5,7 @@ A new process imports this module before NumPy, in time to limit its threads.
 
 import concurrent.futures as futures
 import contextlib
+import functools
 import multiprocessing
 import os
 import signal
@@ -50,7 +51,7 @@ def local_processes(count: int, cache: str | None) -> Iterator[Workers]:
 
 
 @contextlib.contextmanager
-def dask_cluster(address: str) -> Iterator[Workers]:
+def dask_cluster(address: str, *, cached: bool) -> Iterator[Workers]:
     """A running scheduler's workers. It gives a lost worker's units to another by itself."""
     distributed = import_extra("distributed", "dask")
     try:
@@ -66,7 +67,7 @@ def dask_cluster(address: str) -> Iterator[Workers]:
             futures.CancelledError,
             distributed.comm.CommClosedError,
         )
-        submit = client.get_executor(pure=False).submit
+        submit = functools.partial(client.get_executor(pure=False).submit, _on_cluster, cached)
         yield Workers(submit, lambda: 2 + 2 * sum(client.nthreads().values()), losses)
 
 
@@ -80,6 +81,31 @@ def _start_worker(lifeline: Any, cache: str | None) -> None:
     threading.Thread(target=end_with_the_sweep, daemon=True).start()
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    _share_device(cache)
+
+
+def _on_cluster(cached: bool, function: Callable[..., Any], *arguments: Any) -> Any:
+    _join_cluster(cached)
+    return function(*arguments)
+
+
+@functools.cache
+def _join_cluster(cached: bool) -> None:
+    """Once in each worker, whose cache is in a folder of its own machine."""
+    import platformdirs
+
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if folder is None and cached:
+        with contextlib.suppress(OSError):
+            own = platformdirs.user_cache_dir("jaxvax")
+            os.makedirs(own, mode=0o700, exist_ok=True)
+            folder = own
+    _share_device(folder if cached else None)
+
+
+def _share_device(cache: str | None) -> None:
+    # By default the first process to use a GPU takes three quarters of its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     from .._compile import use_cache
 
     use_cache(cache)
