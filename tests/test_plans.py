@@ -171,7 +171,9 @@ def test_doses_in_sir_do_as_well_as_the_best_pulse_of_a_scan(method):
     scan = []
     for date in np.linspace(0.0, 0.6, 25):
         left = susceptible(Schedule().to_dict(), date)[0]
-        scan.append(chance(Schedule(pulses=[Pulse(date, -np.log(1 - 60 / left))])).probability)
+        scan.append(
+            chance(Schedule(pulses=[Pulse(date, -np.log(max(1 - 60 / left, 1e-5)))])).probability
+        )
     print(chance(plan.schedule).probability, max(scan))
     assert chance(plan.schedule).probability > 0.99 * max(scan)
 

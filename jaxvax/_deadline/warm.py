@@ -20,7 +20,8 @@ from .._bvp.dispatch import padded_nodes, padded_segments
 from .._bvp.fluctuations import fluctuations
 from .._bvp.problem import Problem, state_scale
 from .._bvp.trajectory import Trajectory
-from .._bvp.variational import variation
+from .._bvp.variational import Variation, variation
+from .._compile import is_sequential
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import Mesh, Segments
 from .._model.drive import Drive
@@ -90,9 +91,21 @@ def terms(
     fixed = jax.lax.stop_gradient((boundary.first, boundary.last, state_scale(system, z)))
     solved = Solved(points, *fixed, np.zeros(z.shape[::-1], bool), 0)
     points = path_points(system, segments, boundary.value, solved)
-    found = fluctuations(variation(system, segments, points.inner), jnp.zeros((system.size,) * 2))
+    found = fluctuations(_variation(system, segments, points.inner), jnp.zeros((system.size,) * 2))
     action = path_action(system, segments, boundary.value, solved, action)
     return action, points, found.log_amplitude, found.sign
+
+
+def _variation(system: System, segments: Segments, inner: Array) -> Variation:
+    """On a CPU, one segment at a time.
+
+    A gradient also inverts a batch of matrices, and XLA runs the two at once. Each batch waits for
+    the thread pool from within it, so with two cores they deadlock.
+    """
+    if not is_sequential():
+        return variation(system, segments, inner)
+    each = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0)[..., None], (segments, inner))
+    return jax.tree.map(lambda a: a[:, 0], jax.lax.map(lambda one: variation(system, *one), each))
 
 
 def follow(
