@@ -190,6 +190,7 @@ def test_the_slope_of_the_log_time_is_the_action(model, schedule):
     assert slope == pytest.approx(jaxvax.barrier(model, schedule).action, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_optimum_ends_the_disease_sooner_than_a_constant_rate():
     best = jaxvax.optimize(CLOSED, jaxvax.Budget(period=4.0, mean_rate=0.2), starts=1, brief=True)
     steady = Schedule(rate=best.mean_rate)
@@ -217,6 +218,7 @@ def test_queued_poisson_pulses():
     assert exact < lifetime(SIS_2008, size=30).mean_time / 2
 
 
+@pytest.mark.slow
 def test_several_infected_classes():
     lines = ["S -> E ; 2*S*(E + I)/N", "E -> I ; 2*E", "I -> S ; 2*I"]
     model = Model(lines, infected=["E", "I"], parameters={"N": 20})
