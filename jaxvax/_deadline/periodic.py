@@ -134,7 +134,7 @@ class PeriodicSearch:
             except SolveError:
                 if not schedule._varies:
                     raise
-                self._known[key] = _Orbits(math.inf, False, -math.inf, *[np.zeros(0)] * 2, [])
+                self._known[key] = _Orbits(math.inf, False, -math.inf, np.zeros(0), np.zeros(0), [])
         return self._known[key]
 
     def _survey(self, schedule: Schedule) -> _Orbits:

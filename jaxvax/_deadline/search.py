@@ -258,7 +258,8 @@ class Search:
         else:
             error = np.linalg.norm(errors) / len(errors) if method == "simulate" else errors.mean()
         compared = {"unvaccinated": Schedule(), **{k: c and c.schedule for k, c in rivals.items()}}
-        figures, warnings = dict.fromkeys(("unvaccinated", "at_once", "even")), []
+        figures: dict[Any, float | None] = dict.fromkeys(("unvaccinated", "at_once", "even"))
+        warnings = []
         for name, schedule in compared.items():
             if schedule is not None and schedule.to_dict() == winner.schedule.to_dict():
                 figures[name] = log_chance
