@@ -34,7 +34,7 @@ def main(run):
     periods = run.pick(np.arange(0.9, 2.81, 0.1).round(2).tolist(), [1.2])
     figure, axes = panels()
     rows = []
-    for strength in run.pick([0.005, 0.1, 0.3], [0.07]):
+    for strength in run.pick([0.005, 0.1, 0.3], [0.1]):
         constant = point(strength, 0)["action"]
         curve = [{"strength": strength, "period": t, **point(strength, t)} for t in periods]
         gain = np.log(constant / column(curve, "action")) / strength

@@ -38,6 +38,7 @@ def test_the_block_solver_agrees_with_a_dense_one(sequential, monkeypatch):
         np.testing.assert_allclose(found.ravel(), np.linalg.solve(matrix, b.ravel()), atol=1e-11)
 
 
+@pytest.mark.newest
 def test_radau_is_a_diffrax_solver_of_order_9_that_damps_a_fast_mode():
     @jax.jit
     def solve(steps, rate):
@@ -67,6 +68,7 @@ def test_a_solver_with_no_error_estimate_is_refused(solver):
         barrier(sis(3), solver=solver)
 
 
+@pytest.mark.newest
 def test_a_fast_stage_does_not_set_the_mesh():
     paths = [barrier(*case("fast_stage", f"f={f}")) for f in (1e4, 1e7)]
     for path in paths:

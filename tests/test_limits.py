@@ -170,6 +170,7 @@ def test_an_interrupted_run_keeps_its_best_and_resumes(tmp_path):
         solve(dataclasses.replace(CAPPED, mean_rate=0.2), checkpoint=file)
 
 
+@pytest.mark.newest
 def test_a_failed_solve_shortens_the_step():
     start = jaxvax.descent(SIS, CAPPED, cells=16)
     broken = start._state._replace(direction=start._state.direction * np.nan)

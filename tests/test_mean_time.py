@@ -6,7 +6,7 @@ import pytest
 import scipy.optimize
 import zoo
 
-from jaxvax import Pulse, Schedule, barrier
+from jaxvax import Budget, Family, Model, Pulse, Schedule, barrier, lifetime, optimize
 
 slow = pytest.mark.slow
 ROOT = np.sqrt(2 * np.pi)
@@ -110,3 +110,25 @@ def test_it_works_under_jit_grad_and_vmap():
     exact = np.log(ROOT / 10 * rates / (rates - 1) ** 2) + 100 * zoo.sis_action(rates)
     np.testing.assert_allclose(values, exact, atol=2e-3)
     np.testing.assert_allclose(slopes, 101 / rates - 100 / rates**2 - 2 / (rates - 1), rtol=5e-4)
+
+
+class Constant(Family):
+    def bounds(self, period):
+        return (0.0, 0.0), (1.0, 1.0)
+
+    def schedule(self, values, period):
+        return Schedule(period, rate=dict(zip("uv", values, strict=True)))
+
+
+@slow
+def test_the_schedule_of_least_time_is_not_that_of_least_action():
+    """Less contact buys a slightly lower exponent, but treatment also makes everything faster."""
+    lines = ["S + I -> 2 I ; (3 - v)*S*I/N", "I -> S ; (1 + u)*I"]
+    options = {"controls": ["u", "v"], "costs": {"u": 2.02}, "parameters": {"N": 80}}
+    model = Model(lines, infected=["I"], **options)
+    budgets = (Budget(period=1, mean_rate=1, minimize=name) for name in ("action", "mean_time"))
+    low, soon = (optimize(model, b, family=Constant(), starts=1, brief=True) for b in budgets)
+    times = [lifetime(model, best.schedule, method="master").mean_time for best in (low, soon)]
+    print(low, soon, times)
+    assert low.action < soon.action
+    assert times[1] < 0.8 * times[0]

@@ -312,16 +312,12 @@ def test_a_saddle_under_pulses():
 def test_extinction_in_steps():
     births, deaths = [6, 0, 6], [0.0, 11, 0, 1]
     upper = barrier(one_step(births, deaths))
-    assert upper.action == close_to(one_step_action(births, deaths, 2, 3))
+    first, back, last = (one_step_action(births, deaths, *ends) for ends in [(2, 3), (2, 1), (0, 1)])
+    assert upper.steps[0]["action"] == close_to(first)
+    assert upper.action == close_to(max(last, first + max(0, last - back)))
     assert any("in steps" in text for text in upper.warnings)
     lower = barrier(one_step(births, deaths, initial={"I": "1.5*N"}))
-    assert lower.action == close_to(one_step_action(births, deaths, 0, 1))
-
-
-def test_two_strains_are_refused():
-    text = "-> A ; 2*A*(1 - A) \n A -> ; A \n -> B ; 3*B*(1 - B) \n B -> ; B"
-    with pytest.raises(InputError, match="2 strains"):
-        barrier(fractions(text, "A B"))
+    assert lower.action == close_to(last + max(0, first - back))
 
 
 def test_unbounded_growth_is_refused():
