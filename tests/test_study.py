@@ -282,3 +282,11 @@ def test_samples_may_have_notes_but_no_unknown_numbers():
     assert read_samples("draw,beta,remark\n0,78.5,checked", ["beta"]) == [{"beta": 78.5}]
     with pytest.raises(InputError, match="unknown parameter 'gama'"):
         read_samples("beta,gama\n78.5,2.5", ["beta", "gamma"])
+
+
+def test_initial_counts_that_lead_to_extinction_are_noted(small):
+    # The infected grow only above 14, and settle at 86.
+    bistable = "definitions.contact='8.3*I/N'"
+    low, high = (small(bistable, f"initial={{S={100 - i}, I={i}}}").model for i in (5, 50))
+    assert "die out by themselves" in jaxvax.states(low).warnings[0]
+    assert not jaxvax.states(high).warnings

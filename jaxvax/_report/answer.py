@@ -108,7 +108,7 @@ def _outcome(findings: Findings) -> str:
         return "This eradicates the disease: no endemic state is left."
     if chosen.log_time is None:
         if in_reach(findings):
-            return "The disease can die out by chance here, and jaxvax lifetime computes how soon."
+            return "The formula gives no mean time to extinction here. Use jaxvax lifetime for it."
         return "Extinction by chance is out of reach."
     if not in_reach(findings):
         far = chosen.log_time > NEVER
