@@ -187,3 +187,10 @@ def test_check_explains_its_numbers():
     text = run("check", SIS, *sets(["beta='2*R0*gamma'", "R0=2"])).stdout
     assert "The parameter R0 = 2 is only an input. The reproduction number, 4, is" in text
     assert "fades out with the chance: I 0.25" in text
+
+
+def test_a_budget_with_a_deadline_is_set_beside_an_even_spread(tmp_path):
+    shown = report(tmp_path, "budget={doses=8}", "deadline.at=6", "initial.I=10")
+    best, even = (shown.row(label) for label in ("The optimum", "A constant rate"))
+    assert float(best[-1]) == float(even[-1]) == 8
+    assert float(best[0].removesuffix("%")) > 5 * float(even[0].removesuffix("%"))

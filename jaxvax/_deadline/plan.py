@@ -60,6 +60,8 @@ class Plan:
     scenarios: tuple[float, ...]
     chance: Probability | None = None
     warnings: tuple[str, ...]
+    _constant: Schedule | None = None
+    """With a deadline, the schedule of the even spread."""
 
     @property
     def plan(self) -> Schedule:
@@ -73,7 +75,8 @@ class Plan:
 
     def to_dict(self) -> dict[str, Any]:
         """The figures and the schedules, as `jaxvax optimize --json` prints them."""
-        values = {k: v for k, v in vars(self).items() if k not in ("log_rivals", "chance")}
+        left_out = ("log_rivals", "chance", "_constant")
+        values = {k: v for k, v in vars(self).items() if k not in left_out}
         figure = "mean_time" if self.chance is None else "probability"
         for name, value in self.log_rivals.items():
             values |= {f"{name}_{figure}": _exp(value), f"{name}_log_{figure}": value}

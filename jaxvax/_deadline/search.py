@@ -295,6 +295,7 @@ class Search:
             doses=per_head and per_head * float(task.model.parameters["N"]),
             scenarios=tuple(np.exp(logs).tolist()),
             chance=least,
+            _constant=compared.get("even"),
             warnings=(*tie_warning(len(tied)), *least.warnings, *warnings),
             **spent,
         )

@@ -8,7 +8,7 @@ import math
 from .. import plot
 from .._summary import show
 from ..plot._files import render
-from .choices import earlier
+from .choices import NOTHING, earlier
 from .findings import Findings
 from .markup import Html, amount, bullets, picture, table, tag
 
@@ -73,13 +73,13 @@ def sensitivities(findings: Findings) -> list[Html | None]:
 
 def model(findings: Findings) -> list[Html | None]:
     """The study as it was understood."""
-    study, states = findings.study, findings.states
+    study, untreated, chosen = findings.study, findings.choices[NOTHING], findings.chosen
     stated, species = study._document["study"], study.model.species
     lead = f"The disease is extinct when no one is left in {', '.join(study.model.infected)}."
     if study._made:
         lead += " Some of these events were made by splitting the net rates of the SBML file."
-    if states is not None and states.r0 is not None:
-        lead += f" Computed from the rates, R0 is {states.r0:.4g} without vaccination."
+    if r0 := chosen.path and chosen.path.r0:
+        lead += f" Computed from the rates, R0 is {r0:.4g} without vaccination."
     if study.model.season is not None:
         lead += f" The rates repeat with a season of {study.model.season:.6g}."
     reactions = [
@@ -92,8 +92,7 @@ def model(findings: Findings) -> list[Html | None]:
         for section in ("budget", "robust")
         for key, value in stated.get(section, {}).items()
     ]
-    columns = {"Without vaccination": states and states.endemic}
-    chosen = findings.chosen
+    columns = {"Without vaccination": untreated.path and untreated.path.endemic}
     columns |= {"With the schedule": chosen.schedule and chosen.path and chosen.path.endemic}
     columns = {label: counts for label, counts in columns.items() if counts}
     counts = [[s, *(_count(column[s]) for column in columns.values())] for s in species]

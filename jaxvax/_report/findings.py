@@ -8,10 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._attractors.orbits import growth_rate
-from .._attractors.states import States, states
 from .._barrier.api import barrier
 from .._barrier.path import Path
-from .._control.optimum import Optimum
 from .._deadline.probability import probability
 from .._errors import InputError, SolveError
 from .._files.study import Study
@@ -49,26 +47,24 @@ class Findings:
     Attributes:
         study: The study.
         model: Its model, in the hardest scenario if it has several.
-        optimum: The `Optimum` within its budget, or None if it has no budget.
+        optimum: The `Optimum` within its budget, or with a deadline the `Plan`, or None.
         choices: The schedules that are compared, by label.
         label: That of the choice that the page is about.
         plan: What to do: that choice, or the optimum in round numbers.
         warnings: What limits these findings.
         shift: How much earlier the optimum is shown, where its timing is arbitrary.
-        states: The unvaccinated states, if they could be found.
         eradication: What eradicates, by the label of the choice whose multiple it is.
         elasticities: Of the barrier under the page's choice.
     """
 
     study: Study
     model: Model
-    optimum: Optimum | None
+    optimum: Any
     choices: dict[str, Choice]
     label: str
     plan: Choice
     warnings: tuple[str, ...]
     shift: float = 0.0
-    states: States | None = None
     eradication: dict[str, Eradication | None] = dataclasses.field(default_factory=dict)
     elasticities: dict[str, float] = dataclasses.field(default_factory=dict)
 
@@ -130,9 +126,9 @@ def timing_is_free(study: Study) -> bool:
 
 
 class _Inquiry:
-    def __init__(self, study: Study, optimum: Optimum | None, stage: Callable[[str], None]) -> None:
+    def __init__(self, study: Study, optimum: Any, stage: Callable[[str], None]) -> None:
         self._study, self._optimum, self._stage = study, optimum, stage
-        self._notes = list(optimum.warnings if optimum else ())
+        self._notes: list[str] = list(optimum.warnings if optimum else ())
         self._given = study.schedule
         if self._given is not None and self._given.poisson is not None:
             self._given = None
@@ -142,22 +138,21 @@ class _Inquiry:
     def by_deadline(self, seed: int) -> Findings:
         model, end, optimum = self._study.model, float(self._study.deadline or 0), self._optimum
         schedules = self._schedules(model, self._given and drive_until(model, self._given, end))
-        if optimum is not None and optimum.plan is not None:
-            same = optimum.plan.to_dict() == optimum.schedule.to_dict()
-            schedules |= {} if same else {PLAN: optimum.plan}
+        # The search has the optimum's chance already, unless that is for another scenario.
+        robust = self._study.budget and self._study.budget.robust
+        known = {OPTIMUM: optimum.chance} if optimum and not robust else {}
         choices = {}
         for label, schedule in schedules.items():
-            chance = self._solve(label, probability, model, schedule, deadline=end, seed=seed)
+            chance = known.get(label) or self._solve(
+                label, probability, model, schedule, deadline=end, seed=seed
+            )
             drive, start = drive_until(model, schedule, end), np.asarray(model._initial_state)
             course = self._attempt(
                 f"The course under “{label}”", follow, model, drive, start, 0, end
             )
             choices[label] = Choice(schedule, chance=chance, tally=course, course=course)
-        plan, warnings = (
-            choices.get(PLAN, choices[self._label]),
-            choices[self._label].chance.warnings,
-        )
-        warnings = tuple(dict.fromkeys([*self._notes, *warnings]))
+        plan = choices[self._label]
+        warnings = tuple(dict.fromkeys([*self._notes, *plan.chance.warnings]))
         return Findings(self._study, model, optimum, choices, self._label, plan, warnings)
 
     def in_the_long_run(self) -> Findings:
@@ -193,7 +188,6 @@ class _Inquiry:
         )
         slopes = solved and self._attempt("Sensitivity", elasticities, main.path, main.schedule)
         eradication = self._eradication(model, choices, plan, endemic) if endemic else {}
-        unvaccinated = self._attempt("The unvaccinated state", states, model)
         return Findings(
             study=self._study,
             model=model,
@@ -203,7 +197,6 @@ class _Inquiry:
             plan=plan,
             warnings=tuple(dict.fromkeys([*self._notes, *main.path.warnings])),
             shift=shift,
-            states=unvaccinated,
             eradication=eradication,
             elasticities=slopes or {},
         )
