@@ -3,8 +3,8 @@
     J V + V J' + sum over reactions r of w_r r r' = 0,      N s ~ N m^2 / v
 
 J is the Jacobian at the endemic state, with seasons and schedule averaged. The infected there are a
-share m of N, and v is their part of the covariance V (van Kampen's linear noise approximation). On
-SIS, SIR and SEIR models the estimate is within a factor of three. Forcing can lower s far more.
+share m of N, and v is their part of the covariance V (van Kampen's linear noise approximation). It
+gives the order of magnitude of s. Forcing can lower s far more.
 """
 
 import contextlib
