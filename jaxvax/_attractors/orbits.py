@@ -93,7 +93,7 @@ def close_roughly(guesses: Sequence[Trajectory], held: int = 0) -> list[Trajecto
     n, k = system.size, system.infected
 
     def job(guess: Trajectory) -> Job:
-        problem = guess.problem(periodic(n, k))
+        problem = guess.problem(periodic(n, k))._replace(mean_field=True)
         scale = orbit_scale(system, guess.z)
         return Job(problem._replace(least_scale=scale, held=held), guess.z, _NEWTON)
 

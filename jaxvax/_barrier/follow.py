@@ -147,6 +147,7 @@ def _solve(
             count=count,
             least_scale=orbit_scale(system, z) * ~is_path,
             phase_node=path.phase_node * is_path,
+            mean_field=~is_path,
         )
         target = source._replace(
             system=system, segments=after, boundary=choose(is_path, boundary, closed)

@@ -13,7 +13,7 @@ from collections.abc import Generator, Iterator, Sequence
 import numpy as np
 
 from .._bvp.dispatch import batch_size, solve_all
-from .._bvp.newton import Settings, step_size
+from .._bvp.newton import Settings, Unknowns, step_size
 from .candidate import LOOSE, Candidate, Request, solve, solve_each
 from .window import mesh_errors, refined
 
@@ -96,10 +96,11 @@ def relaxed(path: Candidate, share: float) -> Candidate:
     first = path.action
     radius = full = _LONG_STEP if path.reparametrise else _AIM
     for _ in range(_MOST_RELEASES):
-        lower = _stepped(path, radius, share / 10)
-        for accuracy in _CORRECTIONS:
-            lower = lower and solve_each([(lower, Settings(accuracy), 30 * _WEAKEST)])[0]
-        gain = 1 - lower.action / path.action if lower else -np.inf
+        lower, gain = None, -np.inf
+        for lower in _stepped(path, radius, share / 10):
+            gain = 1 - lower.action / path.action if lower else -np.inf
+            if not lower or gain > -share / 4:
+                break
         if lower and abs(gain) < share / 4 and radius > full / 4:
             return lower.replace(held_back=abs(first / lower.action - 1))
         path, radius = (
@@ -113,12 +114,19 @@ def relaxed(path: Candidate, share: float) -> Candidate:
     return path.replace(held_back=max(first / path.action - 1, min(path.held_back, 1e-5)))
 
 
-def _stepped(path: Candidate, radius: float, stiffness: float) -> Candidate | None:
-    """The guess that one step of Newton's method leads to, within a trust region."""
+def _stepped(path: Candidate, radius: float, stiffness: float) -> Iterator[Candidate | None]:
+    """The valley's floor after one step of Newton's method, and then after the opposite step.
+
+    Where the action is concave along the valley, it is the second that leads down.
+    """
     settings = Settings(0.0, iterations=1, longest_step=radius)
     (progress,) = solve_all([path.replace(stiffness=0.0).job(settings, stiffness)])
-    unknowns = progress.solution.unknowns
-    return path.after(progress._replace(safe=unknowns)) if np.isfinite(unknowns.z).all() else None
+    z, dilation = ahead = progress.solution.unknowns
+    for unknowns in (ahead, Unknowns(2 * path.trajectory.z - z, -dilation)):
+        moved = path.after(progress._replace(safe=unknowns)) if np.isfinite(z).all() else None
+        for accuracy in _CORRECTIONS:
+            moved = moved and solve_each([(moved, Settings(accuracy), 30 * _WEAKEST)])[0]
+        yield moved
 
 
 def settled(guess: Candidate, accuracy: float) -> Candidate | None:

@@ -52,6 +52,8 @@ class Problem(NamedTuple):
     held: Scalar = 0
     """So many leading species, and their momenta, keep their values at every node."""
     stiffness: Float[Array, "kept segments"] | None = None
+    mean_field: Scalar = False
+    """Whether all momenta stay at 0. A deep trough would blow up their rounding errors."""
 
 
 def residual(
@@ -71,7 +73,7 @@ def residual(
     defect, left = jnp.append(defect, ends[None], 0), jnp.append(left, last[None], 0)
     right = jnp.append(right, problem.boundary.first[None], 0)
 
-    held = np.arange(2 * n) % n < problem.held
+    held = (np.arange(2 * n) % n < problem.held) | ((np.arange(2 * n) >= n) & problem.mean_field)
     dropped = held | phase_row(problem, z.shape)
     kept = jnp.where(held[:, None], one, np.arange(2 * n) == problem.phase_coordinate)
     return (
