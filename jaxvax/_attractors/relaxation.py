@@ -53,7 +53,8 @@ def relax(
         y, step, _, count = state
         jacobian, v = jax.jacfwd(velocity, has_aux=True)(y)
         moving = free & ((y > FLOOR) | (v > 0))
-        v = jnp.where(moving, v, 0.0)
+        # What the trace that is left of a frozen species drives is no motion.
+        v = jnp.where(moving & ~(abs(v) < np.exp(2 * FLOOR)), v, 0.0)
         jacobian = jnp.where(moving[:, None] & moving, jnp.nan_to_num(jacobian), 0.0)
         speed = abs(jacobian).max() + abs(v).max() + 1e-300
         step = jnp.minimum(step, jnp.where(count == 0, first_step, _LONGEST_STEP) / speed)
