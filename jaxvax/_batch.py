@@ -21,6 +21,11 @@ def batch(function: Callable[..., Any], *, width: int | None = None) -> Callable
         function: A traceable function, such as one that calls `barrier` with a guess.
         width: How many points a device solves at once. Solves that run together all wait
             for the slowest, so the default is 1 on a CPU, and 256 elsewhere.
+
+    Example:
+        def action(R):
+            return jaxvax.barrier(model.with_parameters(R=R), guess=path).action
+        actions = jaxvax.batch(action)(jax.numpy.linspace(1.9, 2.1, 8))
     """
     devices = jax.local_devices()
     width = width or (1 if devices[0].platform == "cpu" else 256)

@@ -3,7 +3,12 @@
 import re
 from pathlib import Path
 
+import jax
+
+import jaxvax
+
 ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "docs" / "api.md"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -14,7 +19,7 @@ def blocks(page, language):
 
 def run_page(page):
     """The names that a page's Python blocks leave behind."""
-    names = {"__name__": "example"}
+    names = {"__name__": "example"} | ({"jax": jax, "jaxvax": jaxvax} if page == REFERENCE else {})
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)
     return names

@@ -1,6 +1,7 @@
 """The manual's examples run, and its reference covers the public interface."""
 
 import re
+import runpy
 import tomllib
 from pathlib import Path
 
@@ -41,7 +42,9 @@ def test_the_first_study_on_a_page_is_whole(name, tmp_path):
 
 
 def test_every_public_name_exists_and_is_in_the_reference_and_the_typed_imports():
-    listed = re.findall(r"::: jaxvax\.(\w+)", (ROOT / "docs" / "api.md").read_text())
+    page = (ROOT / "docs" / "api.md").read_text()
+    assert page == runpy.run_path(ROOT / ".ci" / "reference.py")["page"](), "run .ci/reference.py"
+    listed = re.findall(r"(?m)^### (\w+)", page)
     typed = re.findall(r"from \._\S+ import \w+ as (\w+)", Path(jaxvax.__file__).read_text())
     assert sorted(listed) == sorted(jaxvax.__all__) == sorted(typed)
     assert all(getattr(jaxvax, name).__doc__ for name in listed)

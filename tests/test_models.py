@@ -312,7 +312,9 @@ def test_a_saddle_under_pulses():
 def test_extinction_in_steps():
     births, deaths = [6, 0, 6], [0.0, 11, 0, 1]
     upper = barrier(one_step(births, deaths))
-    first, back, last = (one_step_action(births, deaths, *ends) for ends in [(2, 3), (2, 1), (0, 1)])
+    first, back, last = (
+        one_step_action(births, deaths, *ends) for ends in [(2, 3), (2, 1), (0, 1)]
+    )
     assert upper.steps[0]["action"] == close_to(first)
     assert upper.action == close_to(max(last, first + max(0, last - back)))
     assert any("in steps" in text for text in upper.warnings)

@@ -168,7 +168,7 @@ def test_the_result_as_json_and_text():
 @pytest.mark.parametrize(
     ("noise", "message"),
     [
-        (lambda: 0.1, "noise is a Poisson"),
+        (lambda: 0.1, "noise must be a Poisson"),
         (lambda: Gaussian(0.1, -1), "intensity of noise"),
         (lambda: Poisson(10, 0.2, "v"), "cannot exceed 1"),
         (lambda: lambda t, k: np.exp(1j * np.trapezoid(k, t)), "its logarithm"),

@@ -66,7 +66,15 @@ class States:
 
 
 def states(model: Model, schedule: Schedule | None = None) -> States:
-    """The endemic and disease-free states, R0 and p_S, and which species leave the solve."""
+    """The endemic and disease-free states, R0 and p_S, and which species leave the solve.
+
+    Args:
+        model: The model. Its parameters may not be traced.
+        schedule: The control, if any.
+
+    Example:
+        assert abs(jaxvax.states(model).endemic["I"] - 50) < 1e-6
+    """
     drive = checked_drive(model, schedule)
     attractors = survey(model, drive)
     field, healthy, orbit = attractors.field, attractors.healthy, attractors.attractor

@@ -61,6 +61,10 @@ def barrier(
     Raises:
         InputError: If the model or the schedule is at fault.
         SolveError: If no path was found, outside a trace.
+
+    Example:
+        path = jaxvax.barrier(model)  # s = ln R - 1 + 1/R
+        assert abs(path.action - 0.19314718) < 1e-8
     """
     solver = checked_solver(solver)
     if guess is not None:

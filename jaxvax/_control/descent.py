@@ -177,6 +177,10 @@ def descent(
             `blackout` may be set; the other limits need `optimize`.
         optimizer: As for `optimize`.
         cells: The number of cells for each control.
+
+    Example:
+        run = jaxvax.descent(model, budget, cells=16).solve()
+        assert run.gap < 1e-6
     """
     task = Task(model, budget)
     further = ("max_campaigns", "max_prevalence", "target_action", "robust")

@@ -79,6 +79,10 @@ def optimize(
         InputError: If the input is at fault, or a limit cannot be met.
         SolveError: If no schedule on the budget could be solved.
         Interrupted: On Ctrl-C in a search for the least action. It holds the best result so far.
+
+    Example:
+        best = jaxvax.optimize(model, budget, starts=1)
+        assert best.action < best.constant_action < best.unvaccinated
     """
     known = [name for name in METHODS if deadline is not None or name != "master"]
     if method is not None and method not in known:

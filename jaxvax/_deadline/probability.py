@@ -69,6 +69,10 @@ def probability(
     Raises:
         InputError: If the input is at fault, or the state space is too large for `master`.
         SolveError: If the method cannot give a trustworthy number.
+
+    Example:
+        once = jaxvax.Schedule(pulses=[jaxvax.Pulse(at=1.0, strength=3.0)])
+        chance = jaxvax.probability(model, once, deadline=5.0).probability
     """
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}. {suggest(str(method), METHODS)}")

@@ -37,6 +37,9 @@ def hamiltonian(
         p: Their momenta.
         t: The time.
         u: The controls, in the order of `model.controls`.
+
+    Example:
+        assert jaxvax.hamiltonian(model, [0.6, 0.4], [0.0, 0.0]) == 0
     """
     x, p = _as_state(model, x, p)
     if jnp.asarray(t).ndim or jnp.asarray(u).shape not in ((), (1,), (len(model.controls),)):
@@ -92,6 +95,9 @@ def flow(
             hides the times or the period.
         **options: Passed to `diffrax.diffeqsolve`, such as `stepsize_controller`,
             `adjoint`, `max_steps` and `dt0` (a fraction of each stretch).
+
+    Example:
+        mean_field = jaxvax.flow(model, [0.6, 0.4], [0.0, 0.0], [0.0, 2.0, 4.0], schedule)
     """
     state = jnp.concatenate([*_as_state(model, x, p), jnp.zeros(1)])
     schedule = schedule or Schedule()

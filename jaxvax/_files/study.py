@@ -63,6 +63,9 @@ def load(path: str | os.PathLike[str], overrides: Overrides = ()) -> Study:
 
     Raises:
         InputError: Naming the file, the place and the cause of the first fault.
+
+    Example:
+        study = jaxvax.load("examples/svir.toml", {"beta": 90})
     """
     path = Path(path)
     with located(str(path)), _bounded_nesting():

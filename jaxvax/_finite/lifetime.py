@@ -135,6 +135,9 @@ def lifetime(
     Raises:
         InputError: If the input is at fault, or the state space is too large for `master`.
         SolveError: If the allowance of work ends without a trustworthy number.
+
+    Example:
+        time = jaxvax.lifetime(model, size=30, method="master").mean_time
     """
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}. {suggest(str(method), METHODS)}")
@@ -214,6 +217,9 @@ def last_stretches(
     Raises:
         InputError: If the input is at fault.
         SolveError: If too few extinctions are seen within the allowance of work.
+
+    Example:
+        stretches = jaxvax.last_stretches(model, size=20, count=10)
     """
     check_positive(size=size, duration=duration, effort=effort)
     check_whole("seed", seed, 0)

@@ -69,6 +69,9 @@ class Budget:
         target_action: Find the least budget, up to the one given, that reaches this action.
         minimize: The `"action"`, or the `"mean_time"` to extinction at this N.
         robust: A `Robust` set of scenarios.
+
+    Example:
+        budget = jaxvax.Budget(period=4.0, mean_rate=0.3, max_rate=2.0)
     """
 
     period: float | tuple[float, float] | None = None

@@ -46,6 +46,15 @@ class Model(eqx.Module):
         groups: By name, a list of labels or their number. With `{"town": ["a", "b"]}`, a line
             or a key that has `S[town]` stands for one with `S_a` and one with `S_b`. The value
             of such a key is a list, an array, a mapping by label, or one value for all.
+
+    Example:
+        model = jaxvax.Model(
+            ["S + I -> 2 I ; R*S*I/N", "I -> S ; (1 + u)*I"],
+            infected=["I"],
+            controls=["u"],
+            parameters={"N": 100, "R": 2},
+            initial={"S": 60, "I": 40},
+        )
     """
 
     _values: dict[str, Array]

@@ -152,6 +152,9 @@ class Schedule(eqx.Module):
             JAX-traceable function of `t`. With several controls, a mapping from their names.
         steps: A `Steps`, or several.
         poisson: A `Poisson` train, which only `lifetime` accepts.
+
+    Example:
+        schedule = jaxvax.Schedule(period=4.0, pulses=[jaxvax.Pulse(at=1.0, strength=0.5)])
     """
 
     period: Scalar | None

@@ -122,10 +122,11 @@ def extinction_factor(
     Raises:
         InputError: If the model or the noise is at fault.
         SolveError: If no path was found, or if even ln A overflows.
+
+    Example:
+        noise = jaxvax.Poisson(frequency=1.0, strength=0.01)
+        assert jaxvax.extinction_factor(model, noise).log_factor > 0
     """
-    if not (isinstance(noise, Poisson | Gaussian) or callable(noise)):
-        kind = type(noise).__name__
-        raise InputError(f"noise is a Poisson, a Gaussian or a function of (t, k), not {kind}")
     check_positive(size=size)
     control = getattr(noise, "control", None) or control
     found = model if isinstance(model, Response) else solve_response(model, control=control)

@@ -209,6 +209,9 @@ def response(model: Model, period: float | None = None, *, control: str | None =
     Raises:
         InputError: If the model or the period is at fault.
         SolveError: If no path was found.
+
+    Example:
+        assert jaxvax.response(model, period=4.0).slope < 0
     """
     if is_traced(model, period):
         raise InputError("response cannot be traced; differentiate `barrier` with guess= instead")

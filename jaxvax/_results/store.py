@@ -64,6 +64,9 @@ def save_result(result: Any, path: PathLike, *, study: Study | None = None) -> N
 
     Raises:
         InputError: If the file cannot be written.
+
+    Example:
+        jaxvax.save_result(path, "path.nc")
     """
     write_atomically(path, result_contents(result, study).to_bytes())
 
@@ -74,6 +77,9 @@ def load_result(path: PathLike) -> StoredResult:
 
     Raises:
         InputError: If it is not such a file, or has a newer format.
+
+    Example:
+        assert jaxvax.load_result("path.nc").kind == "barrier"
     """
     with located(str(path)):
         data = _read(path)

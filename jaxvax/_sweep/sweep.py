@@ -66,6 +66,10 @@ def sweep(
     Raises:
         InputError: If a name or an option is at fault, or the output cannot be written.
         SolveError: If workers keep dying.
+
+    Example:
+        grid = jaxvax.sweep(study, {"beta": [70, 80]})
+        assert grid.action.shape == (2,)
     """
     contents = Sweep.of(study, vary, task, options).run(output, workers, scheduler, callback)
     if contents is not None:
