@@ -16,9 +16,9 @@ OPENING = """\
 <!-- Written by .ci/reference.py. Edit the docstrings, and run it again. -->
 
 Every name is imported from `jaxvax`, which turns on float64. Pictures are in
-[`jaxvax.plot`](plots.md). Times and rates are in the model's own unit of time, `x` is a fraction of N,
-and the action s has no unit. `Float[Array, "times species"]` is an array with those two axes. The
-examples run in order, after `import jax, jaxvax`.
+[`jaxvax.plot`](plots.md). Times and rates are in the model's own unit of time, `x` is a fraction
+of N, and the action s has no unit. `Float[Array, "times species"]` is an array with those two axes.
+The examples run in order, after `import jax, jaxvax`.
 """
 SECTIONS = {
     "Models and schedules": "Model Reaction Table Schedule Pulse Campaign Steps Poisson load Study "

@@ -64,7 +64,7 @@ def test_the_solver_that_is_given_is_the_one_that_runs(solver):
 
 @pytest.mark.parametrize("solver", [diffrax.Euler(), diffrax.Tsit5, "Tsit5"])
 def test_a_solver_with_no_error_estimate_is_refused(solver):
-    with pytest.raises(InputError, match="with an error estimate"):
+    with pytest.raises(InputError, match="solver must be"):
         barrier(sis(3), solver=solver)
 
 
@@ -80,7 +80,7 @@ def test_a_cold_barrier_reads_back_some_tens_of_times(monkeypatch, caplog):
     calls, device_get = [], jax.device_get
     monkeypatch.setattr(jax, "device_get", lambda tree: calls.append(0) or device_get(tree))
     # A CPU takes fewer solves at once, since it gains nothing from them.
-    monkeypatch.setattr(dispatch, "_CHEAP", np.inf)
+    monkeypatch.setattr(dispatch, "_CHEAP", 10**9)
     with caplog.at_level(logging.DEBUG, "jaxvax"):
         path = barrier(svir(), Schedule(1.2, pulses=[Pulse(0.6, 0.048)]))
     assert path.action == pytest.approx(1.3566978901e-4, rel=1e-8)

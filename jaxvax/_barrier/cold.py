@@ -16,6 +16,7 @@ from .._errors import InputError, SolveError
 from .._model.drive import Drive
 from .._model.model import Model
 from .exits import DIRECT, Exit, exits
+from .goals import Crossing
 from .network import Network
 from .passage import Passage, find_passage
 
@@ -94,13 +95,18 @@ def _routes(model: Model, attractors: Attractors, tolerance: float, solver: Any)
             assert place.attractor is not None
             check_rates(place.attractor, "in the endemic state")
             check_continuous(place)
-            first = len(passages)
-            for way in exits(model, place):
-                if way.name == DIRECT and place.field.system.size == 1 and _is_above(place, places):
-                    continue
+            ways = exits(model, place)
+            if place.field.system.size == 1 and _is_above(place, places):
+                ways = [way for way in ways if way.name != DIRECT]
+            leaving = [
+                p.refined.action for p, edge in zip(passages, edges, strict=True) if not edge[0]
+            ]
+            first, whole = len(passages), min(leaving, default=0.0)
+            for way, passage in _passages(ways, tolerance, whole):
                 try:
                     target = _destination(model, way, places, solver)
-                    passage = find_passage(way.attractors, way.goal, tolerance)
+                    if isinstance(passage, SolveError):
+                        raise passage
                 except SolveError as error:
                     _log.debug("from attractor %d, %s: %s", source, way.name, error)
                     failure = failure or error
@@ -120,6 +126,33 @@ def _routes(model: Model, attractors: Attractors, tolerance: float, solver: Any)
     order = _least_first(network, [passage.refined.action for passage in passages])
     ordered = tuple(passages[i] for i in order)
     return Found(attractors, network.only(order), ordered, tuple(missing), tolerance)
+
+
+def _passages(
+    ways: list[Exit], tolerance: float, whole: float
+) -> list[tuple[Exit, Passage | SolveError]]:
+    """The path of each exit, or why there is none.
+
+    The paths to faces are sought first. One that rests at a saddle serves the saddle's exit, and
+    its own is left out.
+    """
+    found: dict[int, Passage | SolveError] = {}
+    for number, way in reversed(list(enumerate(ways))):
+        saddles = {
+            other: each.goal
+            for other, each in enumerate(ways)
+            if isinstance(each.goal, Crossing) and each.attractors is way.attractors
+            if way.attractors.drive.forced and way.goal.saddle is None
+        }
+        try:
+            if number not in found:
+                passage = find_passage(
+                    way.attractors, way.goal, tolerance, list(saddles.values()), whole
+                )
+                found[next((k for k in saddles if saddles[k] is passage.goal), number)] = passage
+        except SolveError as error:
+            found[number] = error
+    return [(ways[number], found[number]) for number in sorted(found)]
 
 
 def _is_above(place: Attractors, places: list[Attractors]) -> bool:

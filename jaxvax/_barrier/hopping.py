@@ -7,16 +7,17 @@ path is changed by whole periods and relaxed, for as long as that gains (Wales a
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 from .._dynamics.mesh import MeshTooLarge
 from .candidate import MODERATE, Candidate, solve
-from .goals import Goal
+from .goals import Crossing, Goal
 from .multipulse import last_outbreak, with_another_outbreak
 from .phases import alike, distinct, released
 from .proximal import descend_each
 from .recurrence import Recurrence, find_recurrences, repeated
+from .resting import rest_at
 from .window import with_condition
 
 _MOST_HOPS, _MOST_TIES, _MOST_RECURRENCES = 40, 3, 4
@@ -31,14 +32,19 @@ _SINGLE_MOVES = ((0.55, -1), (-0.4, 1), (-0.4, -1))
 _log = logging.getLogger(__name__)
 
 
-def hopped(path: Candidate, goal: Goal, tolerance: float) -> list[Candidate]:
+def hopped(
+    path: Candidate, goal: Goal, tolerance: float, saddles: Sequence[Crossing] = ()
+) -> list[Candidate]:
     """The lowest path that hops lead to, and any that tie with it at the search's tolerance.
 
-    They are `contested` if a hop gained, met a rival, or outgrew the largest mesh.
+    They are `contested` if a hop gained, met a rival, or outgrew the largest mesh. A path that
+    rests at one of the `saddles` ends the hops.
     """
     first, others, whole = path, [], True
     for _ in range(_MOST_HOPS):
         path = _with_turns(path, 4 * path.tolerance)
+        if rest_at(path, saddles):
+            return [path.replace(contested=True)]
         others, whole = _neighbours(path, goal)
         if not others or not _is_lower(others[0], path):
             break

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from .._dynamics.mesh import MeshTooLarge
 from .._errors import SolveError
 from .candidate import ROUGH, TIGHT, Candidate, Origin, solve
 from .certify import lower_path, morse_index
-from .goals import Extinction, Goal
+from .goals import Crossing, Extinction, Goal
 from .phases import distinct
 from .prefactor import Prefactor, pair_term, prefactor
 from .refine import Refined, refine
+from .resting import rest_at, up_to
 from .search import search
 from .window import with_start
 
@@ -24,6 +26,8 @@ _EMPTY = 1e-12
 _AT_REST, _DECIDED = 1e-4, 0.03
 """Shares of the largest momentum: at rest, and where a crossing is all but decided."""
 _MOST_DESCENTS = 6
+_FEWEST_DIGITS = 1e-6
+"""The loosest tolerance of a small step, which leaves its mesh room for warm solves."""
 _EARLIER = 1e-4
 """The prefactor's error is the root of the action before the window, so it takes a window that
 leaves out only this share of what the action's does."""
@@ -96,12 +100,25 @@ class Passage:
         return prefactor(path.held._replace(least=least), path.origin.plane, period)
 
 
-def find_passage(attractors: Attractors, goal: Goal, tolerance: float) -> Passage:
-    """The least path from the chosen attractor, which must exist, to a goal."""
+def find_passage(
+    attractors: Attractors,
+    goal: Goal,
+    tolerance: float,
+    saddles: Sequence[Crossing] = (),
+    whole: float = 0.0,
+) -> Passage:
+    """The least path from the chosen attractor, which must exist, to a goal.
+
+    If it rests at one of the `saddles`, that becomes its goal. `whole` is a lower bound on the
+    exponent that its action is a part of, and a small part needs fewer digits.
+    """
     orbit = attractors.attractor
     assert orbit is not None
     try:
-        rough = distinct(search(Origin.of(orbit), goal, tolerance))
+        rough = distinct(search(Origin.of(orbit), goal, tolerance, saddles))
+        if (rest := rest_at(rough[0], saddles)) and (part := up_to(rough[0], *rest)):
+            rough, goal = [part], rest[0]
+        tolerance = max(tolerance, min(tolerance * whole / rough[0].action / 4, _FEWEST_DIGITS))
         refined = refine(rough, goal, tolerance)
     except SolveError:
         _check_the_way_down(attractors)

@@ -6,7 +6,7 @@ through a whole period finds its relatives, and hops find those with more or few
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from .._bvp.trajectory import Trajectory
 from .._dynamics.mesh import MeshTooLarge
 from .._errors import SolveError
 from .candidate import Candidate, Origin
-from .goals import Goal
+from .goals import Crossing, Goal
 from .hopping import hopped
 from .phases import fine_enough, melnikov_amplitude, phase_minima, released
 from .terminal import first_path
@@ -36,12 +36,19 @@ _log = logging.getLogger(__name__)
 
 
 def search(
-    origin: Origin, goal: Goal, tolerance: float, offset: float = _OFFSET
+    origin: Origin,
+    goal: Goal,
+    tolerance: float,
+    saddles: Sequence[Crossing] = (),
+    offset: float = _OFFSET,
 ) -> list[Candidate]:
-    """Rough local minima of the action, least first. `offset` turns the end phases."""
+    """Rough local minima of the action, least first.
+
+    The path may come to rest at one of the `saddles`. `offset` turns the end phases.
+    """
     found: list[Candidate] = []
     try:
-        for paths in _stages(origin, goal, tolerance, offset):
+        for paths in _stages(origin, goal, tolerance, saddles, offset):
             found = paths
     except MeshTooLarge:
         if not found:
@@ -57,7 +64,7 @@ def search(
 
 
 def _stages(
-    origin: Origin, goal: Goal, tolerance: float, offset: float
+    origin: Origin, goal: Goal, tolerance: float, saddles: Sequence[Crossing], offset: float
 ) -> Iterator[list[Candidate]]:
     """The paths in hand after each stage of the search."""
     orbit = origin.orbit
@@ -94,7 +101,7 @@ def _stages(
         and origin.quality >= _OSCILLATING
         and max(spread, swing) >= _FAINT
     ):
-        lowest = hopped(min(found, key=_action), goal, tolerance)
+        lowest = hopped(min(found, key=_action), goal, tolerance, saddles)
         contested = lowest[0].contested or orbit.length > 2
         yield [path.replace(contested=contested) for path in lowest + found]
 

@@ -149,11 +149,14 @@ def advance(
 
 @jax.jit
 def _advance(system: System, segments: Segments, z: Array, following: Array, stages: Array) -> Flow:
-    if isinstance(system.solver, Radau | diffrax.AbstractImplicitSolver):
-        return jax.vmap(_implicit, (None, -1, -1, -1, -1), -1)(
-            system, segments, z, following, stages
-        )
-    return _explicit(system, segments, z, stages)
+    if system.is_implicit:
+        return jax.vmap(_radau, (None, -1, -1, -1, -1), -1)(system, segments, z, following, stages)
+    if isinstance(system.solver, diffrax.AbstractImplicitSolver):
+        # The stages of different segments must not be solved as one system.
+        alone = jax.tree.map(lambda a: a[..., None], (segments, z, stages))
+        flows = jax.vmap(_variational, (None, -2, -2, -2), -2)(system, *alone)
+        return jax.tree.map(lambda a: a[..., 0], flows)
+    return _variational(system, segments, z, stages)
 
 
 def _step(solver: Any, term: diffrax.ODETerm, state: Any, memory: Any = None) -> tuple[Any, ...]:
@@ -166,7 +169,7 @@ def _step(solver: Any, term: diffrax.ODETerm, state: Any, memory: Any = None) ->
     return end, error, inner, memory
 
 
-def _explicit(system: System, segments: Segments, z: Array, stages: Array) -> Flow:
+def _variational(system: System, segments: Segments, z: Array, stages: Array) -> Flow:
     """The variational equation gives the step's own Jacobian, and traces in half the time."""
 
     def field(state: Any, *point: Array) -> Any:
@@ -183,8 +186,8 @@ def _explicit(system: System, segments: Segments, z: Array, stages: Array) -> Fl
     return Flow(end[0], end[2], inner[0], end[1], error[0], error[2], growth_error, stages)
 
 
-def _implicit(system: System, segment: Segments, z: Array, following: Array, stages: Array) -> Flow:
-    """One segment, since the stages of different segments must not be solved as one system."""
+def _radau(system: System, segment: Segments, z: Array, following: Array, stages: Array) -> Flow:
+    """One segment by `Radau`, which carries x forwards and p backwards."""
     n, chord = system.size, NODES[:, None] * (following - z)
 
     def field(state: Any, *point: Array) -> Any:
@@ -192,16 +195,15 @@ def _implicit(system: System, segment: Segments, z: Array, following: Array, sta
         return velocity[:n], velocity[n:], cost[None]
 
     def step(z: Array) -> tuple[Array, Any]:
-        start, guess = (z[:n], z[n:], jnp.zeros(1)), chord + stages if len(stages) else None
+        start, guess = (z[:n], z[n:], jnp.zeros(1)), chord + stages
         results = _step(system.solver, term_on(system, field, segment), start, guess)
         end, error, inner = (jnp.concatenate(parts, axis=-1) for parts in results[:3])
-        return end[:-1], (end, error, inner, results[3] - chord if len(stages) else stages)
+        return end[:-1], (end, error, inner, results[3] - chord)
 
     jacobian, (end, error, inner, stages) = jax.jacfwd(step, has_aux=True)(z)
-    if system.is_implicit:
-        # Off the solution the end's momenta carry the fast mode, amplified. The next node's do not.
-        gap = jnp.pad((following - end[:-1])[n:], (n, 1))
-        inner += last_slope_weight(GAUSS_NODES)[:, None] * gap
+    # Off the solution the end's momenta carry the fast mode, amplified. The next node's do not.
+    gap = jnp.pad((following - end[:-1])[n:], (n, 1))
+    inner += last_slope_weight(GAUSS_NODES)[:, None] * gap
     # The Jacobian's own error would count the fast modes, which need not be resolved. The momenta
     # vanish on an attractor, so near one they are themselves a disturbance.
     momentum = jnp.maximum(abs(z[n:]), abs(following[n:])).max() + _STAGE_TOLERANCE
