@@ -6,6 +6,8 @@ import os
 import shutil
 import tempfile
 
+import pytest
+
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="jaxvax-tests-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -22,3 +24,12 @@ def pytest_configure():
     import shapes
 
     shapes.install()
+
+
+@pytest.fixture(autouse=True)
+def quick_compiling(request):
+    """Unoptimised programs compile in under half the time, which only long solves would repay."""
+    import jax
+
+    optimised = any(map(request.node.get_closest_marker, ("slow", "optimised")))
+    jax.config.update("jax_disable_most_optimizations", not optimised)

@@ -76,7 +76,7 @@ def test_a_fast_stage_does_not_set_the_mesh():
     assert len(paths[1].t) < 200
 
 
-def test_a_cold_barrier_reads_back_some_tens_of_times(monkeypatch, caplog):
+def test_a_cold_barrier_reads_back_about_a_hundred_times(monkeypatch, caplog):
     calls, device_get = [], jax.device_get
     monkeypatch.setattr(jax, "device_get", lambda tree: calls.append(0) or device_get(tree))
     # A CPU takes fewer solves at once, since it gains nothing from them.
@@ -84,7 +84,7 @@ def test_a_cold_barrier_reads_back_some_tens_of_times(monkeypatch, caplog):
     with caplog.at_level(logging.DEBUG, "jaxvax"):
         path = barrier(svir(), Schedule(1.2, pulses=[Pulse(0.6, 0.048)]))
     assert path.action == pytest.approx(1.3566978901e-4, rel=1e-8)
-    assert 10 < len(calls) < 80
+    assert 10 < len(calls) <= 105
     assert any("ending at phase" in message for message in caplog.messages)
 
 

@@ -28,16 +28,19 @@ def prevalence(schedule):
     return scipy.integrate.solve_ivp(drift, (0, 40), [0.35], t_eval=t, max_step=4e-3, rtol=1e-8).y
 
 
-def test_a_constraint_binds_and_has_its_price():
+def test_a_constraint_binds():
+    assert prevalence(page().best.schedule).std() == pytest.approx(0.05, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_constraint_has_its_price():
     def solve(limit):
         constraints = [Constraint("swing", page().swing, limit=limit)]
         options = {"constraints": constraints, "starts": 1, "brief": True}
         return jaxvax.optimize(page().model, page().budget, **options)
 
-    best = page().best
-    assert prevalence(best.schedule).std() == pytest.approx(0.05, rel=1e-3)
     saved = (solve(0.0024).action - solve(0.0026).action) / 2e-4
-    assert best.shadow_prices["swing"] == pytest.approx(saved, rel=0.02)
+    assert page().best.shadow_prices["swing"] == pytest.approx(saved, rel=0.02)
 
 
 def test_an_objective_is_lower_at_its_own_optimum():

@@ -231,6 +231,7 @@ def test_a_hop_that_outgrows_the_mesh_does_not_end_the_search(monkeypatch):
     assert any("upper bound" in warning for warning in path.warnings)
 
 
+@pytest.mark.slow
 def test_two_rebounds_under_resonant_pulses():
     """The value was also reached by carrying over the path of a model with 1% more transmission.
 
@@ -251,6 +252,7 @@ def test_a_high_barrier_with_a_tail_near_threshold(r0, boost):
     assert barrier(one_step(births, [1])).action == close_to(one_step_action(births, [1], 0, top))
 
 
+@pytest.mark.slow
 def test_a_large_cycle_gets_a_mesh_that_resolves_it():
     path = barrier(seasonal_sir(2.3925345, 0.0026350914, 0.15153567, 38.780339), tolerance=1e-4)
     assert path.action == close_to(7.2338e-7, 1e-4)
@@ -261,6 +263,7 @@ def test_a_pulse_that_reaches_nearly_everyone():
     assert barrier(model, schedule).action == close_to(5.306931256e-3)
 
 
+@pytest.mark.slow
 def test_troughs_that_hold_nobody_are_named():
     with pytest.raises(SolveError, match="attractor's own troughs"):
         barrier(seasonal_sir(1.9477611, 0.0031458525, 0.16215185, 191.65056))

@@ -109,6 +109,7 @@ def test_eradication_is_a_result(beta, budget, rate):
     assert barrier(zoo.svir(beta=beta), best.schedule).status == "eradicated"
 
 
+@pytest.mark.slow
 def test_a_limit_on_prevalence_holds_and_has_its_price():
     def solve(limit):
         budget = Budget(period=1.2, dose_rate=0.024, max_prevalence=limit)

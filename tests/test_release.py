@@ -52,17 +52,23 @@ def test_commands_print_the_same_keys_and_figures(command, tmp_path, monkeypatch
     assert_kept(old, figures(command, study, *options.split()), rel=1e-3)
 
 
-def slow_if(condition, *values):
-    return pytest.param(*values, marks=[pytest.mark.slow] * condition)
-
-
-@pytest.mark.parametrize("name", [slow_if(n == "measles", n) for n in RELEASED["barriers"]])
+@pytest.mark.parametrize("name", [name for name in RELEASED["barriers"] if name != "measles"])
 def test_studies_have_the_same_barrier(name):
     study, old = jaxvax.load(FOLDER / f"{name}.toml"), RELEASED["barriers"][name]
     path = jaxvax.barrier(study.model, study.schedule)
     assert_kept(old, path.to_dict(), rel=1e-7)
     assert path.warnings == tuple(old["warnings"])
     assert path.error < 1e-8 * path.action
+
+
+@pytest.mark.slow
+def test_measles_goes_by_way_of_the_cycle_that_its_released_path_passed():
+    """That path crossed the saddle of period 3 and left it again at once, which costs more."""
+    path, old = jaxvax.barrier(jaxvax.load(FOLDER / "measles.toml").model), RELEASED["barriers"]
+    there, out, back = (step["action"] for step in path.steps)
+    assert there == pytest.approx(0.99013 * old["measles"]["action"], rel=1e-4)
+    assert path.action == pytest.approx(there + out - back, rel=1e-12)
+    assert 0.999 < path.action / old["measles"]["action"] < 1 - 1e-4
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._attractors.orbits import mean_field_from, uniform_mesh
 from .._bvp.trajectory import Trajectory
+from .._dynamics.integrate import integrate
 from .candidate import Candidate, PhaseCondition
 from .goals import Goal
 from .phases import released
@@ -37,11 +38,13 @@ def with_another_outbreak(path: Candidate, goal: Goal) -> Candidate | None:
     seams = np.unique(grid[abs(grid - np.interp(1 - _UNPAID, paid, phase)[:, None]).argmin(axis=1)])
     for seam in seams[seams > last_outbreak(path)]:
         cut = path.replace(condition=PhaseCondition(float(seam), 0))
-        rest, ratio = _left_alone(cut)
+        length, ratio = _next_trough(cut)
         # To die out in a trough costs about in proportion to the infected that it holds.
-        if rest is not None and (1 - np.interp(seam, phase, paid)) * (ratio - 1) < _DEARER:
-            guesses.append((ratio, cut, rest))
-    for _, cut, rest in sorted(guesses, key=lambda guess: guess[0])[:_TRIES]:
+        if length and (1 - np.interp(seam, phase, paid)) * (ratio - 1) < _DEARER:
+            guesses.append((ratio, cut, length))
+    for _, cut, length in sorted(guesses, key=lambda guess: guess[0])[:_TRIES]:
+        if (rest := mean_field_from(*_left_alone(cut, length))) is None:
+            continue
         guess = spliced(cut, rest).replace(terminal=goal.target(rest.z[:, -1], 0.0), condition=None)
         lower = descend(guess)
         if lower := lower and lowered(lower, goal, (1 + _DEARER) * path.action):
@@ -49,19 +52,21 @@ def with_another_outbreak(path: Candidate, goal: Goal) -> Candidate | None:
     return None
 
 
-def _left_alone(path: Candidate) -> tuple[Trajectory | None, float]:
-    """The mean field from the phase condition to its deepest later trough; that over the first."""
+def _left_alone(path: Candidate, length: float) -> tuple[np.ndarray, Trajectory]:
+    """The state at the phase condition, and a mesh of this length from there."""
     assert path.condition is not None
-    run, origin, length = path.trajectory, path.origin, _CYCLES * path.origin.cycle
-    grid = uniform_mesh(run.drive, length, origin.speed).grid
-    blank = run.on(grid, length, shift=path.condition.phase)
-    free = mean_field_from(run.z[: run.system.size, path.phase_node], blank)
-    if free is None:
-        return None, np.inf
-    level = free.prevalence
-    later = np.maximum.accumulate(level > max(origin.orbit.prevalence.mean(), level[0]))
+    run = path.trajectory
+    grid = uniform_mesh(run.drive, length, path.origin.speed).grid
+    return run.z[: run.system.size, path.phase_node], run.on(grid, length, 0, path.condition.phase)
+
+
+def _next_trough(path: Candidate) -> tuple[float, float]:
+    """The time to the mean field's deepest later trough, or 0; and its depth over the first's."""
+    y, blank = _left_alone(path, _CYCLES * path.origin.cycle)
+    nodes = integrate(blank.system, blank.layout.segments, y[:, None])
+    level = np.exp(nodes[:, : blank.system.infected, 0]).sum(axis=1)
+    later = np.maximum.accumulate(level > max(path.origin.orbit.prevalence.mean(), level[0]))
     if not later.any():
-        return None, np.inf
-    end = free.layout.phase[np.argmin(np.where(later, level, np.inf))]
-    rest = free.on(free.mesh.grid[free.mesh.grid < end - 1e-9], end)
-    return rest.at(free.sample(rest.layout.clock)), float(level[later].min() / level[~later].min())
+        return 0.0, np.inf
+    end = blank.layout.phase[np.argmin(np.where(later, level, np.inf))]
+    return float(end), float(level[later].min() / level[~later].min())
