@@ -8,6 +8,7 @@ validation:
 nav:
   - index.md
   - tutorial.md
+  - tutorial-jax.md
   - Using it:
       - study-file.md
       - sbml.md

@@ -11,6 +11,7 @@ from manual import PAGES, ROOT, blocks, run_page
 import jaxvax
 
 OWN_TESTS = ("README.md", "extending.md")
+SLOW = ("api.md", "tutorial-jax.md")
 
 
 @pytest.fixture
@@ -21,7 +22,11 @@ def checkout(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page, "python") and page.name not in OWN_TESTS],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW))
+        for page in PAGES
+        if blocks(page, "python") and page.name not in OWN_TESTS
+    ],
     ids=lambda page: page.name,
 )
 def test_python_examples_run(page, checkout):

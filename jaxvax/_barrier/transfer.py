@@ -46,6 +46,10 @@ def transfer(
         if not cyclic:
             inside = old.sample(old.clock_at(np.clip(phase, 0, old.length * (1 - 1e-12))))
             z = np.where(phase < 0, z, inside)
+            if end := goal.saddle:
+                z = np.where(
+                    phase > old.length, end.sample_cyclic(end.clock_at(phase - old.length)), z
+                )
         return Trajectory(system, drive, mesh, layout, z)
 
     def closed(old: Trajectory) -> Trajectory | None:
@@ -54,17 +58,18 @@ def transfer(
     attractor = closed(orbit)
     if attractor is None or not growth_rate(attractor) < 0:
         return None
-    length = (path.t[-1] - origin) / drive.period
+    length, reached = (path.t[-1] - origin) / drive.period, goal
     if goal.saddle is not None:
         saddle = closed(goal.saddle)
         if saddle is None:
             return None
-        goal, terminal = Crossing(saddle), terminal._replace(value=saddle.z[: system.size, 0])
-    guess = Candidate(
-        moved(path, goal.length(length), cyclic=False), Origin.of(attractor), terminal
-    )
+        reached, terminal = Crossing(saddle), terminal._replace(value=saddle.z[: system.size, 0])
+        alike = path.drive.forced and np.isclose(drive.period, path.drive.period)
+        # The window must end at the same one of the saddle's periods as before.
+        length = round(length) if alike else reached.length(length)
+    guess = Candidate(moved(path, length, cyclic=False), Origin.of(attractor), terminal)
     solved = solve(with_condition(guess), LOOSE / 4)
-    return solved and (solved, goal)
+    return solved and (solved, reached)
 
 
 def _clear_of_events(grid: np.ndarray, drive: Drive, start: float) -> np.ndarray:
