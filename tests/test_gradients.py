@@ -203,6 +203,7 @@ def test_the_solve_and_its_gradient_lower_for_cuda_with_no_host_callback():
     assert "callback" not in program
 
 
+@pytest.mark.slow
 def test_a_batch_is_sharded_over_the_local_devices():
     script = """
 import jax, jaxvax, numpy as np, zoo

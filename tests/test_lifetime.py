@@ -19,6 +19,8 @@ from jaxvax._finite.process import make_process
 from jaxvax._finite.regime import estimate_regime
 from jaxvax._finite.sampling import solve_by_sampling
 
+pytestmark = pytest.mark.optimised
+
 SIS_2008 = Model(
     [
         "-> S ; (mu - u)*N",

@@ -104,6 +104,7 @@ def test_the_least_budget_for_a_target():
     assert best.mean_rate == pytest.approx(0.3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_budget_is_split_between_controls_by_their_costs():
     def with_cost(cost):
         lines = ["S + I -> 2 I ; 2*S*I/N", "I -> S ; (1 + u + 2*v)*I"]

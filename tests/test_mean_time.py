@@ -129,6 +129,5 @@ def test_the_schedule_of_least_time_is_not_that_of_least_action():
     budgets = (Budget(period=1, mean_rate=1, minimize=name) for name in ("action", "mean_time"))
     low, soon = (optimize(model, b, family=Constant(), starts=1, brief=True) for b in budgets)
     times = [lifetime(model, best.schedule, method="master").mean_time for best in (low, soon)]
-    print(low, soon, times)
     assert low.action < soon.action
     assert times[1] < 0.8 * times[0]

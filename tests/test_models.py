@@ -62,6 +62,7 @@ def test_r0_of_50_in_any_unit_of_time():
     assert barrier(svir(1, 99, 5000)).action == close_to(barrier(svir(1e-3, 0.099, 5)).action)
 
 
+@pytest.mark.slow
 def test_a_disease_that_swings_fifty_radians_in_a_damping_time():
     """Shifting its swings changes the action by about 1e-6, so a careless solve is that far off."""
     slow, fast = (barrier(svir(4e-4 * pace, pace, 2.5 * pace)) for pace in (1, 365))
@@ -198,6 +199,10 @@ def test_initial_counts_choose_among_attractors():
     assert "which [initial] leads to; there is also period 2" in chosen.warnings[0]
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def seasonal_sir(r0, mu, e, year):
     return seasonal(e, mu, 1 - mu, r0, year)
 
@@ -206,8 +211,8 @@ def seasonal_sir(r0, mu, e, year):
     ("values", "action", "direct"),
     [
         ((1.976175, 0.009444292, 0.16739969, 22.350251), 4.356699e-5, 4.5428e-5),
-        ((3.4406641, 0.0055094986, 0.25646014, 24.575406), 5.703344e-6, 1.3170e-5),
-        ((1.7543674, 0.0017603266, 0.0076746574, 67.739043), 3.202386e-6, 3.2041e-6),
+        slow((3.4406641, 0.0055094986, 0.25646014, 24.575406), 5.703344e-6, 1.3170e-5),
+        slow((1.7543674, 0.0017603266, 0.0076746574, 67.739043), 3.202386e-6, 3.2041e-6),
         ((5.1378472825, 0.00420902718, 0.1161189674, 38.20018447), 2.595684e-5, 2.6109e-5),
     ],
     ids=["annual", "biennial", "barely damped", "rebound"],
@@ -360,6 +365,7 @@ def test_any_one_step_process(excess, crowding, square, pace):
 
 @QUICK
 @given(st.floats(1e-3, 1e3), st.floats(0, 1))
+@pytest.mark.slow
 def test_neither_the_unit_of_time_nor_the_phase_matters(year, shift):
     model = seasonal(0.02, 1 / year, 50 / year, 80 / year, year, shift)
     schedule = Schedule(year, pulses=[Pulse((0.25 + shift) % 1 * year, 0.01)])

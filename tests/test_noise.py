@@ -54,6 +54,7 @@ def scaled_parts(eta, sigma):
     return found.log_mean / mean, eta / frequency * found.log_fluctuation
 
 
+@pytest.mark.slow
 def test_the_closed_forms_of_2008_are_approached_near_threshold():
     def gaps(eta):
         mean, weak = scaled_parts(eta, 0.001)

@@ -62,6 +62,7 @@ def test_a_small_capped_budget_gives_the_width_of_linear_theory():
     assert campaign.length == pytest.approx(1e-4 * 1.2 / (0.3 * 51 / 80), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_newborn_vaccination_keeps_the_cap_that_the_model_implies():
     text = "-> S ; 1 - u \n S -> ; S \n S + I -> 2 I ; 80*S*I \n I -> ; 51*I"
     budget = Budget(period=1.2, dose_rate=0.05)
@@ -81,6 +82,7 @@ def test_a_stock_limit_moves_the_period_to_the_resonance_and_leaves_vaccine_unus
     assert best.shadow_prices["max_stock"] * best.schedule.period == pytest.approx(-slope, rel=0.02)
 
 
+@pytest.mark.slow
 def test_with_seasons_it_finds_the_helpful_phase_and_never_does_harm():
     model = zoo.seasonal(0.02)
     best = optimize(model, Budget(mean_rate=0.01), starts=1, brief=True)

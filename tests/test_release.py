@@ -52,7 +52,9 @@ def test_commands_print_the_same_keys_and_figures(command, tmp_path, monkeypatch
     assert_kept(old, figures(command, study, *options.split()), rel=1e-3)
 
 
-@pytest.mark.parametrize("name", [name for name in RELEASED["barriers"] if name != "measles"])
+@pytest.mark.parametrize(
+    "name", ["svir", "age_groups", "host_vector", pytest.param("rabies", marks=pytest.mark.slow)]
+)
 def test_studies_have_the_same_barrier(name):
     study, old = jaxvax.load(FOLDER / f"{name}.toml"), RELEASED["barriers"][name]
     path = jaxvax.barrier(study.model, study.schedule)

@@ -262,6 +262,7 @@ def test_local_workers_outlast_the_loss_of_one(study, lifetimes):
 
 
 @posix
+@pytest.mark.slow
 def test_a_cluster_outlasts_the_loss_of_a_worker(study, lifetimes):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
@@ -282,6 +283,7 @@ def test_a_missing_scheduler_is_explained(study, monkeypatch):
         jaxvax.sweep(study, {"beta": [2]}, scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_as_points_finish(study, monkeypatch):
     def measure(*_):
         gc.collect()

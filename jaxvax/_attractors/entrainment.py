@@ -12,6 +12,8 @@ from .orbits import close, growth_rate, mean_field_from, resting, uniform_mesh
 
 GONE = -30.0
 """The logarithm of a fraction of infected that counts as none."""
+_FAST = 1e-3
+"""Forcing with a period of so few radians leaves only the attractors of the averaged model."""
 _MOST_TURNS = 4096
 _FEWEST_TURNS, _ENOUGH_TURNS, _RELAXATIONS = 40, 200, 12
 """Once an attractor is known, the other seeds get so many relaxation times, within these turns."""
@@ -38,6 +40,7 @@ class Entrainment:
         spectrum = field.spectrum(self.centre)
         self.speed = field.speed(self.centre)
         self.relaxation = 1 / max(abs(np.real(spectrum)).min() * drive.period, 1e-3)
+        self.is_averaged = abs(spectrum).max() * drive.period < _FAST
         self.extra = [*states[1:], *([] if invades else seeds.T[:4])]
         self.found: list[Trajectory] = []
 
@@ -47,7 +50,7 @@ class Entrainment:
         """The attractors, shortest period first; which `start` leads to; and whether it fades."""
         y = self._seeds(start)
         self._close(self.system.to_y(self.centre), 1)
-        if self.found and not thorough:
+        if self.found and (not thorough or (self.is_averaged and not self.extra)):
             return self.found, None, False
         grid = np.arange(16) / 16 if self.drive.is_smooth else np.zeros(1)
         template = resting(self.system, self.drive, uniform_mesh(self.drive, 1.0, 0.0), y[:, 0])
