@@ -1,9 +1,9 @@
 """Vaccination that watches the outbreak: a small network against the best fixed schedule.
 
 The rate is u = cap * network(S, I), so the policy is part of the model, and its weights are
-parameters. A policy could wait just beside the endemic state and seem to spend nothing. So its doses
-are averaged over the Gaussian fluctuations of a population of this size, and the master equation
-then compares the mean times.
+parameters. A policy could wait just beside the endemic state and seem to spend nothing. So its
+doses are averaged over the Gaussian fluctuations of a population of this size, and the master
+equation then compares the mean times.
 """
 
 import equinox as eqx

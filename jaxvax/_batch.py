@@ -25,6 +25,8 @@ def batch(function: Callable[..., Any], *, width: int | None = None) -> Callable
     Example:
         def action(R):
             return jaxvax.barrier(model.with_parameters(R=R), guess=path).action
+
+
         actions = jaxvax.batch(action)(jax.numpy.linspace(1.9, 2.1, 8))
     """
     devices = jax.local_devices()
