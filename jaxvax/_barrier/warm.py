@@ -1,6 +1,7 @@
 """`barrier` with a guess: one compiled program from a model and a schedule to a `Path`."""
 
 import collections
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -47,6 +48,17 @@ def solve_schedule(
         _is_sound(model, schedule, drive, solution), solution.status.code, Status.invalid.code
     )
     return solution._replace(status=Status(code)), drive
+
+
+def after(earlier: list[Followed], start: WarmStart) -> WarmStart:
+    """The same start, which XLA cannot solve until the earlier solves have ended.
+
+    Solves that overlap on a CPU can deadlock in the thread pool of LAPACK's batches.
+    """
+    if not earlier:
+        return start
+    path = start.path.at(start.path.z + 0.0 * earlier[-1].status.code)
+    return dataclasses.replace(start, path=path)
 
 
 def _is_sound(model: Model, schedule: Schedule, drive: Drive, solution: Followed) -> Array:
@@ -103,10 +115,11 @@ def _solve_each(
     for index, start in enumerate(starts):
         groups[jax.tree.structure(start), *map(jnp.shape, jax.tree.leaves(start))].append(index)
     for members in groups.values():
+        ready = [after(list(solutions.values()), starts[index]) for index in members]
         if len(members) == 1:
-            solutions[members[0]] = solve_schedule(model, schedule, starts[members[0]])[0]
+            solutions[members[0]] = solve_schedule(model, schedule, ready[0])[0]
             continue
-        stacked = jax.tree.map(lambda *a: jnp.stack(a), *(starts[index] for index in members))
+        stacked = jax.tree.map(lambda *a: jnp.stack(a), *ready)
         results = jax.lax.map(lambda start: solve_schedule(model, schedule, start)[0], stacked)
         for row, index in enumerate(members):
             solutions[index] = jax.tree.map(lambda a, row=row: a[row], results)

@@ -26,7 +26,7 @@ from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import COLLOCATION, GAUSS_NODES, GAUSS_WEIGHTS, Segments
 from .._dynamics.scheme import time_at
 from .._types import Array, Scalar
-from .linear import solve_differentiably
+from .linear import inverses, solve_differentiably
 
 
 class Points(NamedTuple):
@@ -140,7 +140,7 @@ def _variation(field: Any, primals: Any, tangents: Any) -> tuple[Points, Points]
     coupling = (slopes[:, :, :, None] * COLLOCATION[:, None, :, None]).reshape(
         count, stages * d, -1
     )
-    inverse = jnp.linalg.inv(np.eye(stages * d) - coupling)
+    inverse = inverses(np.eye(stages * d) - coupling)
     free = (inverse @ slopes.reshape(count, -1, d)).reshape(slopes.shape)
     forced = (inverse * push.reshape(count, 1, -1)).sum(axis=2).reshape(push.shape)
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._compile import is_sequential
-from .._types import Array, Scalar
+from .._types import Array, Scalar, namespace
 
 
 def solve_cyclic(
@@ -48,6 +48,17 @@ def solve_differentiably(
         return solve(right.swapaxes(1, 2), ahead.swapaxes(1, 2), jnp.roll(b, -1, axis=0))
 
     return jax.lax.custom_linear_solve(product, b, lambda _, b: solve(left, right, b), transposed)
+
+
+def inverses(matrices: Float[Array, "segments d d"]) -> Float[Array, "segments d d"]:
+    """The inverse of each. It serves NumPy and JAX.
+
+    A CPU takes them in turn. A large batch would wait for its parts in XLA's thread pool, and a few
+    such batches at once leave no thread to do them.
+    """
+    xp = namespace(matrices)
+    in_turn = xp is jnp and is_sequential()
+    return jax.lax.map(jnp.linalg.inv, matrices) if in_turn else xp.linalg.inv(matrices)
 
 
 def _eliminate(a: Array, b: Array) -> tuple[Array, Array]:

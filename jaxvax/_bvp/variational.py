@@ -19,6 +19,7 @@ from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import COLLOCATION, GAUSS_NODES, GAUSS_TO_POWERS, GAUSS_WEIGHTS, Segments
 from .._dynamics.scheme import time_at
 from .._types import Array, is_traced, namespace
+from .linear import inverses
 from .problem import state_scale
 from .trajectory import Trajectory
 
@@ -83,8 +84,7 @@ def _collocate(slopes: Array, tableau: np.ndarray, weights: np.ndarray) -> tuple
     """The maps from each segment's start to its stages, and to its end."""
     xp, (count, stages, d, _) = namespace(slopes), slopes.shape
     coupling = (tableau[..., None] * slopes.swapaxes(1, 2)[:, None]).reshape(count, stages * d, -1)
-    starts = np.broadcast_to(np.tile(np.eye(d), (stages, 1)), (count, stages * d, d))
-    maps = xp.linalg.solve(np.eye(stages * d) - coupling, starts).reshape(slopes.shape)
+    maps = inverses(np.eye(stages * d) - coupling).reshape(count, stages, d, stages, d).sum(axis=3)
     return maps, np.eye(d) + xp.einsum("q,mqij->mij", weights, slopes @ maps)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from .._barrier.follow import dose_rates
 from .._barrier.mean_time import warm_prefactor
 from .._barrier.network import Network
-from .._barrier.warm import solve_schedule
+from .._barrier.warm import after, solve_schedule
 from .._barrier.warm_start import WarmStart
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import GAUSS_NODES, GAUSS_WEIGHTS, Segments
@@ -188,7 +188,9 @@ def _figures(
 ) -> Figures:
     builder, limits = problem.parametrisation.builder, problem.limits
     given = builder.schedule(numbers)
-    steps = [solve_schedule(model, given, *pair)[0] for pair in zip(starts, probes, strict=True)]
+    steps = []
+    for start, probe in zip(starts, probes, strict=True):
+        steps.append(solve_schedule(model, given, after(steps, start), probe)[0])
     orbit, schedule = make_orbit(*steps[0].orbit), builder.schedule(shown)
     doses, mean = (
         sum(cost * amounts[name] for name, cost in zip(model.controls, model._costs, strict=True))
