@@ -138,7 +138,7 @@ def master_slope(case, path, dice):
         options = {"method": "master", "precision": 1e-4}
         logs = np.log([jaxvax.lifetime(*case.build(), size=n, **options).mean_time for n in sizes])
     else:
-        size = master.largest_size(case, max(60 / path.action, 40))
+        size = master.largest_size(case, np.clip(40, 60 / path.action, 500 / path.action))
         if size * path.action < 20:
             return None
         sizes, allowance = np.round(size * np.array([0.5, 0.75, 1])), SLOPE

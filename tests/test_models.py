@@ -404,3 +404,12 @@ def test_infected_that_fall_only_at_pulses():
     path = barrier(sis(2), Schedule(1.0, pulses=[Pulse(0.0106, 0.6, "u")]))
     assert path.action == close_to(sis_action(2 / 1.6), 0.05)
     assert path.error < 1e-8 * path.action
+
+
+@pytest.mark.slow
+def test_the_least_path_may_pass_a_cycle_of_another_period():
+    """The biennial cycle's own hops stop at 9.9e-9. Turns of three seasons lead lower."""
+    model = seasonal_sir(1.45313872202, 0.00243075582660, 0.0466111423641, 196.742692322)
+    path = barrier(model, tolerance=1e-5)
+    assert path.action < 8.2e-9
+    assert any("upper bound" in warning for warning in path.warnings)

@@ -46,12 +46,15 @@ class Origin:
     """Its unstable subspace at a window's start."""
     damping: float
     """The slowest decay of a disturbance, per common period."""
+    other_periods: tuple[int, ...] = ()
+    """Those of the attractors that coexist with it, in common periods."""
 
     @classmethod
-    def of(cls, orbit: Trajectory) -> "Origin":
+    def of(cls, orbit: Trajectory, others: Sequence[Trajectory] = ()) -> "Origin":
         """The origin on an attracting orbit."""
         damping = -growth_rate(orbit) * float(orbit.drive.period)
-        return cls(orbit, unstable_subspace(orbit.flow.jacobian)[0], damping)
+        periods = tuple(round(other.length) for other in others)
+        return cls(orbit, unstable_subspace(orbit.flow.jacobian)[0], damping, periods)
 
     @property
     def y(self) -> Float[np.ndarray, " kept"]:

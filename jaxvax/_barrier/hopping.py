@@ -124,6 +124,8 @@ def _moves(path: Candidate, recurrences: list[Recurrence]) -> list[tuple[float, 
     """Phases, and the periods to put in there."""
     outbreak, cycle = last_outbreak(path), path.origin.cycle
     lags = [(at, max(round(length * cycle), 1)) for at, lengths in _MOVES for length in lengths]
+    # A turn by another attractor is a resonance that the mean field itself keeps up.
+    lags += [(_MOVES[0][0], lag) for lag in path.origin.other_periods]
     moves = [(outbreak + at * cycle, lag) for at, lag in dict.fromkeys([*lags, *_SINGLE_MOVES])]
     if near := next((each for each in recurrences if each.mismatch > _RESTING), None):
         moves += [(near.phase, near.lag), (near.phase, -near.lag)]

@@ -115,7 +115,7 @@ def find_passage(
     orbit = attractors.attractor
     assert orbit is not None
     try:
-        rough = distinct(search(Origin.of(orbit), goal, tolerance, saddles))
+        rough = distinct(search(Origin.of(orbit, attractors.others), goal, tolerance, saddles))
         if (rest := rest_at(rough[0], saddles)) and (part := up_to(rough[0], *rest)):
             rough, goal = [part], rest[0]
         tolerance = max(tolerance, min(tolerance * whole / rough[0].action / 4, _FEWEST_DIGITS))

@@ -102,7 +102,7 @@ def _stages(
         and max(spread, swing) >= _FAINT
     ):
         lowest = hopped(min(found, key=_action), goal, tolerance, saddles)
-        contested = lowest[0].contested or orbit.length > 2
+        contested = lowest[0].contested or orbit.length > 2 or bool(origin.other_periods)
         yield [path.replace(contested=contested) for path in lowest + found]
 
 
