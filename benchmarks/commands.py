@@ -1,4 +1,9 @@
-"""Whole commands, from process start to finish: start-up, the main job and sweeps."""
+"""Whole commands, from process start to finish, over the time of `import diffrax, optax`.
+
+    python benchmarks/commands.py [svir] [sweeps] [robust] [town] [measles]
+
+With no names all are run. A first run has nothing cached.
+"""
 
 import sys
 import tempfile
@@ -11,73 +16,84 @@ from problems import PROBLEMS
 from timing import process, table
 
 HERE = Path(__file__).resolve().parent
-STUDY = HERE.parent / "examples" / "svir.toml"
+EXAMPLES, CASES = HERE.parent / "examples", HERE.parent / "tests" / "fixtures" / "cases"
+STUDY = EXAMPLES / "svir.toml"
 LOW, HIGH = 80, 88
 
 
-class Rows(dict):
-    """Measurements, each shown as soon as it is taken."""
-
-    def __setitem__(self, name, measured):
-        super().__setitem__(name, measured)
-        print(f"{name}: {measured[0]:.1f} s, {measured[1]:.0f} MB", file=sys.stderr)
+def jaxvax(folder, *arguments):
+    command = sys.executable, "-m", "jaxvax", *map(str, arguments)
+    return process(*command, XDG_CACHE_HOME=str(folder))
 
 
-def main(folder):
-    def jaxvax(*arguments):
-        return process(
-            sys.executable, "-m", "jaxvax", *map(str, arguments), XDG_CACHE_HOME=str(folder)
-        )
+def svir(folder):
+    for command in ("barrier", "optimize"):
+        for run in ("first", "second"):
+            yield f"`{command}` SVIR, {run} run", jaxvax(folder / command, command, STUDY)
 
-    def sweep(count, *options):
-        (folder / "sweep.nc").unlink(missing_ok=True)
-        return jaxvax(
-            "sweep",
-            STUDY,
-            "--vary",
-            f"beta={LOW}:{HIGH}:{count}",
-            "-o",
-            folder / "sweep.nc",
-            *options,
-        )
 
-    def peer(fineness):
-        grid = grids(PROBLEMS["SIR"], fineness)[0]
-        z = grid.at(np.array([0.0, 1.0]))
-        np.save(
-            folder / "guess.npy",
-            np.vstack([np.append(0, np.cumsum(grid.h)), np.c_[z[..., 0], z[:, -1, 1]]]),
-        )
-        arguments = map(
-            str,
-            (HERE / "sweep_scipy.py", folder / "guess.npy", LOW, HIGH, 1000, folder / "peer.npy"),
-        )
-        return process(sys.executable, *arguments), np.load(folder / "peer.npy")
+def sweeps(folder):
+    def sweep(count):
+        file = folder / f"{count}.nc"
+        file.unlink(missing_ok=True)
+        return jaxvax(folder, "sweep", STUDY, "--vary", f"beta={LOW}:{HIGH}:{count}", "-o", file)
 
-    rows = Rows()
-    rows["`jaxvax barrier`, first run"] = jaxvax("barrier", STUDY)
-    rows["`jaxvax barrier`, second run"] = min(jaxvax("barrier", STUDY) for _ in range(3))
-    rows["`import diffrax, optax`"] = min(
-        process(sys.executable, "-c", "import diffrax, optax") for _ in range(3)
-    )
-    rows["`jaxvax optimize`, nothing cached"] = jaxvax("optimize", STUDY, "--no-cache")
-    rows["sweep of 1,000, first run"] = sweep(1000)
-    rows["sweep of 1,000, second run"] = sweep(1000)
-    actions = xarray.load_dataset(folder / "sweep.nc").action.values
-    for fineness in 1.5 * 1.25 ** np.arange(8):
-        measured, found = peer(fineness)
-        if abs(found / actions - 1).max() < 1e-8:
-            rows["the same by `solve_bvp`"] = measured
-            break
-    rows["sweep of 1,000, two workers"] = sweep(1000, "--workers", 2)
-    rows["sweep of 10,000"] = sweep(10_000)
-    rows["sweep of 10,000, two workers"] = sweep(10_000, "--workers", 2)
-    table(
-        ["command", "time", "peak memory"],
-        *([name, f"{t:.1f} s", f"{mb:.0f} MB"] for name, (t, mb) in rows.items()),
-    )
+    least = 1.5
+    yield "sweep of 1,000, first run", sweep(1000)
+    for count in (1000, 10_000):
+        yield f"sweep of {count:,}, second run", sweep(count)
+        actions = xarray.load_dataset(folder / f"{count}.nc").action.values
+        for fineness in least * 1.25 ** np.arange(8):
+            measured, found = peer(folder, fineness, count)
+            if abs(found / actions - 1).max() < 1e-8:
+                yield "the same by `solve_bvp`", measured
+                break
+            least = 1.25 * fineness
+
+
+def peer(folder, fineness, count):
+    """The time and the actions of the SciPy script, which is handed its guess and its mesh."""
+    grid = grids(PROBLEMS["SIR"], fineness)[0]
+    z, guess, output = grid.at(np.array([0.0, 1.0])), folder / "guess.npy", folder / "peer.npy"
+    np.save(guess, np.vstack([np.append(0, np.cumsum(grid.h)), np.c_[z[..., 0], z[:, -1, 1]]]))
+    arguments = map(str, (HERE / "sweep_scipy.py", guess, LOW, HIGH, count, output))
+    return process(sys.executable, *arguments), np.load(output)
+
+
+def robust(folder):
+    samples = np.random.default_rng(0).normal([80, 50], [2, 1], (50, 2))
+    np.savetxt(folder / "samples.csv", samples, delimiter=",", header="beta,gamma", comments="")
+    study = folder / "robust.toml"
+    study.write_text(STUDY.read_text() + '[robust]\nfile = "samples.csv"\nobjective = "mean"\n')
+    yield "`optimize` SVIR over 50 samples, first run", jaxvax(folder, "optimize", study)
+
+
+def town(folder):
+    dated = EXAMPLES / "measles_deadline.toml"
+    yield "`probability` measles town, first run", jaxvax(folder / "1", "probability", dated)
+    yield "`optimize` measles town by a date, first run", jaxvax(folder / "2", "optimize", dated)
+
+
+def measles(folder):
+    for study in (EXAMPLES / "measles.toml", CASES / "measles_town.toml"):
+        yield f"`barrier` {study.name}, first run", jaxvax(folder / study.stem, "barrier", study)
+
+
+def main():
+    groups = {each.__name__: each for each in (svir, sweeps, robust, town, measles)}
+    if unknown := set(sys.argv[1:]) - set(groups):
+        sys.exit(f"no group is called {unknown.pop()}. There are: {', '.join(groups)}")
+    unit, memory = min(process(sys.executable, "-c", "import diffrax, optax") for _ in range(3))
+    rows = [["`import diffrax, optax`", f"{unit:.1f} s", 1, f"{memory:.0f} MB"]]
+    for name in sys.argv[1:] or groups:
+        with tempfile.TemporaryDirectory() as folder:
+            for title, (seconds, memory) in groups[name](Path(folder)):
+                rows.append(
+                    [title, f"{seconds:.1f} s", f"{seconds / unit:.1f}", f"{memory:.0f} MB"]
+                )
+                print(*rows[-1], file=sys.stderr)
+    table(["command", "time", "times the import", "peak memory"], *rows)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as temporary:
-        main(Path(temporary))
+    main()
