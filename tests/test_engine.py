@@ -114,6 +114,14 @@ def test_a_refinement_that_runs_out_of_room_returns_its_path_with_a_warning(monk
     assert any("above the tolerance" in warning for warning in path.warnings)
 
 
+def test_a_refinement_that_fails_at_the_tolerance_settles_for_less_with_a_warning(monkeypatch):
+    fit = refine.fit
+    monkeypatch.setattr(refine, "fit", lambda *a: fit(*a) if a[2] > 1e-7 else None)
+    path = barrier(sis(3), tolerance=1e-12)
+    assert abs(path.action - sis_action(3)) <= path.error
+    assert any("above the tolerance" in warning for warning in path.warnings)
+
+
 def test_shapes_are_checked():
     with pytest.raises(TypeCheckError):
         shapes.checked(boundary.unstable_subspace.__wrapped__)(np.ones((2, 4, 1)))

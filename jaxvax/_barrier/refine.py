@@ -61,10 +61,12 @@ def refine(rough: list[Candidate], goal: Goal, tolerance: float) -> Refined:
         if best is None and tolerance >= _WORST_ERROR:
             raise
         return best or refine(rough, goal, min(100 * tolerance, _WORST_ERROR))
+    if best is None and tolerance < ROUGH:
+        return refine(rough, goal, min(100 * tolerance, ROUGH))
     if best is None or not best.error < max(_WORST_ERROR, tolerance) * best.action:
         raise SolveError(
             "a rough path was found, but it did not converge as the mesh was refined. "
-            "Ask for a looser tolerance, or use `lifetime`"
+            "Use `lifetime`, which needs no path"
         )
     return best
 

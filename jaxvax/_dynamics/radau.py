@@ -25,7 +25,7 @@ from numpy.polynomial import legendre
 from .._types import Array, Scalar
 
 STAGES = 5
-NODES = (np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1])) + 1) / 2
+NODES = (np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real) + 1) / 2
 _POWERS = np.arange(1, STAGES + 1)
 _INTEGRALS = np.linalg.inv(np.vander(NODES, increasing=True)) / _POWERS[:, None]
 """From slopes at the nodes to the coefficients of their integral, from the first power up."""
