@@ -170,5 +170,5 @@ class Averaged:
 def slow_speed(spectrum: np.ndarray) -> float:
     """The rate of the slowest mode, or of the fastest oscillation. The other modes only decay."""
     spectrum = spectrum[abs(spectrum) >= _NEGLIGIBLE * abs(spectrum).max()]  # At a threshold.
-    slowest = spectrum[np.argmin(abs(spectrum.real))]
-    return float(_RESOLVED * max(abs(slowest), abs(spectrum.imag).max()))
+    slowest = spectrum[np.argmin(abs(np.real(spectrum)))]
+    return float(_RESOLVED * max(abs(slowest), abs(np.imag(spectrum)).max()))

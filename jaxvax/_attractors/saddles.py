@@ -62,7 +62,7 @@ def steady_saddles(attractors: Attractors, frozen: np.ndarray) -> list[Float[np.
         if not (on_the_face and field.is_physical(state)):
             return False
         spectrum = field.spectrum(state)
-        if (spectrum.real > -1e-12 * abs(spectrum).max()).sum() != 1:
+        if (np.real(spectrum) > -1e-12 * abs(spectrum).max()).sum() != 1:
             return False
         # A state that is only unstable to invasion is the end of a path with p < 0.
         within = field.drift(state[:, None])[1][0][np.ix_(state > 0, state > 0)]
@@ -96,7 +96,7 @@ def has_one_unstable_direction(orbit: Trajectory) -> bool:
     """Whether one Floquet multiplier is above 1, and the others are inside the unit circle."""
     n = orbit.system.size
     logs = log_multipliers(orbit.flow.jacobian[:n, :n])
-    return bool((logs.real > 0).sum() == 1 and abs(logs[0].imag) < 1)
+    return bool((np.real(logs) > 0).sum() == 1 and abs(logs[0].imag) < 1)
 
 
 def sides(attractors: Attractors, saddles: list[Trajectory]) -> list[Sides]:
@@ -109,7 +109,7 @@ def sides(attractors: Attractors, saddles: list[Trajectory]) -> list[Sides]:
         blocks = np.moveaxis(saddle.flow.jacobian[:n, :n], -1, 0)
         values, vectors = np.linalg.eig(functools.reduce(lambda a, b: b @ a, blocks))
         x = own.to_x(saddle.z[:, :1])
-        change = own.stretch(saddle.z[:, :1]) * vectors[:, [np.argmax(abs(values))]].real
+        change = own.stretch(saddle.z[:, :1]) * np.real(vectors[:, [np.argmax(abs(values))]])
         change *= _NUDGE / abs(change / np.maximum(x, 1e-12 * x.max())).max()
         starts += list(own.expand(x + change * [1, -1])[kept].T)
     # A side that has no infected must show whether a few would return.

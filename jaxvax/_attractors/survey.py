@@ -153,7 +153,8 @@ def with_solver(
     system = dataclasses.replace(
         field.system, solver=solver or solver_for(fastest / followed, len(spectrum))
     )
-    window = _WINDOW / max(abs(spectrum.real).min(), 1e-300) if spectrum.imag.any() else 0.0
+    damping = max(abs(np.real(spectrum)).min(), 1e-300)
+    window = _WINDOW / damping if np.imag(spectrum).any() else 0.0
     expected = window * (followed if system.is_implicit else max(followed, fastest / 2))
     system = dataclasses.replace(system, expected_segments=np.minimum(expected, _MOST_EXPECTED))
     return dataclasses.replace(field, system=system)

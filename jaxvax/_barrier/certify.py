@@ -65,7 +65,8 @@ def _downhill(path: Candidate) -> Float[np.ndarray, "state nodes"]:
     node, change = int(np.argmax(_counts(path, found) > 0)), np.zeros_like(path.trajectory.z)
     # Just before a conjugate point C has a negative eigenvalue that is about to vanish.
     values, vectors = np.linalg.eig(found.planes[node])
-    dp = vectors[:, np.argmax(np.where(values.real < 0, values.real, -np.inf))].real
+    values, vectors = np.real(values), np.real(vectors)
+    dp = vectors[:, np.argmax(np.where(values < 0, values, -np.inf))]
     for k in range(node, -1, -1):
         change[:, k] = np.append(found.planes[k] @ dp, dp)
         dp = np.linalg.solve(found.momenta[k - 1], dp)

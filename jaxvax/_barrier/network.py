@@ -19,6 +19,7 @@ from .._types import Array, Scalar, namespace
 _NEVER = -1e300
 """The logarithm of 0. A true infinity would leave NaN in derivatives."""
 _SQUARINGS = 12
+_ByPath = Sequence[Scalar] | Float[np.ndarray, " edges"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,8 +35,8 @@ class Network:
 
     def only(self, chosen: Sequence[int]) -> "Network":
         """The network of some of the paths."""
-        edges, ends = (tuple(each[i] for i in chosen) for each in (self.edges, self.ends))
-        return Network(edges, ends, self.places)
+        edges = tuple(self.edges[i] for i in chosen)
+        return Network(edges, tuple(self.ends[i] for i in chosen), self.places)
 
     def steps_to(self, place: int, actions: Sequence[float]) -> list[int]:
         """The paths among the attractors on the cheapest way from the endemic one to `place`."""
@@ -67,13 +68,13 @@ class Network:
         """Whether the paths lead from the endemic attractor to extinction."""
         return 0 in self._mortal
 
-    def action(self, actions: Sequence[Scalar]) -> Scalar:
+    def action(self, actions: _ByPath) -> Scalar:
         """The exponent of the mean time from the endemic attractor."""
         if len(self.edges) == 1:
             return actions[0]
         return self._log_times([-s for s in actions], namespace(actions).maximum)[0].max()
 
-    def log_time(self, actions: Sequence[Scalar], log_rates: Sequence[Scalar]) -> Scalar:
+    def log_time(self, actions: _ByPath, log_rates: _ByPath) -> Scalar:
         """The logarithm of the inverse of the long-run extinction rate.
 
         If that is set by an attractor that the population is all but sure to miss, the mean time
@@ -105,7 +106,7 @@ class Network:
         return np.round((np.array(moved) - self.action(untied)) / step) + 0.0
 
     def _log_times(
-        self, log_rates: Sequence[Scalar], add: Callable[[Array, Array], Array]
+        self, log_rates: _ByPath, add: Callable[[Array, Array], Array]
     ) -> Float[Array, "places places"]:
         """The logarithm of the time spent at each attractor, from each."""
         places = [place for place in range(len(self.places)) if place in self._mortal]

@@ -81,7 +81,7 @@ def continuation(
         problem = _blend(start, target, aim)
         guess = jax.tree.map(lambda a, slope: a + stride * slope, safe, loop.secant)
         loose = settings._replace(accuracy=_STAGE_ACCURACY, phase_tolerance=np.inf)
-        flow = last.flow._replace(stages=jnp.where(last.converged, last.flow.stages, stages))
+        flow = last.flow._replace(stages=choose(last.converged, last.flow.stages, stages))
         solution = newton(
             problem,
             last._replace(unknowns=guess, flow=flow),

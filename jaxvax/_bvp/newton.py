@@ -215,11 +215,11 @@ def _directions(
 def step_size(system: System, z: Array, step: Array, scale: Array | None = None) -> Scalar:
     """The largest scaled change of the nodes. It serves NumPy and JAX."""
     xp, k = namespace(z, step), system.infected
-    scale = state_scale(system, z) if scale is None else scale
-    scale = xp.maximum(scale, state_scale(system, z + xp.clip(step, -1, 1)) / 2)
+    before = state_scale(system, z) if scale is None else scale
+    larger = xp.maximum(before, state_scale(system, z + xp.clip(step, -1, 1)) / 2)
     logs = xp.maximum(z[:k], z[:k] + step[:k])
     weight = xp.maximum(xp.exp((logs - logs.max(axis=1, keepdims=True)) / 2), _TAIL_WEIGHT)
-    scaled = abs(xp.concatenate([step[:k] * weight, step[k:] / scale[k:, None]]))
+    scaled = abs(xp.concatenate([step[:k] * weight, step[k:] / larger[k:, None]]))
     # A compiled `max` can drop a NaN.
     return xp.where(xp.isnan(scaled), np.inf, scaled).max()
 

@@ -8,6 +8,8 @@ change dh of the segments' durations, which is the same to first order, it is ex
 then solves for the rest again, so the velocity z' need not be accurate.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -44,9 +46,8 @@ def dilation_for(
     reach = int(3 * _SMOOTHING)
     products = jnp.stack([(weighted * v).sum(axis=0) for v in (step[:n, 1:], velocity)])
     products = jnp.pad(products, ((0, 0), (reach, reach)))
-    along, norm = sum(
-        np.exp(-(((i - reach) / _SMOOTHING) ** 2) / 2) * products[:, i : i + len(h)]
-        for i in range(2 * reach + 1)
-    )
+    bell = np.exp(-((np.arange(-reach, reach + 1) / _SMOOTHING) ** 2) / 2)
+    terms = (weight * products[:, i : i + len(h)] for i, weight in enumerate(bell))
+    along, norm = functools.reduce(jnp.add, terms)
     lead = fade * along / (norm + _SLOW * norm.max() + 1e-300)
     return jnp.clip(-jnp.diff(lead, prepend=lead[0]) / h, -_MOST_DILATION, _MOST_DILATION)

@@ -93,20 +93,20 @@ def first_state(stepper: Stepper, starts: Starts) -> State:
     """The state whose step evaluates x = 0. It is built in NumPy, so it compiles nothing."""
     parametrisation, scenarios = stepper.problem.parametrisation, starts[0].action
     x, zero, zeros = 0 * parametrisation.lower, np.zeros(()), np.zeros_like(scenarios)
-    twice = [np.zeros((2, *a.shape)) for a in (parametrisation.origin, parametrisation.origin)]
-    twice.append(jax.tree.map(lambda a: np.zeros((2, *a.shape)), doses_along(starts)))
+    once = Slopes(parametrisation.origin, parametrisation.origin, doses_along(starts))
+    slopes = jax.tree.map(lambda a: np.zeros((2, *a.shape)), once)
     constraints = np.zeros_like(stepper.problem.multipliers.prices)
     figures = Figures(
         zeros, scenarios, zeros, zeros.astype(np.int32), zeros, constraints, starts, zeros
     )
-    point = Point(x, zero, zero, np.zeros((2, len(x))), Slopes(*twice), figures)
+    point = Point(x, zero, zero, np.zeros((2, len(x))), slopes, figures)
     # The keys of Optax's noisy optimisers have no NumPy form.
     memory = jax.tree.map(lambda a: a if _is_key(a) else np.asarray(a), stepper.rule.init(x))
     return State(point, memory, x, x, zero, zero, zero, zero + np.inf, np.zeros((), int), x)
 
 
 def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+    return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
 @cached_jit

@@ -117,8 +117,9 @@ class Radau(diffrax.AbstractAdaptiveSolver):
         tableau = tableaux(n, d)
 
         def increment(t: Scalar, z: Array) -> tuple[Array, Array]:
-            k = terms.vf_prod(t, (z[:n], z[n:], jnp.zeros_like(y0[2])), args, terms.contr(t0, t1))
-            return (jnp.concatenate(k),) * 2
+            y = z[:n], z[n:], jnp.zeros_like(y0[2])
+            k = jnp.concatenate(terms.vf_prod(t, y, args, terms.contr(t0, t1)))
+            return k, k
 
         def newton_change(factors: Any, offsets: Array, k: Array) -> Array:
             residual = (tableau * k[:, :d].T).sum(axis=2) - offsets

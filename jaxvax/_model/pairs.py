@@ -51,7 +51,8 @@ def mark_individuals(node: Node, counted: Counted, in_counts: bool) -> Node:
     def count(node: Node) -> frozenset[str]:
         """The species in C, C - k or max(C - k, 0)."""
         if node[:2] == ("call", "max") and len(node) == 4 and _ZERO in node[2:]:
-            return count(node[2] if node[3] == _ZERO else node[3])
+            *_, first, second = node
+            return count(first if second == _ZERO else second)
         if is_sum(node) and node[1][-1] == "-" and _whole_number(node[-1], in_counts):
             node = ("chain", node[1][:-1], *node[2:-1]) if len(node) > 4 else node[2]
         return species_in(node, counted)

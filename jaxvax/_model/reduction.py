@@ -80,7 +80,7 @@ class Reduction:
     def change(self) -> Int[np.ndarray, "reactions kept"]:
         """The stoichiometry of the kept species."""
         stoichiometry = self.network.stoichiometry
-        return stoichiometry[:, self.kept] * ~stoichiometry[:, self.absent].any(axis=1)[:, None]
+        return stoichiometry[:, self.kept] * ~stoichiometry[:, self.absent].any(1, keepdims=True)
 
     @functools.cached_property
     def embedding(self) -> Float[np.ndarray, "species kept"]:
@@ -141,7 +141,7 @@ def reduce_model(
     # Tying the largest species loses the fewest digits when it is recovered by subtraction.
     # With no counts to go by, one that nothing makes may be 0.
     made = (network.stoichiometry[live] > 0).any(axis=0)
-    size = made if initial is None else np.asarray(initial)
+    size = np.asarray(made if initial is None else initial)
     order = sorted(np.flatnonzero(active), key=lambda s: (not network.is_infected[s], size[s]))
     tied, laws = _conservation_laws(tuple(map(tuple, network.stoichiometry[live])), tuple(order))
     for species in tied:

@@ -22,7 +22,7 @@ def largest_siphons(
     """The largest siphon inside each set. `used` masks the controls that are ever nonzero."""
     probe, makes, within = Probe.of(model), model._network.stoichiometry > 0, within.copy()
     x, t = sample_states(model, _SAMPLES), sample_times(model, _SAMPLES)
-    changed = within.any(axis=1)
+    changed = np.asarray(within.any(axis=1))
     while changed.any():
         states = np.where(within[changed].T[..., None], 0.0, x[:, None]).reshape(len(x), -1)
         rates = probe.rates(states, np.tile(t, changed.sum()))
