@@ -54,7 +54,8 @@ def mark_individuals(node: Node, counted: Counted, in_counts: bool) -> Node:
             *_, first, second = node
             return count(first if second == _ZERO else second)
         if is_sum(node) and node[1][-1] == "-" and _whole_number(node[-1], in_counts):
-            node = ("chain", node[1][:-1], *node[2:-1]) if len(node) > 4 else node[2]
+            _, signs, *kept = node[:-1]
+            node = ("chain", signs[:-1], *kept) if len(kept) > 1 else kept[0]
         return species_in(node, counted)
 
     return mark(node)
