@@ -33,7 +33,7 @@ def test_python_examples_run(page, checkout):
     assert "jaxvax" in run_page(page)
 
 
-@pytest.mark.optimised
+@pytest.mark.slow
 def test_the_example_in_the_readme(checkout):
     names = run_page(ROOT / "README.md")
     up, down = (jaxvax.barrier(names["study"].model.with_parameters(beta=b)) for b in (80.1, 79.9))

@@ -46,6 +46,7 @@ def test_a_wrong_action_is_caught(judge, factor):
     assert judge(case, wrong, families.Dice(0)) > 1
 
 
+@pytest.mark.slow
 def test_a_search_that_misses_an_outbreak_is_caught(monkeypatch):
     monkeypatch.setattr(search, "hopped", lambda path, *_: [path])
     assert gauntlet.run_case(292, judges=[judges.detours])["outcome"] == "wrong"

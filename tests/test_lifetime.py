@@ -168,6 +168,7 @@ def test_the_seed_fixes_the_result():
 
 
 @pytest.mark.parametrize(("method", "size"), [("simulate", 10), ("rare", 25)])
+@pytest.mark.slow
 def test_error_bars_cover_the_truth_and_are_not_padded(method, size, monkeypatch):
     # The layout and the path are the same for every seed, and cost more than the runs do.
     process = make_process(CLOSED, None, size)

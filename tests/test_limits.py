@@ -49,6 +49,7 @@ def test_shadow_prices_equal_finite_differences(name):
     assert capped().shadow_prices[name] == pytest.approx(saved, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_blackout_has_its_price():
     def blocked(width):
         return solve(dataclasses.replace(CAPPED, blackout=[(1 - width, 3 + width), (3.5, 0.2)]))
@@ -75,6 +76,7 @@ def test_a_blackout_has_its_price():
     campaigns=st.sampled_from([None, 1, 2]),
     lifted=st.sampled_from([{"blackout": ()}, {"max_rate": 4.0}, {"max_campaigns": None}]),
 )
+@pytest.mark.slow
 def test_limits_hold_and_lifting_one_never_hurts(cap, start, length, campaigns, lifted):
     window = (start, (start + length) % 4)
     budget = dataclasses.replace(CAPPED, max_rate=cap, blackout=[window], max_campaigns=campaigns)

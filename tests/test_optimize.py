@@ -37,6 +37,7 @@ def test_barrier_gives_the_actions_of_the_schedule_and_of_the_plan_again():
     assert best.plan_action == pytest.approx(best.action, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_at_equal_mean_rate_the_optimum_beats_the_pulse_and_the_constant_rate():
     best = flat_start(period=0.7, mean_rate=0.44)
     assert best.action <= 2.84891e-5

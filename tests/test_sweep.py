@@ -248,6 +248,7 @@ def test_a_changed_study_keeps_apart(tmp_path, study, lifetimes, solved):
 
 
 @posix
+@pytest.mark.slow
 def test_local_workers_outlast_the_loss_of_one(study, lifetimes):
     killed = []
 
