@@ -72,7 +72,8 @@ class cached_jit:
         if traced or _cache_folder is None:
             return self._jitted(*arguments)
         leaves, layout = jax.tree.flatten(arguments)
-        key = (layout, *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves))
+        types = (np.dtype(getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        key = (layout, *zip(map(np.shape, leaves), types, strict=True))
         if key not in self._programs:
             self._programs[key] = self._stored(key, _cache_folder)
         program = self._programs[key]
@@ -97,7 +98,8 @@ class cached_jit:
             return exported.call(*leaves)
 
         call.__name__ = self._function.__name__  # JAX names its own entry after it.
-        compiled = jax.jit(call)
+        # Ahead of time, since `jit` would compile again for arguments that are weakly typed.
+        compiled = jax.jit(call).lower(*(jax.ShapeDtypeStruct(*leaf) for leaf in key[1:])).compile()
         return lambda leaves: outputs.unflatten(compiled(*leaves))
 
     def _export(self, key: tuple[Any, ...]) -> tuple[jax.export.Exported, Any]:
