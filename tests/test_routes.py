@@ -78,12 +78,21 @@ def test_the_gradient_follows_extinction_in_steps():
 
 @slow
 def test_a_warm_solve_changes_to_the_route_that_becomes_the_least():
-    """Swapping the patches swaps the two saddles, and leaves the action as it was."""
-    model, _ = case("two_bistable_patches", "a1=2.8", "a2=2.75", "m=0.14")
+    """Swapping the patches swaps the two routes, and leaves the action as it was."""
+    model, _ = case("two_bistable_patches", "a1=2.8", "a2=2.75", "m=0.035")
     guess = barrier(model)
     assert guess.routes[1]["action"] > 1.001 * guess.action
     swapped = barrier(model.with_parameters(a1=2.75, a2=2.8), guess=guess)
     assert swapped.action == pytest.approx(guess.action, rel=1e-6)
+
+
+@slow
+def test_patches_that_fall_together_past_an_unstable_node_have_no_mean_time():
+    """The master equation's slope from N = 16 to 22 is 0.785."""
+    path = barrier(case("two_bistable_patches", "a1=2.8", "a2=2.75", "m=0.07")[0])
+    assert path.action == pytest.approx(0.785, rel=0.01)
+    assert path.mean_time is None
+    assert path.mean_time_note.startswith("The formula does not hold: a path lingers")
 
 
 @slow

@@ -94,10 +94,12 @@ def time_figures(network: Network, rates: Sequence[Rate], size: float) -> dict[s
     )
     if _turnover(first, size) > 1:
         cause += ", with outbreaks so weakly damped that their timing is almost free"
+    fault = "The population is too small for the formula"
     if max(rate.doubt for rate in rates) > _DOUBTFUL:
-        cause += ", and the fluctuations about a path are far from Gaussian"
+        fault = "The formula does not hold"
+        cause = "a path lingers by a second saddle, where the fluctuations are not Gaussian"
     if error > max(_WORST_ERROR, _OF_THE_EXPONENT * size * first.action):
-        return no_time(f"The population is too small for the formula: {cause}. Use `lifetime`.")
+        return no_time(f"{fault}: {cause}. Use `lifetime`.")
     note = (
         f"The mean time is rough: {cause}. `lifetime` can check it." if error > _DOUBTFUL else None
     )

@@ -19,7 +19,7 @@ from .._types import Array, Scalar, namespace
 _NEVER = -1e300
 """The logarithm of 0. A true infinity would leave NaN in derivatives."""
 _SQUARINGS = 12
-_ByPath = Sequence[Scalar] | Float[np.ndarray, " edges"]
+_ByPath = Sequence[Scalar] | Float[Array, " edges"]
 
 
 @dataclasses.dataclass(frozen=True)
