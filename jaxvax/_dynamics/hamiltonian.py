@@ -32,6 +32,8 @@ _DEPTH = -150.0
 """Below this the infected are rescaled together. Their equations are homogeneous there."""
 _MARGIN = 1e-9
 """Of a season: far above the rounding of a time, and far below any step."""
+_SPARSE = 20
+"""Picking an entry out of a vector costs as much as so many terms of a dense product."""
 _SMALL_TILT = 0.03
 _SERIES = [(k - 1) / math.factorial(k) for k in range(9, 1, -1)]
 
@@ -183,18 +185,19 @@ class WideSystem(System):
     """The same equations as vector operations, which compile faster for many species."""
 
     def hamiltonian(self, z: Array, t: Scalar, h: Scalar, dose: Array) -> Scalar:
-        return self._flux(self._x(z), t, h, dose) @ jnp.expm1(self._change @ z[self.size :])
+        events = self._flux(self._everyone(self._x(z)), t, h, dose)
+        return events @ jnp.expm1(_times(self._change, z[self.size :]))
 
     def field(self, z: Array, t: Scalar, h: Scalar, dose: Array) -> tuple[Array, Scalar]:
-        x, tilts = self._x(z), self._change @ z[self.size :]
-        events, pull_back = jax.vjp(lambda x: self._flux(x, t, h, dose), x)
+        x, tilts = self._x(z), _times(self._change, z[self.size :])
+        events, pull_back = jax.vjp(lambda x: self._flux(x, t, h, dose), self._everyone(x))
         factors = jnp.exp(tilts)
-        velocity = jnp.append(self._dy(x, events * factors), *pull_back(1 - factors))
-        return velocity, events @ _cost(tilts, factors)
+        force = _times(self.reduction.embedding.T, *pull_back(1 - factors))
+        return jnp.append(self._dy(x, events * factors), force), events @ _cost(tilts, factors)
 
     def mean_field(self, y: Array, t: Scalar, h: Scalar, dose: Array) -> Array:
         x = self._x(y)
-        return self._dy(x, self._flux(x, t, h, dose))
+        return self._dy(x, self._flux(self._everyone(x), t, h, dose))
 
     @property
     def _change(self) -> Float[np.ndarray, "reactions kept"]:
@@ -207,18 +210,30 @@ class WideSystem(System):
             jnp.exp(jnp.maximum(logs + lift, 2 * _DEPTH)), z[self.infected : self.size]
         )
 
-    def _flux(self, x: Array, t: Scalar, h: Scalar, dose: Array) -> Float[Array, " reactions"]:
-        everyone = self.offset + self.reduction.embedding @ x
+    def _everyone(self, x: Array) -> Float[Array, " species"]:
+        return self.offset + _times(self.reduction.embedding, x)
 
+    def _flux(self, x: Array, t: Scalar, h: Scalar, dose: Array) -> Float[Array, " reactions"]:
         def rates(u: Array) -> Array:
-            return grouped_rates(self.reduction.network, everyone, t, u, self.theta)
+            return grouped_rates(self.reduction.network, x, t, u, self.theta)
 
         base, added = jax.jvp(rates, (jnp.zeros_like(dose),), (dose,))
         # A rate that changes no kept species may read passive ones, and need not be finite.
         return jnp.where(self._change.any(axis=1), h * base + added, 0.0)
 
     def _dy(self, x: Array, fluxes: Array) -> Float[Array, " kept"]:
-        return fluxes @ self._change / jnp.where(np.arange(self.size) < self.infected, x, 1.0)
+        logarithmic = np.arange(self.size) < self.infected
+        return _times(self._change.T, fluxes) / jnp.where(logarithmic, x, 1.0)
+
+
+def _times(matrix: np.ndarray, vector: Array) -> Array:
+    """`matrix @ vector`, from the nonzero entries alone if every row has few."""
+    most = (matrix != 0).sum(axis=1).max()
+    if not 0 < _SPARSE * most < len(vector):
+        return matrix @ vector
+    columns = np.argsort(matrix == 0, axis=1, kind="stable")[:, :most]
+    weights = np.take_along_axis(matrix, columns, axis=1)
+    return sum(w * jnp.asarray(vector)[c] for w, c in zip(weights.T, columns.T, strict=True))
 
 
 def _stack(rows: Sequence[Array]) -> Array:

@@ -31,6 +31,8 @@ _STIFF = 25.0
 """The ratio of rates at which `Radau` saves more segments than its dearer steps cost."""
 _BLOCK, _WIDE_BLOCK = 32, 8
 """A CPU advances so many segments at a time: enough for its vector units, and within its cache."""
+_CACHED = 2**15
+"""A block of a model with very many species has only so many entries in its Jacobians."""
 _STAGE_TOLERANCE = 1e-11
 """For the stages of Diffrax's own implicit solvers, which otherwise ask a step-size controller."""
 
@@ -129,7 +131,8 @@ def advance(
     columns = segments, z[:, :-1], z[:, 1:], stages
     if not is_sequential():
         return _advance(system, *columns)
-    width = min(_BLOCK if system.size <= WIDE else _WIDE_BLOCK, len(segments.h))
+    width = _BLOCK if system.size <= WIDE else min(_WIDE_BLOCK, max(_CACHED // len(z) ** 2, 2))
+    width = min(width, len(segments.h))
 
     def fill(index: Scalar, flow: Flow) -> Flow:
         at = index * width
