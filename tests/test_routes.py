@@ -87,6 +87,16 @@ def test_a_warm_solve_changes_to_the_route_that_becomes_the_least():
 
 
 @slow
+def test_an_empty_patch_is_settled_again_under_weak_coupling():
+    """The master equation gives ln(mean time) = 68.479 at N = 140, and a slope of 0.528."""
+    patches = "a1=2.688047911", "a2=2.832380973", "m=0.003287536587", "N=140"
+    path = barrier(case("two_bistable_patches", *patches)[0])
+    assert len(path.steps) == 6
+    assert path.action == pytest.approx(0.528, rel=5e-3)
+    assert path.log_mean_time == pytest.approx(68.479, abs=0.05)
+
+
+@slow
 def test_patches_that_fall_together_past_an_unstable_node_have_no_mean_time():
     """The master equation's slope from N = 16 to 22 is 0.785."""
     path = barrier(case("two_bistable_patches", "a1=2.8", "a2=2.75", "m=0.07")[0])

@@ -152,11 +152,13 @@ def delayed(path: Candidate, delay: float, length: float) -> Candidate:
 
 
 def with_condition(path: Candidate) -> Candidate:
-    """A phase condition where a logarithm falls fastest while the path is paying most."""
+    """A phase condition where a logarithm moves fastest towards its end, as the path pays most."""
     run = path.trajectory
     n, k, h, paid = run.system.size, run.system.infected, run.layout.segments.h, run.paid[1:]
     duration = np.where(h > _EDGE * h.max(), h, np.inf)
     fall, cost = (run.z[:k, :-1] - run.flow.end[:k]) / duration, abs(run.flow.action) / duration
+    if not path.terminal.extinct:
+        fall = fall * np.sign(run.z[:k, :1] - run.z[:k, -1:])  # The way to a saddle may lead up.
     # A class that feeds nothing back has no momentum, and holding it would not move the path.
     felt = abs(run.z[n : n + k] * np.exp(run.z[:k])).max(axis=1, keepdims=True)
     # Slivers are passed over. Beside a slow tail's segments, all that pay would look like slivers.
