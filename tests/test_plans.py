@@ -156,7 +156,7 @@ def test_doses_in_sir_do_as_well_as_the_best_pulse_of_a_scan(method):
             s, i, _ = y
             return [length * (1 - s - 44 * s * i) - dose * s, length * (44 * s - 11) * i, dose * s]
 
-        y = [0.25, 0.07, 0.0]
+        y = np.array([0.25, 0.07, 0.0])
         for stage in stages(table, end):
             y = scipy.integrate.solve_ivp(slope, (0, 1), y, args=stage, rtol=1e-10, atol=1e-12).y[
                 :, -1
@@ -174,7 +174,6 @@ def test_doses_in_sir_do_as_well_as_the_best_pulse_of_a_scan(method):
         scan.append(
             chance(Schedule(pulses=[Pulse(date, -np.log(max(1 - 60 / left, 1e-5)))])).probability
         )
-    print(chance(plan.schedule).probability, max(scan))
     assert chance(plan.schedule).probability > 0.99 * max(scan)
 
 
