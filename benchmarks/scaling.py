@@ -1,4 +1,4 @@
-"""The cost of a gradient, and how a warm solve's time grows with its segments and knots."""
+"""The costs of a gradient and a mean time, and how a warm solve grows with segments and knots."""
 
 import dataclasses
 
@@ -43,11 +43,24 @@ def with_segments(factor):
     return lambda: solve(81.6)
 
 
+def with_mean_time(problem):
+    """A warm solve, and the same with its mean time."""
+    guess, beta = problem.guess, 1.02 * problem.beta
+
+    def path(beta):
+        model = problem.model.with_parameters(beta=beta)
+        return jaxvax.barrier(model, problem.schedule, guess=guess)
+
+    action, time = jax.jit(lambda b: path(b).action), jax.jit(lambda b: path(b).log_mean_time)
+    return (lambda: action(beta)), (lambda: time(beta))
+
+
 def main():
     pairs = {
         "gradient in 256 rates, on top of a warm solve": with_knots(256),
         "ten times the knots (32 to 320)": (with_knots(32)[0], with_knots(320)[0]),
         "ten times the segments": (with_segments(1), with_segments(10)),
+        **{f"the mean time of {name}": with_mean_time(each) for name, each in PROBLEMS.items()},
     }
     rows = []
     for name, pair in pairs.items():
