@@ -31,7 +31,8 @@ SLOPE, FORCED_SLOPE = 0.03, 0.05
 DETOURS = 24
 with Path(__file__).with_name("released.csv").open() as file:
     RELEASED = {int(row["number"]): row for row in csv.DictReader(file) if row["action"]}
-"""The first release's answers for seed 0."""
+"""The first release's answers for seed 0. Number 24 is lower than its 3.09875e-5, by way of a
+cycle of three periods. SciPy's integration of Hamilton's equations confirms both steps."""
 
 
 def against_release(number, action, error):
