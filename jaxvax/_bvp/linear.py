@@ -3,20 +3,38 @@
     L[k] v[k] + R[k] v[k+1] = b[k]   for k = 0 ... M,   with v[M+1] = v[0]
 
 Row k is stored as [L R b], and the last row holds the boundary conditions. Multiplying the blocks
-together would overflow, so nodes are eliminated by orthogonal transformations (Wright, 1992). A CPU
-eliminates them in turn. An accelerator eliminates every second node at once (cyclic reduction),
-which takes a number of steps logarithmic in M.
+together would overflow, so nodes are eliminated by orthogonal transformations (Wright, 1992). Each
+pass eliminates every second node (cyclic reduction), a block of them at a time. So one small kernel
+is compiled, and its work follows the number of segments in use.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._compile import is_sequential
 from .._types import Array, Scalar, namespace
+
+_BLOCK = 16
+"""A CPU eliminates so many nodes at a time."""
+_SMALL = 12
+"""Up to this size, reflections as vector operations over a block beat LAPACK's of each matrix."""
+
+
+class _Reduction(NamedTuple):
+    """Cyclic reduction under way. Each pass writes its rows over the first half of the last's."""
+
+    rows: Float[Array, "rows d entries"]
+    count: Scalar
+    """The rows of this pass."""
+    block: Scalar
+    step: Scalar
+    eliminated: Float[Array, "steps d entries width"]
+    """For each step, its nodes in terms of their two neighbours."""
+    blocks: Int[Array, " steps"]
 
 
 def solve_cyclic(
@@ -24,9 +42,22 @@ def solve_cyclic(
 ) -> Float[Array, "nodes d columns"]:
     """The solution v. The rows from `count` up to the last must say v[k+1] = v[k]."""
     rows = rows / abs(rows[..., : 2 * rows.shape[1]]).max(axis=2, keepdims=True)
-    if is_sequential():
-        return _in_turn(rows[:-1], rows[-1], count)
-    return _by_halves(rows[:-1], rows[-1])
+    size, d = len(rows) - 1, rows.shape[1]
+    width = (_BLOCK if d <= _SMALL else 1) if is_sequential() else max(size // 8, _BLOCK)
+    width = min(width, (size + 1) // 2)
+    most = size // width + size.bit_length() + 1
+    padded = jnp.pad(rows[:-1], ((0, -size % (2 * width)), (0, 0), (0, 0)))
+    blank = jnp.zeros((most, *rows.shape[1:], width)), jnp.zeros(most, int)
+    start = _Reduction(padded, jnp.asarray(count, int), *jnp.zeros(2, int), *blank)
+    reduced = jax.lax.while_loop(lambda now: now.count > 1, _reduce, start)
+    first, last = _ends(reduced.rows[0], rows[-1])
+    nodes = jnp.broadcast_to(last, (len(padded) + 1, *last.shape)).at[0].set(first)
+
+    def recover(done: Scalar, nodes: Array) -> Array:
+        step = reduced.step - 1 - done
+        return _interleave(nodes, reduced.eliminated[step], reduced.blocks[step])
+
+    return jax.lax.fori_loop(0, reduced.step, recover, nodes)[: size + 1]
 
 
 def solve_differentiably(
@@ -61,21 +92,59 @@ def inverses(matrices: Float[Array, "segments d d"]) -> Float[Array, "segments d
     return jax.lax.map(jnp.linalg.inv, matrices) if in_turn else xp.linalg.inv(matrices)
 
 
-def _eliminate(a: Array, b: Array) -> tuple[Array, Array]:
-    """From two adjacent rows: one for the node that they share, and one without it."""
-    d = a.shape[-2]
-    zero = jnp.zeros_like(a[..., :d])
-    upper = jnp.concatenate([a[..., d : 2 * d], a[..., :d], zero, a[..., 2 * d :]], axis=-1)
-    lower = jnp.concatenate([b[..., :d], zero, b[..., d:]], axis=-1)
-    r = jnp.linalg.qr(jnp.concatenate([upper, lower], axis=-2), mode="r")
-    return r[..., :d, :], r[..., d:, d:]
+def _reduce(now: _Reduction) -> _Reduction:
+    """After one block of pairs of rows has lost the nodes that they share."""
+    _, d, entries, width = now.eliminated.shape
+    at = 2 * width * now.block
+    rows = jnp.moveaxis(jax.lax.dynamic_slice_in_dim(now.rows, at, 2 * width), 0, -1)
+    repeat = np.eye(d, entries) - np.eye(d, entries, d)
+    rows = jnp.where(at + np.arange(2 * width) < now.count, rows, repeat[..., None])
+    a, b = rows[..., ::2], rows[..., 1::2]
+    zero = jnp.zeros_like(a[:, :d])
+    upper = jnp.concatenate([a[:, d : 2 * d], a[:, :d], zero, a[:, 2 * d :]], axis=1)
+    lower = jnp.concatenate([b[:, :d], zero, b[:, d:]], axis=1)
+    pairs = _eliminate(jnp.concatenate([upper, lower]))[:, d:]
+    ended = at + 2 * width >= now.count
+    return _Reduction(
+        jax.lax.dynamic_update_slice_in_dim(now.rows, jnp.moveaxis(pairs[d:], -1, 0), at // 2, 0),
+        jnp.where(ended, (now.count + 1) // 2, now.count),
+        jnp.where(ended, 0, now.block + 1),
+        now.step + 1,
+        jax.lax.dynamic_update_index_in_dim(now.eliminated, pairs[:d], now.step, 0),
+        jax.lax.dynamic_update_index_in_dim(now.blocks, now.block, now.step, 0),
+    )
 
 
-def _recover(row: Array, before: Array, after: Array) -> Array:
-    """An eliminated node, from its row and the two nodes that were left."""
-    d, known = row.shape[-2], jnp.concatenate([before, after], axis=-2)
-    rest = row[..., 3 * d :] - (row[..., d : 3 * d, None] * known[..., None, :, :]).sum(axis=-2)
-    return jax.scipy.linalg.solve_triangular(row[..., :d], rest)
+def _eliminate(pairs: Float[Array, "rows columns width"]) -> Float[Array, "rows columns width"]:
+    """The same 2d equations, with the identity above zeros in the first d columns."""
+    d, index = len(pairs) // 2, np.arange(len(pairs))[:, None]
+    if d > _SMALL:
+        r = jnp.linalg.qr(jnp.moveaxis(pairs, -1, 0), mode="r")
+        solved = jax.scipy.linalg.solve_triangular(r[:, :d, :d], r[:, :d])
+        return jnp.moveaxis(jnp.concatenate([solved, r[:, d:]], axis=1), 0, -1)
+
+    def reflect(k: Scalar, a: Array) -> Array:
+        """Householder's reflection clears column k below row k, and that row clears it above."""
+        column = a[:, k]
+        products = (jnp.where(index >= k, column, 0.0)[:, None] * a).sum(axis=0)
+        pivot, norm = products / products[k], -jnp.copysign(jnp.sqrt(products[k]), column[k])
+        below = (norm * pivot - a[k]) / (column[k] - norm)
+        cleared = a + column[:, None] * jnp.where((index > k)[..., None], below, -pivot)
+        return jnp.where((index == k)[..., None], pivot, cleared)
+
+    return jax.lax.fori_loop(0, d, reflect, pairs)
+
+
+def _interleave(nodes: Array, eliminated: Float[Array, "d entries width"], block: Scalar) -> Array:
+    """The nodes, with a block's eliminated ones back between their neighbours."""
+    d, _, width = eliminated.shape
+    outer = jnp.moveaxis(jax.lax.dynamic_slice_in_dim(nodes, width * block, width + 1), 0, -1)
+    known = jnp.concatenate([outer[..., :-1], outer[..., 1:]])
+    middle = eliminated[:, 2 * d :] - (eliminated[:, : 2 * d, None] * known).sum(axis=1)
+    woven = jnp.stack([outer[..., :-1], middle], axis=-1).reshape(d, -1, 2 * width)
+    return jax.lax.dynamic_update_slice_in_dim(
+        nodes, jnp.moveaxis(woven, -1, 0), 2 * width * block, 0
+    )
 
 
 def _ends(row: Array, boundary: Array) -> Float[Array, "2 d columns"]:
@@ -84,32 +153,3 @@ def _ends(row: Array, boundary: Array) -> Float[Array, "2 d columns"]:
     swapped = boundary[:, np.r_[d : 2 * d, :d, 2 * d : row.shape[1]]]
     r = jnp.linalg.qr(jnp.concatenate([row, swapped]), mode="r")
     return jax.scipy.linalg.solve_triangular(r[:, : 2 * d], r[:, 2 * d :]).reshape(2, d, -1)
-
-
-def _in_turn(rows: Array, boundary: Array, count: Scalar) -> Array:
-    size, d, width = rows.shape
-
-    def forwards(k: Scalar, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        shared, rest = _eliminate(state[1], rows[k])
-        return state[0].at[k].set(shared), rest
-
-    def backwards(i: Scalar, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        node = _recover(stored[count - i], first, state[1])
-        return state[0].at[count - i].set(node), node
-
-    stored, row = jax.lax.fori_loop(1, count, forwards, (jnp.zeros((size, d, d + width)), rows[0]))
-    first, last = _ends(row, boundary)
-    nodes = jnp.broadcast_to(last, (size + 1, *last.shape)).at[0].set(first)
-    return jax.lax.fori_loop(1, count, backwards, (nodes, last))[0]
-
-
-def _by_halves(rows: Array, boundary: Array) -> Array:
-    pairs = len(rows) // 2
-    if not pairs:
-        return _ends(rows[0], boundary)
-    shared, rest = _eliminate(rows[: 2 * pairs : 2], rows[1 : 2 * pairs : 2])
-    outer = _by_halves(jnp.concatenate([rest, rows[2 * pairs :]]), boundary)
-    woven = jnp.stack(
-        [outer[:pairs], _recover(shared, outer[:pairs], outer[1 : pairs + 1])], axis=1
-    )
-    return jnp.concatenate([woven.reshape(2 * pairs, *outer.shape[1:]), outer[pairs:]])

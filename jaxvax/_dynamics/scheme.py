@@ -29,7 +29,7 @@ from .radau import NODES, Radau, last_slope_weight
 EXPLICIT, IMPLICIT = diffrax.Dopri8(scan_kind="lax"), Radau()
 _STIFF = 25.0
 """The ratio of rates at which `Radau` saves more segments than its dearer steps cost."""
-_BLOCK, _WIDE_BLOCK = 32, 8
+_BLOCK, _WIDE_BLOCK = 64, 8
 """A CPU advances so many segments at a time: enough for its vector units, and within its cache."""
 _CACHED = 2**15
 """A block of a model with very many species has only so many entries in its Jacobians."""

@@ -12,6 +12,9 @@ from .._errors import InputError
 from .._limits import MAX_EVENTS
 from .._types import Array, Scalar
 
+_SHORT = 64
+"""A table up to this long is searched at once, which is faster than a bisection's loop."""
+
 
 @typed
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +59,9 @@ class Table:
         """The value at `t`, for a season of the given length."""
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
         t = times[0] + jnp.mod(t - times[0], season)
+        method = "compare_all" if len(times) <= _SHORT else "scan"
+        k = jnp.searchsorted(times, t, side="right", method=method) - 1
         if self.interpolation == "step":
-            return values[jnp.searchsorted(times, t, side="right") - 1]
-        return jnp.interp(t, jnp.append(times, times[0] + season), jnp.append(values, values[0]))
+            return values[k]
+        slopes = jnp.diff(values, append=values[0]) / jnp.diff(times, append=times[0] + season)
+        return values[k] + slopes[k] * (t - times[k])
