@@ -19,9 +19,9 @@ _Class = TypeVar("_Class", bound=type)
 _Tracer = jax.core.Tracer  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def static() -> Any:
+def static(default: Any = dataclasses.MISSING) -> Any:
     """A field of a `pytree` that is part of its structure."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

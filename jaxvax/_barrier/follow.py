@@ -163,7 +163,8 @@ def _solve(
 
     tasks = jax.tree.map(lambda *a: jnp.stack(a), *map(task, olds, layouts))
     first = (start.orbit.z[:n, 0], start.plane, jnp.array(False)), start.terminal.value
-    counts = np.array([each.size for each in olds])
+    sizes = np.array([each.size for each in olds])
+    counts = jnp.maximum(*map(_in_use, tasks[0])) if start.padded else sizes
     ((origin, plane, stable), end), stacked = jax.lax.scan(
         solve, first, (np.arange(len(olds)), counts, tasks)
     )
@@ -174,7 +175,7 @@ def _solve(
             ),
             stacked,
         )
-        for i, size in enumerate(counts)
+        for i, size in enumerate(sizes)
     ]
     news = [
         dataclasses.replace(old, system=system, drive=drive, layout=layout, z=solution.unknowns.z)
@@ -186,6 +187,12 @@ def _solve(
     changes = {"path": news[-1], "orbit": news[0], "saddle": saddle, "terminal": terminal}
     solved = dataclasses.replace(start, plane=plane, action=action, **changes)
     return solved, solutions, stable
+
+
+def _in_use(segments: Segments) -> Array:
+    """For each of several meshes, the number of segments before its padding."""
+    acts = (segments.h != 0) | segments.dose.any(axis=(1, 2))
+    return (acts * np.arange(1, acts.shape[1] + 1)).max(axis=1)
 
 
 def _judge(solved: WarmStart, solutions: list[Solution], stable: Scalar) -> tuple[Scalar, Status]:

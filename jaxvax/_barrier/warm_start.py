@@ -11,7 +11,7 @@ from .._bvp.boundary import Terminal, at_momentum
 from .._bvp.trajectory import Trajectory
 from .._dynamics.hamiltonian import System
 from .._model.drive import Drive
-from .._types import Array, Scalar, pytree
+from .._types import Array, Scalar, pytree, static
 from .candidate import Candidate
 from .goals import Extinction, Goal
 
@@ -35,12 +35,22 @@ class WarmStart:
     """What a longer window and the other phases add to the logarithm of its rate."""
     doubt: Scalar = np.float64(0.0)
     """How uncertain that logarithm is at any size."""
+    padded: bool = static(default=False)
+    """Whether the meshes end in padding, which a solve is to skip."""
 
     @classmethod
     def of(
-        cls, path: Candidate, goal: Goal, tolerance: float, sizes: tuple[int, int] | None = None
+        cls,
+        path: Candidate,
+        goal: Goal,
+        tolerance: float,
+        sizes: tuple[int, int] | None = None,
+        capacities: tuple[int, int] = (0, 0),
     ) -> "WarmStart":
-        """Freeze a path, on `sizes` (path, orbit) segments or else on round numbers of them."""
+        """Freeze a path, on `sizes` (path, orbit) segments or else on round numbers of them.
+
+        Its meshes are then padded to the `capacities`.
+        """
         assert path.condition is not None
         run, orbit, saddle, terminal = (
             path.trajectory,
@@ -51,17 +61,18 @@ class WarmStart:
         count, turn = sizes or round_sizes(path, goal)
         if isinstance(goal, Extinction) and goal.bounded:
             terminal = at_momentum(run.z[run.system.size :, -1], run.system.infected)
-        padded = path.replace(trajectory=with_size(run, count))
+        finer = path.replace(trajectory=with_size(run, count))
         return cls(
-            path=padded.trajectory.frozen(),
-            orbit=with_size(orbit, turn).frozen(),
-            saddle=saddle and with_size(saddle, turn).frozen(),
+            path=finer.trajectory.frozen(capacities[0]),
+            orbit=with_size(orbit, turn).frozen(capacities[1]),
+            saddle=saddle and with_size(saddle, turn).frozen(capacities[1]),
             plane=path.origin.plane,
             terminal=Terminal(*map(np.asarray, terminal)),
-            condition=np.array([padded.phase_item, path.condition.coordinate]),
+            condition=np.array([finer.phase_item, path.condition.coordinate]),
             action=np.float64(path.action),
             tolerance=np.float64(tolerance),
             period=np.float64(goal.repeat(orbit)),
+            padded=any(capacities),
         )
 
     @property

@@ -50,7 +50,7 @@ def batch_size(z: Float[np.ndarray, "state nodes"]) -> int:
 def solve_all(jobs: Sequence[Job]) -> list[Progress]:
     """The results of jobs on one system, in NumPy."""
     counts = [job.z.shape[1] - 1 for job in jobs]
-    capacity = _capacity(max(jobs[0].problem.system.expected_segments, *counts), len(jobs[0].z))
+    capacity = capacity_for(max(jobs[0].problem.system.expected_segments, *counts), len(jobs[0].z))
     padded = [_padded(job, capacity) for job in jobs]
     if is_sequential():
         # Solves that overlap on a CPU can deadlock in the thread pool of LAPACK's batches.
@@ -83,7 +83,8 @@ def _solve_batch(jobs: Job) -> Progress:
     return jax.vmap(_continued)(jobs)
 
 
-def _capacity(count: float, state: int) -> int:
+def capacity_for(count: float, state: int) -> int:
+    """The least of the sizes that are compiled which holds so many segments."""
     capacity = _LEAST_CAPACITY if _LEAST_CAPACITY * state**2 < _LARGE / 8 else _WIDE_CAPACITY
     while capacity < count:
         capacity *= 4 if capacity * state**2 < _LARGE else 2

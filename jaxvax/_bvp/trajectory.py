@@ -14,7 +14,7 @@ from .._model.drive import Drive
 from .._types import Array, pytree
 from .boundary import Boundary, periodic
 from .continuation import Progress
-from .dispatch import Job, solve_all
+from .dispatch import Job, padded_nodes, solve_all
 from .newton import Settings
 from .problem import Problem
 
@@ -133,6 +133,9 @@ class Trajectory:
         new = self.on(grid, self.length, splits)
         return new.at(np.column_stack([self.sample(new.layout.clock[:-1]), self.z[:, -1]]))
 
-    def frozen(self) -> "Trajectory":
-        """The trajectory with only the arrays that enter and leave `jit`."""
-        return dataclasses.replace(self, drive=self.drive.stripped(), solved_flow=None)
+    def frozen(self, capacity: int = 0) -> "Trajectory":
+        """The trajectory with only the arrays that enter and leave `jit`, and with any padding."""
+        if capacity <= self.size:
+            return dataclasses.replace(self, drive=self.drive.stripped(), solved_flow=None)
+        mesh, z = self.mesh.padded(capacity), padded_nodes(self.z, capacity)
+        return Trajectory(self.system, self.drive.stripped(), mesh, mesh.lay(self.drive), z)

@@ -17,7 +17,9 @@ from .._barrier.refine import fit
 from .._barrier.transfer import transfer
 from .._barrier.warm_start import WarmStart, round_size
 from .._bvp.boundary import Terminal
+from .._bvp.dispatch import capacity_for
 from .._bvp.trajectory import Trajectory
+from .._dynamics.hamiltonian import System
 from .._dynamics.scheme import IMPLICIT
 from .._errors import SolveError
 from .._model.drive import Drive, make_drive
@@ -25,8 +27,12 @@ from .._model.model import Model
 from .._model.schedule import Schedule
 from .task import Task
 
-_GROWTH, _LARGE = 6, 4000
+_GROWTH, _LARGE = 8, 4000
 """A descent is given up when its mesh passes both this factor and this many segments."""
+_FINER = 1.2, 1.5
+"""Factors on the segments of a path and of its orbit, which must serve other schedules too."""
+_ORBIT_SHARE = 4
+"""An orbit's capacity is a path's over this."""
 _UNLIKE = (
     "the scenarios die out in different ways (by a saddle in some, or with other species absent), "
     "so they cannot be solved as one batch. Narrow the range of scenarios"
@@ -91,61 +97,66 @@ def search_branches(task: Task, schedule: Schedule | None) -> list[Branch]:
     return [Branch.of(m, find_routes(m, each, 1e-5)) for m, each in pairs if each.attractor]
 
 
+@dataclasses.dataclass
+class Meshes:
+    """How the paths of a search are laid out for the compiled step."""
+
+    accuracy: float = 1e-7
+    """Of the action."""
+    padded: bool = True
+    """Whether they are padded to a few capacities. Each takes as long to compile as a thousand
+    steps, and a single solve skips the padding. A batch cannot."""
+    capacities: set[tuple[int, int]] = dataclasses.field(default_factory=set)
+    """Of (path, orbit): those in use already."""
+    fewest: float = np.inf
+    """The fewest segments that a path has needed."""
+
+    def capacity(self, sizes: tuple[int, int], state: int) -> tuple[int, int]:
+        """One that holds these sizes."""
+        if not self.padded:
+            return 0, 0
+        path = capacity_for(sizes[0], state)
+        new = path, max(path // _ORBIT_SHARE, round_size(sizes[1], 1))
+        roomy = [c for c in self.capacities if sizes[0] <= c[0] <= 4 * path and sizes[1] <= c[1]]
+        self.capacities.add(chosen := min(roomy, default=new))
+        return chosen
+
+
 def freeze(
-    branches: list[Branch],
-    schedule: Schedule,
-    sizes: set[tuple[int, int]],
-    accuracy: float,
-    *,
-    recheck: bool,
+    branches: Sequence[Branch], schedule: Schedule, meshes: Meshes, *, recheck: bool
 ) -> tuple[WarmStart, ...] | None:
     """For each step, the scenarios' paths under a schedule as one batch; None if one is lost.
 
-    With `recheck` each path is delayed through a period, and the lowest phase is taken. `sizes`
-    are those compiled already, and gains any new one.
+    With `recheck` each path is delayed through a period, and the lowest phase is taken.
     """
     if len({branch.network for branch in branches}) > 1:
         raise SolveError(_UNLIKE)
-    drives, starts = [make_drive(branch.model, schedule) for branch in branches], []
+    models, starts = [branch.model for branch in branches], []
+    drives = [make_drive(model, schedule) for model in models]
     for steps in zip(*(branch.steps for branch in branches), strict=True):
-        starts.append(_frozen(steps, drives, sizes, accuracy, recheck))
-        if starts[-1] is None:
-            return None
+        # One batch has one solver. A mesh that suits an explicit one suits the implicit one too.
+        stiff = any(step.path.system.is_implicit for step in steps)
+        solver, fitted = IMPLICIT if stiff else steps[0].path.system.solver, []
+        for step, model, drive in zip(steps, models, drives, strict=True):
+            system = dataclasses.replace(step.path.system.of_model(model), solver=solver)
+            with np.errstate(all="ignore"):
+                fitted.append(_refitted(step, system, drive, meshes.accuracy, recheck))
+            if fitted[-1] is None:
+                return None
+        starts.append(_batch_of(fitted, meshes))
     return tuple(starts)
 
 
-def _frozen(
-    steps: Sequence[Step],
-    drives: list[Drive],
-    sizes: set[tuple[int, int]],
-    accuracy: float,
-    recheck: bool,
-) -> WarmStart | None:
-    # One batch has one solver, and a mesh that suits an explicit one suits the implicit one too.
-    stiff = any(step.path.system.is_implicit for step in steps)
-    solver = IMPLICIT if stiff else steps[0].path.system.solver
-    with np.errstate(all="ignore"):
-        pairs = zip(steps, drives, strict=True)
-        solved = [_refitted(step, drive, solver, accuracy, recheck) for step, drive in pairs]
-    fitted = [pair for pair in solved if pair is not None]
-    if len(fitted) < len(solved):
-        return None
+def _batch_of(fitted: list[tuple[Candidate, Goal]], meshes: Meshes) -> WarmStart:
     orbits = [o for path, goal in fitted for o in (path.origin.orbit, goal.saddle) if o is not None]
-    needed = (
-        max(path.trajectory.size for path, _ in fitted),
-        max(orbit.size for orbit in orbits),
-    )
-    if sizes and needed[0] > max(_GROWTH * min(sizes)[0], _LARGE):
+    needed = max(path.trajectory.size for path, _ in fitted), max(orbit.size for orbit in orbits)
+    meshes.fewest = min(meshes.fewest, needed[0])
+    if needed[0] > max(_GROWTH * meshes.fewest, _LARGE):
         raise SolveError("the path's window grows without bound as the orbit loses stability")
-    roomy = [s for s in sizes if needed[0] <= s[0] <= 5 * needed[0] and needed[1] <= s[1]]
-    # Compiling takes as long as a thousand short steps, so a new size leaves room to grow.
-    padded = (
-        round_size(1.5 * needed[0], 2) if needed[0] < _LARGE else round_size(1.1 * needed[0], 8)
-    )
-    size = min(roomy, default=(padded, round_size(2.4 * needed[1], 1)))
-    logging.getLogger(__name__).debug("%s segments, padded to %s", needed, size)
-    sizes.add(size)
-    starts = [WarmStart.of(path, goal, accuracy / 10, size) for path, goal in fitted]
+    sizes = int(_FINER[0] * needed[0]), int(_FINER[1] * needed[1])
+    capacities = meshes.capacity(sizes, len(orbits[0].z))
+    logging.getLogger(__name__).debug("%s segments, padded to %s", sizes, capacities)
+    starts = [WarmStart.of(*each, meshes.accuracy / 10, sizes, capacities) for each in fitted]
     if len({jax.tree.structure(start) for start in starts}) > 1:
         raise SolveError(_UNLIKE)
     return stacked(starts)
@@ -157,9 +168,8 @@ def stacked(trees: list[Any]) -> Any:
 
 
 def _refitted(
-    step: Step, drive: Drive, solver: Any, accuracy: float, recheck: bool
+    step: Step, system: System, drive: Drive, accuracy: float, recheck: bool
 ) -> tuple[Candidate, Goal] | None:
-    system = dataclasses.replace(step.path.system, solver=solver)
     carried = transfer(*step, system, drive)
     if carried is None:
         return None

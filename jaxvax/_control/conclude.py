@@ -13,7 +13,12 @@ from .search import Checked, Search
 
 
 def conclude(
-    search: Search, best: Outcome, checked: Checked, *notes: str, **extras: Any
+    search: Search,
+    best: Outcome,
+    checked: Checked,
+    untreated: Checked | None,
+    *notes: str,
+    **extras: Any,
 ) -> Optimum:
     """The result. `extras` are the comparisons and the plan."""
     task, schedule = search.task, best.shape.schedule()
@@ -42,6 +47,8 @@ def conclude(
         path=path,
         certificate=best.certificate,
         warnings=(*notes, *_warnings(search, best, checked), *path.warnings),
+        unvaccinated=untreated and untreated.action,
+        _checks=(checked, untreated),
         **extras,
     )
 

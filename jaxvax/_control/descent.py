@@ -20,6 +20,7 @@ from .._status import Status
 from .._types import Array, Scalar
 from .audit import filled
 from .basis import SPAN
+from .branch import Meshes
 from .journal import Journal
 from .parametrisation import Parametrisation
 from .problem import Problem
@@ -194,7 +195,9 @@ def descent(
     check_whole("cells", cells, 2, 1024)
     flat = filled(task, task.flat(*task.first_period), 1e-8)[0]
     flat = dataclasses.replace(flat, pulses=0).with_profiles(flat.profiles, cells=cells)
-    opened = Run(task, Journal(optimizer), "descent", on_a_grid(flat)).open()
+    opened = Run(
+        task, Journal(optimizer, meshes=Meshes(padded=False)), "descent", on_a_grid(flat)
+    ).open()
     if opened is None:
         raise SolveError(
             "the flat schedule leaves no path to follow; it may eradicate. Use optimize"

@@ -43,9 +43,9 @@ def without_control(search: Search, untreated: Checked) -> Optimum | None:
     nothing = Outcome(task.empty, action, action, excess=excesses.max(), broken=broken)
     require_feasible(task, nothing)
     check_target(task, action)
-    names = ("unvaccinated", "pulse_action", "constant_action", "plan_action")
+    names = ("pulse_action", "constant_action", "plan_action")
     extras: dict[str, Any] = dict.fromkeys(names, action) | {"plan": task.empty.schedule()}
-    return conclude(search, nothing, untreated, **extras)
+    return conclude(search, nothing, untreated, untreated, **extras)
 
 
 def finish(search: Search, untreated: Checked | None, *, brief: bool) -> Optimum:
@@ -74,7 +74,7 @@ def finish(search: Search, untreated: Checked | None, *, brief: bool) -> Optimum
         if plan is None or plan[1].action > (task.budget.target_action or np.inf):
             plan = best.shape, checked
         extras |= {"plan": plan[0].schedule(), "plan_action": plan[1].action}
-    return conclude(search, best, checked, unvaccinated=untreated and untreated.action, **extras)
+    return conclude(search, best, checked, untreated, **extras)
 
 
 def _compare(search: Search) -> dict[str, Baseline | None]:
@@ -98,7 +98,7 @@ def salvage(search: Search) -> Optimum | None:
         if run.round is not None:
             run.measure()
             outcomes.append(run.kept())
-    most = task.budget.max_campaigns
+    most, note = task.budget.max_campaigns, "Interrupted: this is the best so far."
     for best in sorted(outcomes, key=lambda outcome: (outcome.excess > 0.05, outcome.score)):
         with contextlib.suppress(SolveError):
             shape = best.shape
@@ -108,6 +108,6 @@ def salvage(search: Search) -> Optimum | None:
             checked = check(task, shape)
             if checked.audit.holds:
                 best = dataclasses.replace(best, shape=shape, action=checked.action)
-                result = conclude(search, best, checked, "Interrupted: this is the best so far.")
+                result = conclude(search, best, checked, None, note)
                 return dataclasses.replace(result, status=Status.interrupted)
     return None

@@ -17,7 +17,7 @@ import optax
 from .._atomic import write_atomically
 from .._errors import InputError
 from .._model.schedule import Schedule
-from .branch import Branch
+from .branch import Branch, Meshes
 from .shapes import Shape
 from .task import Task
 
@@ -59,16 +59,13 @@ class Journal:
     """About how many runs there will be."""
     reached: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
     """By stage, the shape that it has got to."""
-    sizes: dict[Any, set[tuple[int, int]]] = dataclasses.field(default_factory=dict)
-    """The sizes of mesh that have been compiled, by kind of parametrisation."""
+    meshes: Meshes = dataclasses.field(default_factory=Meshes)
     unlimited: float = math.inf
     """The least action reached before `max_campaigns` was applied."""
     unsolved: list[str] = dataclasses.field(default_factory=list)
     """The starts that led nowhere."""
     known_branches: Sequence[Branch] = ()
     """Branches to set out from, where a full search for every start would cost too much."""
-    accuracy: float = 1e-7
-    """Of the action, on the meshes that descents use."""
     runs: list[Any] = dataclasses.field(default_factory=list)
     _written: float = 0.0
 

@@ -63,12 +63,13 @@ class Optimum:
     warnings: tuple[str, ...]
     _constant: Schedule | None = None
     """The schedule of `constant_action`."""
+    _checks: Any = None
+    """The full searches with `schedule` and with none, for an optimisation that starts here."""
 
     def to_dict(self) -> dict[str, Any]:
         """The figures and the schedules, as `jaxvax optimize --json` prints them."""
-        values = {
-            k: v for k, v in vars(self).items() if k not in ("path", "certificate", "_constant")
-        }
+        hidden = "path", "certificate", "_constant", "_checks"
+        values = {k: v for k, v in vars(self).items() if k not in hidden}
         return values | {
             "status": self.status.name,
             "barrier": self._barrier(self.action),

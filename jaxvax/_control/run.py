@@ -118,18 +118,16 @@ class Run:
         return opened
 
     def _warm_starts(self, recheck: bool) -> Starts | None:
-        parametrisation, task = self.shape.parametrisation(), self.task
-        schedule = parametrisation.centre()
-        kind = (len(parametrisation.origin), task.model.season and self.shape.period)
-        sizes, accuracy = self.journal.sizes.setdefault(kind, set()), self.journal.accuracy
+        task, meshes = self.task, self.journal.meshes
+        schedule = self.shape.parametrisation().centre()
         try:
             if len(self.branches) == len(task.scenarios):
-                starts = freeze(self.branches, schedule, sizes, accuracy, recheck=recheck)
+                starts = freeze(self.branches, schedule, meshes, recheck=recheck)
                 if starts is not None:
                     return starts
             self.branches = search_branches(task, self.shape.schedule())
             if self.branches:
-                return freeze(self.branches, schedule, sizes, accuracy, recheck=False)
+                return freeze(self.branches, schedule, meshes, recheck=False)
         except SolveError:
             if self.best is None:
                 raise

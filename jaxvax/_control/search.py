@@ -38,6 +38,13 @@ class Checked(NamedTuple):
     branches: list[Branch]
 
 
+class Guess(NamedTuple):
+    """A schedule to start from, and any routes that are known near it."""
+
+    schedule: Schedule
+    near: Sequence[Branch] = ()
+
+
 def check(task: Task, shape: Shape) -> Checked:
     """The least action and the spending of a schedule, in every scenario."""
     surveys, paths, branches = task.surveys(shape.schedule()), [], []
@@ -68,14 +75,19 @@ class Search:
         if size > _COSTLY:
             self.journal.known_branches = untreated.branches
         if size > _VERY_COSTLY:
-            self.journal.accuracy = 1e-5
+            self.journal.meshes.accuracy = 1e-5
 
-    def descend(self, stage: str, shape: Shape, near: Sequence[Branch] = ()) -> Outcome | None:
-        """Descend from a shape, scaled to the budget. None if it cannot be solved."""
+    def descend(
+        self, stage: str, shape: Shape, near: Sequence[Branch] = (), *, fill: bool = False
+    ) -> Outcome | None:
+        """Descend from a shape; None if it cannot be solved.
+
+        Without branches that are `near` it, or with `fill`, it is first scaled to the budget.
+        """
         accuracy = 2e-3 if self.task.counts_doses else 1e-9
         for strength in (1.0, 0.5, 0.2):
             try:
-                if isinstance(shape, Draft) and not near:
+                if isinstance(shape, Draft) and (fill or not near):
                     shape, found = filled(self.task, shape, accuracy)
                     if found.eradicates and eradicates(self.task, shape):
                         return Outcome(shape)
@@ -87,11 +99,13 @@ class Search:
                     break
         return None
 
-    def start(self, stage: str, shape: Shape, near: Sequence[Branch] = ()) -> None:
+    def start(
+        self, stage: str, shape: Shape, near: Sequence[Branch] = (), *, fill: bool = False
+    ) -> None:
         """Descend from a shape, as a contender for the optimum."""
         if any(not outcome.branches for outcome in self.reached.values()):
             return
-        outcome, most = self.descend(stage, shape, near), self.task.budget.max_campaigns
+        outcome, most = self.descend(stage, shape, near, fill=fill), self.task.budget.max_campaigns
         if outcome is not None and most is not None and isinstance(outcome.shape, Draft):
             self.journal.unlimited = min(self.journal.unlimited, outcome.action)
             if outcome.branches or not _is_short_enough(self.task, outcome.shape):
@@ -103,11 +117,11 @@ class Search:
         else:
             self.journal.unsolved.append(stage)
 
-    def explore(self, starts: int, seed: int, guess: Schedule | None, label: str = "") -> None:
+    def explore(self, starts: int, seed: int, guess: Guess | None, label: str = "") -> None:
         """A flat start at each promising period, then random ones at the best of them."""
         task, rng = self.task, np.random.default_rng(seed)
-        periods = promising_periods(task)
-        self.journal.expected += len(periods) + starts - 1 + (guess is not None)
+        periods = promising_periods(task) if starts else []
+        self.journal.expected += len(periods) + max(starts - 1, 0) + (guess is not None)
         for period in periods:
             where = f" at period {period[0]:.4g}" if len(periods) > 1 else ""
             self.start(f"flat start{where}{label}", self.first(period, None))
@@ -115,7 +129,7 @@ class Search:
             best = self.best().shape.period
             periods = [(best, next(ends for ends in task.brackets if best <= ends[1]))]
         if guess is not None:
-            self.start(f"guess{label}", from_schedule(task, guess))
+            self.start(f"guess{label}", from_schedule(task, guess.schedule), guess.near, fill=True)
         for number in range(1, starts):
             self.start(f"random start {number}{label}", self.first(periods[0], rng))
 
@@ -132,7 +146,9 @@ class Search:
         ):
             return
         vertex = dataclasses.replace(sharpened(draft, best.switching), kind="pieces")
-        outcome = self.descend("sharpened", vertex) if vertex.pieces <= draft.pieces else None
+        if vertex.pieces > draft.pieces:
+            return
+        outcome = self.descend("sharpened", vertex, best.branches, fill=True)
         if outcome is not None and outcome.beats(best, -_MESH_NOISE):
             assert isinstance(outcome.shape, Draft)
             stage, free = self._stage_of(best), dataclasses.replace(outcome.shape, kind="free")
@@ -166,7 +182,8 @@ class Search:
 
     def agree(self, outcome: Outcome, checked: Checked) -> bool:
         """Whether two actions can be one branch's, on two meshes."""
-        return abs(checked.action - outcome.action) <= 30 * self.journal.accuracy * outcome.action
+        allowed = 30 * self.journal.meshes.accuracy * outcome.action
+        return abs(checked.action - outcome.action) <= allowed
 
     def confirmed(self) -> tuple[Outcome, Checked]:
         """The best contender that a full solve agrees with. Any other is carried on from there."""

@@ -10,6 +10,7 @@ from .._arguments import check_positive, check_whole, typed
 from .._control import optimize as by_action
 from .._control.extend import Constraint, Family, Objective
 from .._control.journal import Progress
+from .._control.optimum import Optimum
 from .._control.task import Task
 from .._errors import InputError, suggest
 from .._finite.regime import estimate_regime
@@ -36,7 +37,7 @@ def optimize(
     family: Family | None = None,
     starts: int = 3,
     seed: int = 0,
-    guess: Schedule | None = None,
+    guess: Schedule | Optimum | None = None,
     tolerance: float | None = None,
     brief: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -64,9 +65,11 @@ def optimize(
             a deadline the action is -ln(chance)/N.
         family: A `Family` to search in place of the free form. With a deadline and no period,
             it is given the deadline as its period.
-        starts: How many schedules to start from: a flat one, then random ones.
+        starts: How many schedules to start from: a flat one, then random ones. With a
+            guess it may be 0.
         seed: For the random starts, and for simulation.
-        guess: One more schedule to start from, for the action.
+        guess: One more schedule to start from, for the action. The `Optimum` of a nearby problem
+            also lends its paths, which saves most of the time of a start.
         tolerance: The `gap` at which a descent stops: 2e-5 for the action, and 1e-3 for a chance.
         brief: Leave out the comparisons and the plan.
         checkpoint: For the action, a file that progress is saved to, and resumed from if it exists.

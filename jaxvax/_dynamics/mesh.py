@@ -85,12 +85,20 @@ class Mesh:
     @property
     def grid(self) -> Float[np.ndarray, " plain"]:
         """The phases of the plain nodes."""
-        return self.offset[self.event == 0]
+        return self.offset[(self.event == 0) & (self.offset < np.inf)]
 
     @property
     def splits(self) -> int:
         """The number of segments in a pulse."""
         return round(1 / self.share.max()) if self.share.any() else 1
+
+    def padded(self, capacity: int) -> "Mesh":
+        """The mesh with nodes past its end, whose segments have no duration."""
+        room = 0, capacity - len(self.offset)
+        offset = np.pad(self.offset, room, constant_values=np.inf)
+        return Mesh(
+            self.start, self.length, offset, np.pad(self.event, room), np.pad(self.share, room)
+        )
 
     def lay(self, drive: Drive) -> Layout:
         """The segments for a drive with as many events as the one it was built for."""

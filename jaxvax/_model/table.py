@@ -63,5 +63,6 @@ class Table:
         k = jnp.searchsorted(times, t, side="right", method=method) - 1
         if self.interpolation == "step":
             return values[k]
-        slopes = jnp.diff(values, append=values[0]) / jnp.diff(times, append=times[0] + season)
+        widths = jnp.diff(times, append=times[0] + season)  # The last is 0 if it closes the season.
+        slopes = jnp.diff(values, append=values[0]) / jnp.where(widths > 0, widths, 1.0)
         return values[k] + slopes[k] * (t - times[k])
