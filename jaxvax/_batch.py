@@ -8,7 +8,23 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, PartitionSpec
 
 from ._arguments import typed
+from ._compile import is_sequential
 from ._errors import InputError
+
+_WIDTH = 256
+"""So many solves at once keep an accelerator busy."""
+
+
+def batch_width() -> int:
+    """How many points to hand over in one call. A CPU only needs enough to hide the call's cost."""
+    return 16 if is_sequential() else _WIDTH
+
+
+def map_points(function: Callable[[Any], Any], points: Any, width: int | None = None) -> Any:
+    """`function` over the leading axis: in turn on a CPU, and elsewhere `width` at once."""
+    width = width or (1 if is_sequential() else _WIDTH)
+    size = None if width == 1 else min(width, len(jax.tree.leaves(points)[0]))
+    return jax.lax.map(function, points, batch_size=size)
 
 
 @typed
@@ -30,12 +46,10 @@ def batch(function: Callable[..., Any], *, width: int | None = None) -> Callable
         actions = jaxvax.batch(action)(jax.numpy.linspace(1.9, 2.1, 8))
     """
     devices = jax.local_devices()
-    width = width or (1 if devices[0].platform == "cpu" else 256)
     mesh = jax.make_mesh((len(devices),), ("points",), (AxisType.Auto,), devices=devices)
 
     def share(arguments: tuple[Any, ...]) -> Any:
-        size = None if width == 1 else min(width, len(jax.tree.leaves(arguments)[0]))
-        return jax.lax.map(lambda point: function(*point), arguments, batch_size=size)
+        return map_points(lambda point: function(*point), arguments, width)
 
     @jax.jit
     def mapped(*arguments: Any) -> Any:

@@ -84,7 +84,7 @@ class Computation(NamedTuple):
 
 TASKS = {
     "barrier": Computation(run_barrier, "action", ("tolerance",)),
-    "optimize": Computation(run_optimize, "action", ("seed", "starts", "brief", "method")),
+    "optimize": Computation(run_optimize, "action", ("seed", "starts", "brief", "method", "cells")),
     "response": Computation(run_response, "slope", ("period", "control"), ("period",)),
     "lifetime": Computation(
         run_lifetime,

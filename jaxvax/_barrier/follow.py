@@ -19,6 +19,7 @@ from .._bvp.derivatives import Points, Solved, at_gauss_nodes, orbit_points, pat
 from .._bvp.dispatch import padded_nodes, padded_segments
 from .._bvp.newton import Settings, Solution
 from .._bvp.problem import Problem, orbit_scale, phase_row, state_scale
+from .._compile import is_sequential
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import GAUSS_WEIGHTS, Layout, Segments
 from .._model.drive import Drive
@@ -164,7 +165,7 @@ def _solve(
     tasks = jax.tree.map(lambda *a: jnp.stack(a), *map(task, olds, layouts))
     first = (start.orbit.z[:n, 0], start.plane, jnp.array(False)), start.terminal.value
     sizes = np.array([each.size for each in olds])
-    counts = jnp.maximum(*map(_in_use, tasks[0])) if start.padded else sizes
+    counts = jnp.maximum(*map(_in_use, tasks[0])) if start.padded and is_sequential() else sizes
     ((origin, plane, stable), end), stacked = jax.lax.scan(
         solve, first, (np.arange(len(olds)), counts, tasks)
     )
@@ -200,7 +201,8 @@ def _judge(solved: WarmStart, solutions: list[Solution], stable: Scalar) -> tupl
     system, z, action, path = solved.system, solved.path.z, solved.action, solutions[-1]
     before = abs(action_before(system, z[:, 0], solved.orbit.z[: system.size, 0]) / action)
     share = 3 * before**1.5 + share_after(system, z, solved.terminal, action)
-    share += 10 * path.step**4 + _ROUNDING + (path.phase.gain if solved.path.drive.forced else 0.0)
+    free = solved.path.drive.forced & (solved.tolerance < np.inf)
+    share += 10 * path.step**4 + _ROUNDING + jnp.where(free, path.phase.gain, 0.0)
     error = local_errors(system, z, path.flow).sum() + share * action
     segments, inner = jax.tree.map(
         lambda *a: jnp.concatenate(a, axis=-1),

@@ -29,6 +29,7 @@ class WarmStart:
     """The phase condition's mesh item and coordinate."""
     action: Scalar
     tolerance: Scalar
+    """For the action's slope in the phase. If it is infinite, the phase is held."""
     period: Scalar
     """The shift that the path stands for, in common periods."""
     correction: Scalar = np.float64(0.0)
@@ -84,6 +85,24 @@ class WarmStart:
     def trajectories(self) -> list[Trajectory]:
         """The attractor, any saddle, and the path: the order in which they are solved."""
         return [each for each in (self.orbit, self.saddle, self.path) if each is not None]
+
+    def padded_to(self, path: int, orbit: int) -> "WarmStart":
+        """The same start on padded meshes. Its drive must have no smooth part."""
+        saddle = self.saddle and self.saddle.frozen(orbit)
+        meshes = {"path": self.path.frozen(path), "orbit": self.orbit.frozen(orbit)}
+        return dataclasses.replace(self, **meshes, saddle=saddle, padded=True)
+
+    def advanced(self, turns: Scalar) -> "WarmStart":
+        """The same nodes, against forcing that is further on by so many turns of the attractor."""
+
+        def moved(run: Trajectory) -> Trajectory:
+            start = run.mesh.start + turns * self.orbit.mesh.length
+            return dataclasses.replace(run, mesh=dataclasses.replace(run.mesh, start=start % 1))
+
+        saddle = self.saddle and moved(self.saddle)
+        return dataclasses.replace(
+            self, path=moved(self.path), orbit=moved(self.orbit), saddle=saddle
+        )
 
     def solved_by(self, solver: Any) -> "WarmStart":
         """The same nodes, for another solver."""

@@ -54,7 +54,7 @@ def solve_all(jobs: Sequence[Job]) -> list[Progress]:
     padded = [_padded(job, capacity) for job in jobs]
     if is_sequential():
         # Solves that overlap on a CPU can deadlock in the thread pool of LAPACK's batches.
-        results = jax.device_get([jax.block_until_ready(_solve(job)) for job in padded])
+        results = [jax.tree.map(np.asarray, _solve(job)) for job in padded]
     else:
         padded += padded[-1:] * (-len(jobs) % _BATCH)
         groups = [padded[i : i + _BATCH] for i in range(0, len(padded), _BATCH)]

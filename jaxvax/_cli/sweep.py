@@ -27,6 +27,10 @@ _Task = Annotated[
 ]
 _Output = Annotated[Path, Option("--output", "-o", metavar="FILE.nc", help="The NetCDF file.")]
 _Workers = Annotated[int, Option("--workers", metavar="N", help="The number of local processes.")]
+_Cells = Annotated[
+    int | None,
+    Option("--cells", metavar="N", help="Optimise in batches, on so many cells of constant rate."),
+]
 _Scheduler = Annotated[
     str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 ]
@@ -44,6 +48,7 @@ def sweep(
     tolerance: opt.Tolerance = None,
     starts: opt.Starts = None,
     brief: opt.Brief = False,
+    cells: _Cells = None,
     period: opt.Period = None,
     control: opt.Control = None,
     method: opt.Method = None,
@@ -57,7 +62,7 @@ def sweep(
 ) -> None:
     """Run a command over a grid of values. If it is stopped, the same command resumes.
 
-    The options from --tolerance to --effort are those of the task's own command.
+    The options from --tolerance to --effort, but for --cells, are the task's own.
     """
     if workers > 1 or scheduler is not None:
         # This process only checks the study, and must leave a GPU's memory to the workers.
@@ -68,7 +73,7 @@ def sweep(
     from .session import Session, write_all
 
     axes = _axes(vary, drawn=plot is not None)
-    options = given(tolerance=tolerance, starts=starts, brief=brief or None)
+    options = given(tolerance=tolerance, starts=starts, brief=brief or None, cells=cells)
     options |= given(period=period, control=control, method=method, size=size, horizon=horizon)
     options |= given(precision=precision, effort=effort)
     if task == "optimize":

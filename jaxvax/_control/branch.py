@@ -31,8 +31,8 @@ _GROWTH, _LARGE = 8, 4000
 """A descent is given up when its mesh passes both this factor and this many segments."""
 _FINER = 1.2, 1.5
 """Factors on the segments of a path and of its orbit, which must serve other schedules too."""
-_ORBIT_SHARE = 4
-"""An orbit's capacity is a path's over this."""
+_ORBIT_CAPACITY = 128
+"""The least capacity of an orbit, unless a quarter of its path's is less."""
 _UNLIKE = (
     "the scenarios die out in different ways (by a saddle in some, or with other species absent), "
     "so they cannot be solved as one batch. Narrow the range of scenarios"
@@ -116,7 +116,8 @@ class Meshes:
         if not self.padded:
             return 0, 0
         path = capacity_for(sizes[0], state)
-        new = path, max(path // _ORBIT_SHARE, round_size(sizes[1], 1))
+        orbit = max(min(path // 4, _ORBIT_CAPACITY), path // 8)
+        new = path, max(orbit, round_size(sizes[1], 1))
         roomy = [c for c in self.capacities if sizes[0] <= c[0] <= 4 * path and sizes[1] <= c[1]]
         self.capacities.add(chosen := min(roomy, default=new))
         return chosen
@@ -153,8 +154,9 @@ def _batch_of(fitted: list[tuple[Candidate, Goal]], meshes: Meshes) -> WarmStart
     meshes.fewest = min(meshes.fewest, needed[0])
     if needed[0] > max(_GROWTH * meshes.fewest, _LARGE):
         raise SolveError("the path's window grows without bound as the orbit loses stability")
-    sizes = int(_FINER[0] * needed[0]), int(_FINER[1] * needed[1])
-    capacities = meshes.capacity(sizes, len(orbits[0].z))
+    capacities = meshes.capacity(needed, len(orbits[0].z))
+    finer = np.multiply(_FINER, needed).astype(int)
+    sizes = tuple((np.minimum(finer, capacities) if meshes.padded else finer).tolist())
     logging.getLogger(__name__).debug("%s segments, padded to %s", sizes, capacities)
     starts = [WarmStart.of(*each, meshes.accuracy / 10, sizes, capacities) for each in fitted]
     if len({jax.tree.structure(start) for start in starts}) > 1:

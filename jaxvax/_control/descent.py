@@ -1,7 +1,8 @@
 """The optimiser's step by itself, for experiments that batch or scan it."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -17,26 +18,27 @@ from .._model.budget import Budget
 from .._model.model import Model
 from .._model.schedule import Schedule
 from .._status import Status
-from .._types import Array, Scalar
-from .audit import filled
+from .._types import Array, Scalar, choose
+from .anchors import Anchor, allowed, find_anchors, flat_cells
 from .basis import SPAN
 from .branch import Meshes
 from .journal import Journal
+from .lagrangian import first_multipliers
 from .parametrisation import Parametrisation
 from .problem import Problem
-from .run import Run
-from .starts import on_a_grid
-from .step import State, Stepper, step
+from .run import Run, problem_of
+from .solve import solve_and_check
+from .step import State, Stepper, first_state, step
 from .task import Task
 
-_STALLED = 1e-8
-"""A move that has been shortened this far leads nowhere."""
+_PERIOD_WEIGHT = 4.0
+"""In the distance to an anchor, the ratio of periods counts as this power of that of amounts."""
 
 
 class Descent(eqx.Module):
     """An optimisation of rates on fixed cells, whose methods are pure and of fixed shape.
 
-    It follows one branch on one mesh, adds no pulses and redraws no cells. To certify or to
+    It follows one route on one mesh, adds no pulses and redraws no cells. To certify or to
     finish a result, pass its schedule to `optimize` as `guess`.
     """
 
@@ -45,25 +47,35 @@ class Descent(eqx.Module):
     _caps: Float[Array, " numbers"]
     """For each number of the schedule, its cap if it is a rate, and NaN if it is a time."""
     _keeps_period: bool = eqx.field(static=True)
+    _anchors: Anchor | None = None
+    _stalled: Scalar = np.False_
 
     def step(self) -> "Descent":
         """One solve and one update. A trial that fails or does not descend is shortened."""
-        return dataclasses.replace(self, _state=step(self._stepper, self._state))
+        return dataclasses.replace(
+            self, _state=step(self._stepper, self._state), _stalled=np.False_
+        )
 
     def solve(self, tolerance: float = 1e-6, steps: int = 500) -> "Descent":
-        """Step until `gap` is below `tolerance`, or until nothing helps. Check `gap` afterwards."""
+        """Step until `gap` is below `tolerance`, and check the result.
 
-        def goes_on(carry: tuple[Descent, Scalar]) -> Scalar:
-            run, count = carry
-            done = (run.gap <= tolerance) & (run.spent <= 1 + tolerance)
-            return (count == 0) | ((count < steps) & (run._state.length > _STALLED) & ~done)
+        The check delays the path through a turn of the attractor. If that meets a lower path, the
+        descent goes on from there. One that fails or stalls sets out again from further anchors.
+        """
+        count = 1 if self._anchors is None else len(self._anchors.amount)
 
-        return jax.lax.while_loop(goes_on, lambda c: (c[0].step(), c[1] + 1), (self, 0))[0]
+        def start(rank: Scalar) -> tuple[Stepper, State]:
+            further = self._from_anchor(rank) if count > 1 else self
+            return choose(rank > 0, *((run._stepper, run._state) for run in (further, self)))
+
+        stepper, state, stalled = solve_and_check(start, count, tolerance, steps)
+        return dataclasses.replace(self, _stepper=stepper, _state=state, _stalled=stalled)
 
     def with_budget(self, budget: Budget) -> "Descent":
         """The schedule scaled to another amount and period, which may be traced.
 
         The budget must be of the same kind. Its other limits are not read: the first ones stay.
+        If there are anchors, the schedule is the nearest one's.
         """
         problem, limits = self._stepper.problem, self._stepper.problem.limits
         old = problem.parametrisation.origin[0]
@@ -77,22 +89,43 @@ class Descent(eqx.Module):
         dose, stock, mean = (jnp.asarray(jnp.inf if a is None else a, float) for a in amounts)
         new = dataclasses.replace(limits, dose_rate=dose, stock=stock, mean_rate=mean)
         # A budget of the other kind gives no finite factor, and so a failed status.
-        factor = limits.spent(1.0, 1.0, old)[0] / new.spent(1.0, 1.0, period)[0]
-        factors = jnp.where(jnp.isnan(self._caps), period / old, factor)
-        return self._rescaled(dataclasses.replace(problem, limits=new), factors, factors)
+        factors = self._factors(period / old, allowed(new, period) / allowed(limits, old))
+        run = self._restarted(
+            dataclasses.replace(problem, limits=new), self._numbers * factors, factors
+        )
+        return run if self._anchors is None else run._from_anchor(0)
+
+    def _from_anchor(self, rank: Scalar) -> "Descent":
+        """A fresh start from the nearest anchor, or from the next nearest, and so on."""
+        assert self._anchors is not None
+        problem, period = self._stepper.problem, self._numbers[0]
+        stretch = period / self._anchors.numbers[:, 0]
+        strength = allowed(problem.limits, period) / self._anchors.amount
+        order = jnp.argsort(jnp.hypot(_PERIOD_WEIGHT * jnp.log(stretch), jnp.log(strength)))
+        anchor, *ratios = jax.tree.map(
+            lambda a: jnp.asarray(a)[order[rank]], (self._anchors, stretch, strength)
+        )
+        run = self._restarted(problem, anchor.numbers * self._factors(*ratios))
+        return dataclasses.replace(run, _state=run._state.with_starts(anchor.starts))
+
+    @property
+    def _numbers(self) -> Float[Array, " numbers"]:
+        return self._stepper.problem.parametrisation.numbers(self._state.point.x)
+
+    def _factors(self, on_times: Scalar, on_rates: Scalar) -> Float[Array, " numbers"]:
+        return jnp.where(jnp.isnan(self._caps), on_times, on_rates)
 
     def with_random_start(self, key: PRNGKeyArray) -> "Descent":
         """The rates multiplied by random factors whose mean is 1."""
         is_rate = ~jnp.isnan(self._caps)
         drawn = jax.random.exponential(key, self._caps.shape)
         factors = jnp.where(is_rate, drawn / drawn.mean(where=is_rate), 1.0)
-        return self._rescaled(self._stepper.problem, factors, jnp.ones_like(factors))
+        return self._restarted(self._stepper.problem, self._numbers * factors)
 
-    def _rescaled(self, problem: Problem, factors: Array, units: Array) -> "Descent":
-        """A fresh start from the schedule's numbers times `factors`, in new `units`."""
+    def _restarted(self, problem: Problem, numbers: Array, units: Array = 1.0) -> "Descent":
+        """A fresh start from other numbers, in which the variables have new `units`."""
         old, x = problem.parametrisation, self._state.point.x
-        origin = jnp.fmin(old.numbers(x) * factors, self._caps)
-        basis = old.basis * units[:, None]
+        origin, basis = jnp.fmin(numbers, self._caps), old.basis * jnp.asarray(units)[..., None]
         of_rates = jnp.where(jnp.isnan(self._caps)[:, None], 0.0, basis)
         row, scale = of_rates.argmax(axis=0), of_rates.max(axis=0)
         moves, scale = (scale > 0) & (old.upper > old.lower), jnp.where(scale > 0, scale, 1.0)
@@ -110,6 +143,7 @@ class Descent(eqx.Module):
             memory=stepper.rule.init(0 * x),
             length=zero,
             unit=zero,
+            failures=jnp.zeros_like(state.failures),
         )
         return dataclasses.replace(self, _stepper=stepper, _state=state)
 
@@ -117,8 +151,11 @@ class Descent(eqx.Module):
         self, values: Mapping[str, Any] | None = None, /, **named: Any
     ) -> "Descent":
         """The same schedule on a model with nearby parameters. The next step solves it."""
+        model = jax.tree.map(lambda leaf: leaf[0], self._stepper.problem.models)
+        return self._with_model(model.with_parameters(values, **named))
+
+    def _with_model(self, model: Model) -> "Descent":
         problem, state = self._stepper.problem, self._state
-        model = jax.tree.map(lambda leaf: leaf[0], problem.models).with_parameters(values, **named)
         problem = dataclasses.replace(
             problem, models=jax.tree.map(lambda a: jnp.asarray(a)[None], model)
         )
@@ -128,9 +165,9 @@ class Descent(eqx.Module):
 
     @property
     def status(self) -> Status:
-        """`converged` once the present schedule's path is solved; it says nothing of optimality."""
-        solved = self._state.length > 0
-        return Status(jnp.where(solved, Status.converged.code, Status.not_converged.code))
+        """`converged` if the schedule's path is solved, or `stalled` if `solve` then left a gap."""
+        solved = jnp.where(self._stalled, Status.stalled.code, Status.converged.code)
+        return Status(jnp.where(self._state.length > 0, solved, Status.not_converged.code))
 
     @property
     def action(self) -> Scalar:
@@ -155,8 +192,7 @@ class Descent(eqx.Module):
     @property
     def schedule(self) -> Schedule:
         """The present schedule, as `Steps`. For a batch, read it inside `vmap`."""
-        parametrisation = self._stepper.problem.parametrisation
-        numbers = parametrisation.numbers(self._state.point.x)
+        parametrisation, numbers = self._stepper.problem.parametrisation, self._numbers
         return parametrisation.builder.schedule(
             jnp.where(parametrisation.origin >= 0, jnp.maximum(numbers, 0), numbers)
         )
@@ -169,6 +205,7 @@ def descent(
     *,
     optimizer: optax.GradientTransformation | None = None,
     cells: int = 32,
+    anchors: Sequence[Budget] = (),
 ) -> Descent:
     """A `Descent` that stands at the flat schedule.
 
@@ -178,11 +215,40 @@ def descent(
             `blackout` may be set; the other limits need `optimize`.
         optimizer: As for `optimize`.
         cells: The number of cells for each control.
+        anchors: Budgets that span those of a batch, and differ from `budget` in amount and period
+            alone. Each of them and `budget` is optimised now, with a full search. The descent then
+            sets out from the nearest of these optima, which carries a batch past a period
+            doubling. Its figures are NaN until its first step.
 
     Example:
         run = jaxvax.descent(model, budget, cells=16).solve()
         assert run.gap < 1e-6
     """
+    task = checked_task(model, budget, cells)
+    for anchor in anchors:
+        if not is_alike(task, anchor):
+            raise InputError(
+                "an anchor may differ from the budget only in its amount and, with no season or "
+                f"blackout, in its one period. This one does not fit: {anchor}"
+            )
+    caps = np.append(np.nan, np.column_stack([np.nan * task.caps, task.caps]).repeat(cells))
+    flat, keeps_period = flat_cells(task, cells), not task.is_autonomous
+    if anchors:
+        others = [Task(model, anchor) for anchor in anchors if anchor != budget]
+        found, branches = find_anchors([task, *others], cells)
+        stepper = Stepper(problem_of(task, flat, branches, first_multipliers(1, 0, 1.0)), optimizer)
+        state = first_state(stepper, jax.tree.map(lambda a: a[0], found.starts))
+        return Descent(stepper, state, caps, keeps_period, found)._from_anchor(0)
+    opened = Run(task, Journal(optimizer, meshes=Meshes(padded=False)), "descent", flat).open()
+    if opened is None:
+        raise SolveError(
+            "the flat schedule leaves no path to follow; it may eradicate. Use optimize"
+        )
+    return Descent(opened.stepper, opened.state, caps, keeps_period)
+
+
+def checked_task(model: Model, budget: Budget, cells: int) -> Task:
+    """The task, if a descent can keep its limits."""
     task = Task(model, budget)
     further = ("max_campaigns", "max_prevalence", "target_action", "robust")
     both = budget.mean_rate is not None and task.counts_doses
@@ -193,15 +259,15 @@ def descent(
             "Use optimize for any other limit"
         )
     check_whole("cells", cells, 2, 1024)
-    flat = filled(task, task.flat(*task.first_period), 1e-8)[0]
-    flat = dataclasses.replace(flat, pulses=0).with_profiles(flat.profiles, cells=cells)
-    opened = Run(
-        task, Journal(optimizer, meshes=Meshes(padded=False)), "descent", on_a_grid(flat)
-    ).open()
-    if opened is None:
-        raise SolveError(
-            "the flat schedule leaves no path to follow; it may eradicate. Use optimize"
-        )
-    caps = np.column_stack([np.nan * task.caps, task.caps]).repeat(cells)
-    keeps_period = model.season is not None or any(task.windows)
-    return Descent(opened.stepper, opened.state, np.append(np.nan, caps), keeps_period)
+    return task
+
+
+def is_alike(task: Task, budget: Budget) -> bool:
+    """Whether a descent on this task can take the budget."""
+    first, names = task.budget, ("dose_rate", "mean_rate", "max_stock")
+    if any((getattr(first, name) is None) != (getattr(budget, name) is None) for name in names):
+        return False
+    changes = {name: getattr(first, name) for name in names}
+    if task.is_autonomous and isinstance(budget.period, Real):
+        changes["period"] = first.period
+    return dataclasses.replace(budget, **changes) == first

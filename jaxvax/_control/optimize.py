@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 import optax
 
 from .._arguments import check_whole, typed
@@ -22,6 +23,7 @@ from .target import reach_target
 from .task import Task
 
 _MOST_STARTS = 1000
+_SPENT = 0.999
 
 
 @typed
@@ -76,7 +78,9 @@ def _taken_from(
     if not alike:
         return Guess(guess.schedule), None
     pairs = zip(checked.branches, task.scenarios, strict=True)
-    given = Guess(guess.schedule, [branch._replace(model=model) for branch, model in pairs])
+    near = [branch._replace(model=model) for branch, model in pairs]
+    # An optimum that had no use for all of its budget has none for a larger one.
+    given = Guess(guess.schedule, near, np.inf if checked.audit.share > _SPENT else 1.0)
     if untreated is None or not eqx.tree_equal(models, list(task.scenarios)):
         return given, None
     action = task.combined([path.action for path in untreated.paths])
@@ -92,8 +96,6 @@ def _check_options(
     check_whole("starts", starts, 0 if alone else 1, _MOST_STARTS)
     check_whole("seed", seed, 0)
     if guess is not None and (not isinstance(guess, Schedule | Optimum) or task.family is not None):
-        raise InputError(
-            "guess must be a Schedule or an Optimum, and cannot go with a family"
-        )
+        raise InputError("guess must be a Schedule or an Optimum, and cannot go with a family")
     if not 1e-7 <= tolerance <= 0.1:
         raise InputError(f"tolerance must lie between 1e-7 and 0.1, not {tolerance}")

@@ -14,7 +14,7 @@ from .._barrier.mean_time import warm_prefactor
 from .._barrier.network import Network
 from .._barrier.warm import after, solve_schedule
 from .._barrier.warm_start import WarmStart
-from .._compile import is_sequential
+from .._batch import map_points
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import GAUSS_NODES, GAUSS_WEIGHTS, Segments
 from .._model.model import Model
@@ -178,13 +178,10 @@ def _augmented(multipliers: Multipliers, figures: Figures) -> Scalar:
 
 
 def _over_scenarios(function: Callable[..., Figures], *arguments: Any) -> Figures:
-    """A CPU takes them in turn, since solves that run together all wait for the slowest."""
     if len(jax.tree.leaves(arguments)[0]) == 1:
         single = function(*jax.tree.map(lambda a: a[0], arguments))
         return jax.tree.map(lambda a: jnp.asarray(a)[None], single)
-    if is_sequential():
-        return jax.lax.map(lambda each: function(*each), arguments)
-    return jax.vmap(function)(*arguments)
+    return map_points(lambda each: function(*each), arguments)
 
 
 def _figures(

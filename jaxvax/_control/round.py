@@ -20,6 +20,8 @@ from .task import Task
 
 _UPDATES, _STEPS, _FAILURES = 6, 120, 6
 """The most in one round: updates of the multipliers, steps for each, and failed solves."""
+_RESTORING = 0.1
+"""From this length up, a step that only returns to the budget spends all that is left of it."""
 
 Watcher = Callable[[float, Callable[[], Shape]], None]
 
@@ -126,9 +128,13 @@ class Round:
             stalled = length < 1e-5 or not np.asarray(state.direction).any()
             # The last of a budget costs a step or two to spend, and shows in the eighth digit.
             spent = -excess * float(state.price) < 1e-4 * target
-            done = stalled or (float(state.residual) <= target and spent)
-            if (done and excess <= RESERVE / 2) or length < 1e-8 or self.blocked:
+            near = float(state.residual) <= target
+            done = (stalled or (near and spent)) and excess <= RESERVE / 2
+            if done or length < 1e-8 or self.blocked:
                 return
+            if near and length >= _RESTORING:
+                # Long moves along a flat direction would leave the curved budget again and again.
+                state = state._replace(direction=np.zeros(state.direction.shape))
             self.state = step(stepper, state)
 
     def _excesses(self, figures: Figures) -> np.ndarray:

@@ -94,14 +94,8 @@ class Run:
         starts, previous = self._warm_starts(recheck), self.round
         if starts is None:
             return None
-        models, multipliers = stacked([b.model for b in self.branches]), self._multipliers(previous)
-        task, eradicated = self.task, len(self.task.scenarios) - len(self.branches)
-        problem = Problem(
-            *(models, self.shape.parametrisation(), task.limits, multipliers, task.objective),
-            network=self.branches[0].network,
-            by_mean_time=task.budget.minimize == "mean_time",
-            quantile=None if task.quantile is None else (task.quantile, eradicated),
-        )
+        multipliers = self._multipliers(previous)
+        problem = problem_of(self.task, self.shape, self.branches, multipliers)
         stepper = Stepper(problem, self.journal.optimizer)
         opened = Round(
             self.task,
@@ -188,6 +182,19 @@ class Run:
                     self.shape, self.branches = trial, branches
                     return True
         return False
+
+
+def problem_of(
+    task: Task, shape: Shape, branches: Sequence[Branch], multipliers: Multipliers
+) -> Problem:
+    """The compiled form of a task, around a shape and on these routes."""
+    models, eradicated = stacked([b.model for b in branches]), len(task.scenarios) - len(branches)
+    return Problem(
+        *(models, shape.parametrisation(), task.limits, multipliers, task.objective),
+        network=branches[0].network,
+        by_mean_time=task.budget.minimize == "mean_time",
+        quantile=None if task.quantile is None else (task.quantile, eradicated),
+    )
 
 
 def _is_stuck(history: list[Outcome], stiff: bool) -> bool:

@@ -43,6 +43,8 @@ class Guess(NamedTuple):
 
     schedule: Schedule
     near: Sequence[Branch] = ()
+    most: float = np.inf
+    """The largest factor by which it may be scaled to spend the budget."""
 
 
 def check(task: Task, shape: Shape) -> Checked:
@@ -78,17 +80,18 @@ class Search:
             self.journal.meshes.accuracy = 1e-5
 
     def descend(
-        self, stage: str, shape: Shape, near: Sequence[Branch] = (), *, fill: bool = False
+        self, stage: str, shape: Shape, near: Sequence[Branch] = (), *, most: float | None = None
     ) -> Outcome | None:
         """Descend from a shape; None if it cannot be solved.
 
-        Without branches that are `near` it, or with `fill`, it is first scaled to the budget.
+        It is first scaled to the budget, by at `most` so much. With branches that are `near` it,
+        that happens only if `most` is given.
         """
         accuracy = 2e-3 if self.task.counts_doses else 1e-9
         for strength in (1.0, 0.5, 0.2):
             try:
-                if isinstance(shape, Draft) and (fill or not near):
-                    shape, found = filled(self.task, shape, accuracy)
+                if isinstance(shape, Draft) and (most or not near):
+                    shape, found = filled(self.task, shape, accuracy, most=most or np.inf)
                     if found.eradicates and eradicates(self.task, shape):
                         return Outcome(shape)
                     shape = shape.scaled(strength)
@@ -100,12 +103,12 @@ class Search:
         return None
 
     def start(
-        self, stage: str, shape: Shape, near: Sequence[Branch] = (), *, fill: bool = False
+        self, stage: str, shape: Shape, near: Sequence[Branch] = (), *, most: float | None = None
     ) -> None:
         """Descend from a shape, as a contender for the optimum."""
         if any(not outcome.branches for outcome in self.reached.values()):
             return
-        outcome, most = self.descend(stage, shape, near, fill=fill), self.task.budget.max_campaigns
+        outcome, most = self.descend(stage, shape, near, most=most), self.task.budget.max_campaigns
         if outcome is not None and most is not None and isinstance(outcome.shape, Draft):
             self.journal.unlimited = min(self.journal.unlimited, outcome.action)
             if outcome.branches or not _is_short_enough(self.task, outcome.shape):
@@ -129,7 +132,9 @@ class Search:
             best = self.best().shape.period
             periods = [(best, next(ends for ends in task.brackets if best <= ends[1]))]
         if guess is not None:
-            self.start(f"guess{label}", from_schedule(task, guess.schedule), guess.near, fill=True)
+            self.start(
+                f"guess{label}", from_schedule(task, guess.schedule), guess.near, most=guess.most
+            )
         for number in range(1, starts):
             self.start(f"random start {number}{label}", self.first(periods[0], rng))
 
@@ -148,7 +153,7 @@ class Search:
         vertex = dataclasses.replace(sharpened(draft, best.switching), kind="pieces")
         if vertex.pieces > draft.pieces:
             return
-        outcome = self.descend("sharpened", vertex, best.branches, fill=True)
+        outcome = self.descend("sharpened", vertex, best.branches, most=np.inf)
         if outcome is not None and outcome.beats(best, -_MESH_NOISE):
             assert isinstance(outcome.shape, Draft)
             stage, free = self._stage_of(best), dataclasses.replace(outcome.shape, kind="free")

@@ -75,6 +75,12 @@ class State(NamedTuple):
     lost: Vector
     """The last trial that could not be solved."""
 
+    def with_starts(self, starts: Starts) -> "State":
+        """The state whose next step evaluates the same point from other warm starts."""
+        point = self.point._replace(figures=self.point.figures._replace(starts=starts))
+        zeros = jax.tree.map(jnp.zeros_like, (self.length, self.failures))
+        return self._replace(point=point, length=zeros[0], failures=zeros[1])
+
 
 @pytree
 class Stepper:

@@ -84,6 +84,11 @@ class Task:
         return self.minimises_action and self.family is None
 
     @property
+    def is_autonomous(self) -> bool:
+        """Whether a schedule may be shifted in time at no cost: no season or blackout fixes it."""
+        return self.model.season is None and not any(self.windows)
+
+    @property
     def minimises_action(self) -> bool:
         """Whether the objective is the action itself."""
         return self.objective is None and self.budget.minimize == "action"

@@ -1,15 +1,15 @@
-"""Barriers over a region: one full search, and warm solves spreading out from it.
+"""Barriers over a region: one full search, and batches of warm solves that start from it.
 
 A warm solve follows one attractor and one branch. It stands in for the full search only where
 the rates are constant in time, its error meets the tolerance, and there is one attractor with
 one exit both at the anchor and at the region's corners.
 """
 
-import collections
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -25,12 +25,12 @@ from .._barrier.network import Network
 from .._barrier.path import Path
 from .._barrier.warm import warm_path
 from .._barrier.warm_start import WarmStart
-from .._compile import cached_jit
+from .._compile import cached_jit, is_sequential
 from .._errors import InputError, SolveError
 from .._model.model import Model
 from .._model.schedule import Schedule
-from .._types import Array
-from .grid import Place, Points, corners, neighbours
+from .._types import Array, choose
+from .grid import Place, Points, by_distance, corners, neighbours
 from .job import Figures, Job, Records
 
 _TOLERANCE = 1e-8
@@ -40,8 +40,8 @@ _HEADROOM = 10
 _Problem = tuple[Model, Schedule | None]
 
 
-def solve_region(job: Job, points: Points, anchor: Place) -> Records:
-    """The anchor's figures, then those of the points that can be reached from it."""
+def solve_region(job: Job, points: Points, anchor: Place, width: int) -> Records:
+    """The anchor's figures, then those of the points that can be reached, `width` at a time."""
     study, options = job.at(points[anchor])
     model, tolerance = study.model, options.get("tolerance", _TOLERANCE)
     drive, found = checked_drive(model, study.schedule), None
@@ -60,7 +60,8 @@ def solve_region(job: Job, points: Points, anchor: Place) -> Records:
     if not spreads or attractors.others or warnings or len(found.passages) > 1:
         return records
     problem_at = _problems(job, points, (model, study.schedule))
-    records += _spread(problem_at, set(points) - {anchor}, anchor, found)
+    reached = dict(_spread(problem_at, set(points) - {anchor}, anchor, found, width))
+    records += [(place, reached[place]) for place in by_distance(reached, anchor)]
     is_alike = functools.cache(lambda place: place == anchor or _is_alike(problem_at, place, found))
     while not all(map(is_alike, corners([place for place, _ in records]))):
         records = records[: len(records) // 2]
@@ -89,27 +90,36 @@ def _problems(job: Job, points: Points, known: _Problem) -> Callable[[Place], _P
 
 
 def _spread(
-    problem_at: Callable[[Place], _Problem], untried: set[Place], anchor: Place, found: Found
+    problem_at: Callable[[Place], _Problem],
+    untried: set[Place],
+    anchor: Place,
+    found: Found,
+    width: int,
 ) -> Iterator[tuple[Place, Figures]]:
-    """Warm solves outwards from the anchor, each from a neighbour, until the mesh gives out."""
+    """Batches of warm solves to either side of the anchor, until the mesh gives out."""
     (passage,), tolerance = found.passages, found.tolerance
     # With a power of two, most regions share one compilation.
     sizes = 2 ** (passage.refined.path.trajectory.size - 1).bit_length(), 1
     first = WarmStart.of(passage.refined.path, passage.goal, tolerance, sizes)
-    front, layout = collections.deque([(anchor, first)]), jax.tree.structure(first)
-    while front:
-        parent, start = front.popleft()
-        for place in filter(untried.__contains__, neighbours(parent)):
-            untried.remove(place)
-            try:
-                model, schedule = problem_at(place)
-                numbers, solved = _follow(model, schedule, start)
-            except InputError:
-                continue
-            numbers = _Numbers(*np.asarray(numbers).tolist())
-            if numbers.error <= tolerance * numbers.action:
-                front.append((place, layout.unflatten(solved)))
-                yield place, _figures(model, numbers, ())
+
+    def readable(places: Iterable[Place]) -> Iterator[tuple[Place, _Problem]]:
+        for place in places:
+            with contextlib.suppress(InputError):
+                yield place, problem_at(place)
+
+    above = sorted(place for place in untried if place > anchor)
+    for side in map(readable, (above, sorted(untried.difference(above), reverse=True))):
+        start, kept = first, True
+        while kept and (some := list(itertools.islice(side, width))):
+            problems = [problem for _, problem in some + some[-1:] * (width - len(some))]
+            start, rows = _follow(start, jax.tree.map(lambda *a: np.stack(a), *problems))
+            results = zip(some, map(_Numbers._make, np.asarray(rows).tolist()), strict=False)
+            kept = [
+                (place, _figures(model, numbers, ()))
+                for (place, (model, _)), numbers in results
+                if numbers.error <= tolerance * numbers.action
+            ]
+            yield from kept
 
 
 class _Numbers(NamedTuple):
@@ -122,11 +132,18 @@ class _Numbers(NamedTuple):
 
 
 @cached_jit
-def _follow(model: Model, schedule: Schedule | None, start: WarmStart) -> tuple[Array, list[Array]]:
-    """The numbers of a warm solve, which are NaN if it fails, and its warm start's leaves."""
-    path = warm_path(model, schedule, (start,), Network(((0, None),), ("",), ("",)))
-    numbers = [getattr(path, name) for name in _Numbers._fields]
-    return jnp.stack(numbers), jax.tree.leaves(path._start)
+def _follow(start: WarmStart, problems: _Problem) -> tuple[WarmStart, Array]:
+    """The last warm start that a batch reached, and its numbers. A failure's are NaN."""
+
+    def solve(start: WarmStart, problem: _Problem) -> tuple[WarmStart, Array]:
+        path = warm_path(*problem, (start,), Network(((0, None),), ("",), ("",)))
+        numbers = jnp.stack([getattr(path, name) for name in _Numbers._fields])
+        return choose(path.status.ok, path._start, start), numbers
+
+    if is_sequential():
+        return jax.lax.scan(solve, start, problems)
+    starts, numbers = jax.vmap(solve, (None, 0))(start, problems)
+    return jax.tree.map(lambda a: a[-1], starts), numbers
 
 
 def _is_alike(problem_at: Callable[[Place], _Problem], place: Place, found: Found) -> bool:

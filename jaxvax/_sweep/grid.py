@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -86,6 +86,11 @@ def neighbours(place: Place) -> Iterator[Place]:
     """The places one step away along each axis, whether or not the grid has them."""
     for axis, step in itertools.product(range(len(place)), (-1, 1)):
         yield (*place[:axis], place[axis] + step, *place[axis + 1 :])
+
+
+def by_distance(places: Iterable[Place], anchor: Place) -> list[Place]:
+    """The places, nearest to the anchor first."""
+    return sorted(places, key=lambda place: (math.dist(place, anchor), place))
 
 
 def corners(places: list[Place]) -> set[Place]:

@@ -17,7 +17,7 @@ def solve_some(job: Job, points: Points) -> Records:
         )
     anchor = sorted(points)[len(points) // 2]
     try:
-        return _solve(job, points, anchor)
+        return _in_batches_that_fit(job, points, anchor)
     except Exception as error:
         # The machine is at fault, so the point must be tried again and not recorded.
         if isinstance(error, OSError | MemoryError):
@@ -27,11 +27,27 @@ def solve_some(job: Job, points: Points) -> Records:
         return [(anchor, failure(error))]
 
 
-def _solve(job: Job, points: Points, anchor: Place) -> Records:
+def _in_batches_that_fit(job: Job, points: Points, anchor: Place) -> Records:
+    from .._batch import batch_width
+
+    width = batch_width() if len(points) > 1 else 1
+    while True:
+        try:
+            return _solve(job, points, anchor, width)
+        except Exception as error:
+            if not (is_out_of_memory(error) and (width := width // 2)):
+                raise
+
+
+def _solve(job: Job, points: Points, anchor: Place, width: int) -> Records:
     if job.task == "barrier":
         from .barriers import solve_region
 
-        return solve_region(job, points, anchor)
+        return solve_region(job, points, anchor, width)
+    if "cells" in job.options:
+        from .optima import solve_region
+
+        return solve_region(job, points, anchor, width)
     study, options = job.at(points[anchor])
     imports = takes_imports(job.task, study)
     check_model(study.model, imports=imports, periodic=study.deadline is None)

@@ -59,6 +59,7 @@ def sweep(
         scheduler: The address of a Dask scheduler, whose workers then do the work.
         callback: Called with the number of finished points and the number of all points.
         **options: For the task, such as `tolerance`, `seed`, `period` or `method`.
+            `cells` solves optimisations in batches, each as a `descent` on so many cells.
 
     Returns:
         An `xarray.Dataset` with one dimension for each name, and the task's figures.
@@ -101,10 +102,12 @@ class Sweep:
         sample = _sample(job, grid)
         if task == "optimize":
             budget_of(sample)
+        if "cells" in job.options:
+            _check_cells(job, sample)
         if task == "probability":
             deadline_of(sample)
         steady = sample.model.season is None and not (sample.schedule and sample.schedule._varies)
-        warm = task == "barrier" and steady and grid.size >= _FEW
+        warm = (task == "barrier" and steady and grid.size >= _FEW) or "cells" in job.options
         return cls(study, grid, job, _TILE if warm else 1)
 
     @functools.cached_property
@@ -179,6 +182,15 @@ def _checked_options(task: str, options: dict[str, Any]) -> dict[str, Any]:
         if not isinstance(plain[name], str | numbers.Real | None):
             raise InputError(f"{name} must be one number or text, not {value!r}")
     return {name: value for name, value in plain.items() if value is not None}
+
+
+def _check_cells(job: Job, study: Study) -> None:
+    from .._control.descent import checked_task
+
+    other = job.options.get("method") == "simulate" or "starts" in job.options
+    if other or study.deadline is not None:
+        raise InputError("cells is for the least action, with no `starts`, `method` or [deadline]")
+    checked_task(study.model, budget_of(study), job.options["cells"])
 
 
 def _sample(job: Job, grid: Grid) -> Study:
