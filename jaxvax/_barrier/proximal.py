@@ -19,6 +19,9 @@ from .window import mesh_errors, refined
 
 _WEAKEST = 3e-6
 """The stiffness that stays on."""
+_FLAT = 40
+"""Past this quality of the attractor, the action is flat to rounding in the times of the early
+outbreaks."""
 _WEAK, _AIM = 0.01, 0.4
 """The stiffness below which a solve without it is tried, and the length that steps aim at."""
 _OUTGROWN = 15.0
@@ -82,6 +85,11 @@ def _descent(
 def regularised(path: Candidate) -> Candidate:
     """The path with a regularisation that stays on, and an action for `relaxed` to confirm."""
     return path.replace(stiffness=_WEAKEST, held_back=1.0)
+
+
+def held_if_flat(path: Candidate) -> Candidate:
+    """The path, regularised if its attractor is so little damped that it needs to be."""
+    return regularised(path) if path.origin.quality > _FLAT else path
 
 
 def relaxed(path: Candidate, share: float) -> Candidate:

@@ -16,13 +16,14 @@ from .goals import Goal
 from .phases import distinct
 from .proximal import relaxed, settled
 from .tail import with_tail
-from .window import halved, mesh_errors, rebalanced, with_condition, with_start
+from .window import halved, mesh_errors, rebalanced, refined, with_condition, with_start
 
 _ROUNDING = 2e-12
 """The relative error that rounding leaves."""
 _WORST_ERROR = 1e-4
 """A relative error above this, and above the tolerance, gives no number."""
 _MOST_CHECKS, _MOST_FITS, _MOST_RELAXATIONS = 4, 16, 12
+_REDRAWINGS = 2
 _LONGER = 30
 """The check's window leaves out so many times less of the action."""
 _log = logging.getLogger(__name__)
@@ -80,7 +81,9 @@ def fit(path: Candidate, goal: Goal, tolerance: float, window: float = 0.0) -> C
         longer = with_tail(path, goal, window / 50)
         if longer is None:
             return None
-        guess = rebalanced(longer, tolerance)
+        # On a long path some estimate misleads in every redrawing, and only cutting settles that.
+        cutting = attempt >= _REDRAWINGS and path.share_held < tolerance
+        guess = (refined if cutting else rebalanced)(longer, tolerance)
         if attempt == 0 or path.phase.gain > slope:
             guess = with_condition(guess)
         # The phase is held until the window starts early: a late start outweighs weak forcing.

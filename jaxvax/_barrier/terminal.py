@@ -20,7 +20,7 @@ from .._bvp.newton import Settings
 from .._bvp.trajectory import Trajectory
 from .candidate import LOOSE, Candidate, Origin, is_genuine, solve
 from .goals import Crossing, Extinction, Goal
-from .proximal import descend, regularised, settled
+from .proximal import descend, held_if_flat, settled
 from .tail import with_tail
 from .window import (
     halved,
@@ -44,9 +44,8 @@ _OUTGROWN = 8e-3
 _MOST_LEGS, _MOST_TAILS = 100, 3
 _MOST_DESCENTS = 12, 3
 """For a model's first path, and for a further one."""
-_OSCILLATING, _FLAT = 15, 40
-"""Qualities of the attractor. Past the first, steps reparametrise time. Past the second, the action
-is flat to rounding in the times of the early outbreaks."""
+_OSCILLATING = 15
+"""Past this quality of the attractor, steps reparametrise time."""
 _CRAMPED, _MOST_DOUBLINGS = 0.1, 5
 """A leg that leaves this share of the action before the window is redone on one twice as long."""
 _NEAR, _DRIFTING = 0.9, 0.01
@@ -73,7 +72,7 @@ def lowered(path: Candidate, goal: Goal, ceiling: float) -> Candidate | None:
     """The path with its end drawn down until it is all but over, and then with its tail."""
     committed = (p for p, depth in _lowerings(path, goal, ceiling) if goal.committed(p, depth))
     for low in itertools.islice(committed, _MOST_TAILS):
-        held = fitted(regularised(low) if low.origin.quality > _FLAT else low)
+        held = fitted(held_if_flat(low))
         if whole := with_tail(with_condition(held), goal, low.tolerance / 10):
             return whole
     return None

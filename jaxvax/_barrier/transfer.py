@@ -10,8 +10,9 @@ from .._bvp.trajectory import Trajectory
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import Mesh, quiet_phase
 from .._model.drive import Drive
-from .candidate import LOOSE, Candidate, Origin, solve
+from .candidate import LOOSE, Candidate, Origin
 from .goals import Crossing, Goal
+from .proximal import held_if_flat, settled
 from .window import with_condition
 
 
@@ -29,7 +30,8 @@ def transfer(
 
     def moved(old: Trajectory, length: float, cyclic: bool) -> Trajectory:
         lead = (old.t[0] - origin) / drive.period
-        grid = old.mesh.grid * old.drive.period / drive.period
+        # Nodes at events count too. If those events have gone, they would leave gaps.
+        grid = np.unique(old.layout.phase)[:-1] * old.drive.period / drive.period
         if cyclic:
             grid = _repeated(grid, old.length * old.drive.period / drive.period, lead, length)
         else:
@@ -68,7 +70,7 @@ def transfer(
         # The window must end at the same one of the saddle's periods as before.
         length = round(length) if alike else reached.length(length)
     guess = Candidate(moved(path, length, cyclic=False), Origin.of(attractor), terminal)
-    solved = solve(with_condition(guess), LOOSE / 4)
+    solved = settled(with_condition(held_if_flat(guess)), LOOSE / 4)
     return solved and (solved, reached)
 
 
