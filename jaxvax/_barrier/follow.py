@@ -31,7 +31,7 @@ _PATH = Settings(accuracy=1.5e-3, iterations=9), Strides(first=0.02, least=1e-3,
 """After such a step a gradient is good to about 3e-6, and the action to 1e-11."""
 _ORBIT = Settings(accuracy=1e-5, iterations=9), Strides(first=1.0, least=1e-3)
 """The doses are not stationary in the orbit, so it must be nearer."""
-_WORST_ERROR = 1e-4
+WORST_ERROR = 1e-4
 """A solve whose estimated relative error is above this reports no number."""
 _ROUNDING = 1e-12
 _FREE_PHASE = 1e-7
@@ -215,7 +215,7 @@ def _judge(solved: WarmStart, solutions: list[Solution], stable: Scalar) -> tupl
         (~_is_valid(system, segments, inner), Status.invalid),
         (solutions[0].converged & ~stable, Status.unstable),
         (~jnp.array([s.converged for s in solutions]).all() | ~(action > 0), Status.not_converged),
-        (~(error < _WORST_ERROR * action), Status.inaccurate),
+        (~(error < WORST_ERROR * action), Status.inaccurate),
     ]
     codes = [status.code for _, status in failures]
     return error, Status(

@@ -35,7 +35,9 @@ def transfer(
         if cyclic:
             grid = _repeated(grid, old.length * old.drive.period / drive.period, lead, length)
         else:
-            grid = np.append(np.linspace(0, max(lead, 0.0), 9)[:-1], grid + lead)
+            step, grid = np.diff(grid).mean() / 2, grid + lead
+            ends = np.arange(0, grid[0], step), np.arange(grid[-1], length - step / 2, step)
+            grid = np.concatenate([grid, *ends])
         mesh = Mesh.build(
             drive, start, _clear_of_events(grid, drive, start), length, old.mesh.splits
         )

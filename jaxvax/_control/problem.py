@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from .._barrier.follow import dose_rates
+from .._barrier.follow import WORST_ERROR, dose_rates
 from .._barrier.mean_time import warm_prefactor
 from .._barrier.network import Network
 from .._barrier.warm import after, solve_schedule
@@ -19,6 +19,7 @@ from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import GAUSS_NODES, GAUSS_WEIGHTS, Segments
 from .._model.model import Model
 from .._model.schedule import Schedule
+from .._status import Status
 from .._types import Array, Scalar, pytree, static
 from .extend import Objective, Orbit
 from .parametrisation import Parametrisation
@@ -213,7 +214,10 @@ def _figures(
         objective = problem.network.log_time(actions, rates) / size
     if problem.objective is not None:
         objective = problem.objective(objective, schedule, orbit)
-    error, code = sum(s.error for s in steps), jnp.array([s.status.code for s in steps]).max()
+    error, codes = sum(s.error for s in steps), jnp.array([s.status.code for s in steps])
+    # A small step of a route needs fewer digits than the whole.
+    enough = (codes == Status.inaccurate.code) & (error < WORST_ERROR * action)
+    code = jnp.where(enough, Status.converged.code, codes).max()
     constraints, solved = jnp.append(other - 1, excesses), tuple(step.start for step in steps)
     return Figures(objective, action, error, code, spent, constraints, solved, 0.0)
 
