@@ -10,8 +10,8 @@ from .audit import audit, filled
 from .pieces import rounded, shortened
 from .profile import Profile
 from .round import Outcome
-from .search import Checked, Search, check
-from .shapes import Draft
+from .search import Checked, Search
+from .shapes import Draft, Shape
 
 _PLAN_PIECES = 4
 _PLAN_LOSS = 0.01
@@ -41,7 +41,11 @@ def single_pulse(search: Search, best: Outcome) -> Baseline | None:
     task, period, outcomes = search.task, best.shape.period, []
     flat = task.flat(period, next(ends for ends in task.brackets if period <= ends[1]))
     for c, admissible in enumerate(flat.admissible_sets):
-        for at in _phases(search, best, flat, c) if np.isinf(admissible.cap) else ():
+        phases = _phases(search, best, flat, c) if np.isinf(admissible.cap) else []
+        if _is_one_pulse(best.shape, c):
+            # The optimum is itself the best pulse at the first of them.
+            outcomes, phases = [*outcomes, best], phases[1:]
+        for at in phases:
             profiles = [
                 Profile.level(0.0, r, period).tidied(r, period) for r in flat.admissible_sets
             ]
@@ -52,6 +56,12 @@ def single_pulse(search: Search, best: Outcome) -> Baseline | None:
                 search.descend(f"single pulse of {admissible.name} from {at:.3g}", draft)
             )
     return _checked(search, min(filter(None, outcomes), key=lambda o: o.rank, default=None))
+
+
+def _is_one_pulse(shape: Shape, control: int) -> bool:
+    if not isinstance(shape, Draft) or shape.pieces != 1:
+        return False
+    return len(shape.tidied().profiles[control].at) == 1
 
 
 def _phases(search: Search, best: Outcome, flat: Draft, control: int) -> list[float]:
@@ -110,7 +120,7 @@ def _checked(search: Search, outcome: Outcome | None) -> Baseline | None:
     if outcome.shape.pieces > (search.task.budget.max_campaigns or np.inf):
         return None
     try:
-        checked = check(search.task, outcome.shape)
+        checked = search.check(outcome.shape)
     except SolveError:
         return None
     return (outcome.shape, checked) if checked.audit.holds else None

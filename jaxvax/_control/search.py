@@ -26,6 +26,8 @@ _COSTLY, _VERY_COSTLY = 5000, 30_000
 """Sizes of a forced path, in numbers, at which a full search takes seconds, and then a step."""
 _MESH_NOISE = 3e-9
 """Actions that differ by a smaller share may be one schedule's, on two meshes."""
+_ONE_OPTIMUM = 1e-7
+"""Starts whose actions differ by a smaller share have reached one optimum."""
 
 
 class Checked(NamedTuple):
@@ -70,6 +72,14 @@ class Search:
     reached: dict[str, Outcome] = dataclasses.field(default_factory=dict)
     """By stage."""
     failure: SolveError | None = None
+    _checks: list[tuple[Shape, Checked]] = dataclasses.field(default_factory=list, init=False)
+
+    def check(self, shape: Shape) -> Checked:
+        """The full search under a shape, which is made only once."""
+        known = next((checked for other, checked in self._checks if other is shape), None)
+        if known is None:
+            self._checks.append((shape, known := check(self.task, shape)))
+        return known
 
     def economise(self, untreated: Checked) -> None:
         """Where paths are long, set out from known ones and descend on coarser meshes."""
@@ -117,6 +127,8 @@ class Search:
             outcome = Outcome(least_eradicating(self.task, outcome.shape))
         if outcome is not None:
             self.reached[stage] = outcome
+            if self.journal.known_branches:
+                self.journal.known_branches = self.best().branches
         else:
             self.journal.unsolved.append(stage)
 
@@ -198,7 +210,7 @@ class Search:
             stage = self._stage_of(best)
             del self.reached[stage]
             with contextlib.suppress(SolveError):
-                checked = check(self.task, best.shape)
+                checked = self.check(best.shape)
                 agrees = self.agree(best, checked)
                 if checked.audit.holds and (agrees or attempt >= 3):
                     self.reached[stage] = best
@@ -206,8 +218,12 @@ class Search:
                 again = self.descend(
                     f"{stage}, checked {attempt + 1}", best.shape, checked.branches
                 )
+                # Starts that met at this schedule would each fail the same check.
+                twins = [s for s, o in self.reached.items() if not best.beats(o, _ONE_OPTIMUM)]
+                for twin in twins if again is not None else ():
+                    del self.reached[twin]
                 if again is not None and (attempt < 2 or not self.reached):
-                    self.reached[stage] = again
+                    self.reached |= dict.fromkeys([stage, *twins], again)
         raise SolveError(
             "the optimiser's paths and a full search disagree: attractors or branches compete "
             "here. Lower the budget, or choose an attractor with [initial]"
