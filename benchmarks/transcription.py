@@ -75,7 +75,7 @@ def solve(problem, t, z, rate, action, split=1):
 
     on_path, paid, _, _ = along(y, p, count)
     on_orbit, _, states, rates = along(orbit, np.zeros((n, per_period * DEGREE)), per_period)
-    x, weights = ca.vertsplit(states), np.tile(np.ravel(_WEIGHTS), per_period) / per_period
+    x, weights = ca.vertsplit(states), np.tile(_WEIGHTS.full().ravel(), per_period) / per_period
     at_nodes = ca.vec(ca.repmat(rates, DEGREE, 1)).T
     limits = ca.vertcat(*map(ca.vec, problem.limits(lambda f: f(x, at_nodes) @ weights, x)))
     joins = orbit[:, 0] - orbit[:, -1], y[:, 0] - orbit[:, 0]

@@ -1,6 +1,7 @@
 """The boundary value solver: its linear algebra, its steps, and both kinds of device."""
 
 import logging
+import sys
 
 import diffrax
 import jax
@@ -36,6 +37,17 @@ def test_the_block_solver_agrees_with_a_dense_one(sequential, monkeypatch):
 
     for found, matrix in zip(both(b), (dense, dense.T), strict=True):
         np.testing.assert_allclose(found.ravel(), np.linalg.solve(matrix, b.ravel()), atol=1e-11)
+
+
+@pytest.mark.parametrize(("size", "count", "d"), [(1, 1, 2), (70, 33, 4), (70, 70, 6), (9, 5, 14)])
+def test_the_block_solver_skips_padding(size, count, d):
+    rng = np.random.default_rng(size)
+    left, right = rng.normal(size=(2, size + 1, d, d))
+    b = rng.normal(size=(size + 1, d, 1))
+    left[count:-1], right[count:-1], b[count:-1] = np.eye(d), -np.eye(d), 0.0
+    dense = scipy.linalg.block_diag(*left) + np.roll(scipy.linalg.block_diag(*right), d, axis=1)
+    found = jax.jit(linear.solve_cyclic)(np.concatenate([left, right, b], axis=2), count).ravel()
+    assert abs(dense @ found - b.ravel()).max() < 1e-12 * abs(found).max()
 
 
 @pytest.mark.newest
@@ -79,6 +91,10 @@ def test_a_fast_stage_does_not_set_the_mesh():
 def test_a_cold_barrier_reads_back_about_a_hundred_times(monkeypatch, caplog):
     calls, device_get = [], jax.device_get
     monkeypatch.setattr(jax, "device_get", lambda tree: calls.append(0) or device_get(tree))
+    solve_all = dispatch.solve_all
+    for name, module in list(sys.modules.items()):
+        if name.startswith("jaxvax.") and vars(module).get("solve_all") is solve_all:
+            monkeypatch.setattr(module, "solve_all", lambda j: calls.append(0) or solve_all(j))
     # A CPU takes fewer solves at once, since it gains nothing from them.
     monkeypatch.setattr(dispatch, "_CHEAP", 10**9)
     with caplog.at_level(logging.DEBUG, "jaxvax"):

@@ -24,6 +24,8 @@ from .task import Task
 
 _COSTLY, _VERY_COSTLY = 5000, 30_000
 """Sizes of a forced path, in numbers, at which a full search takes seconds, and then a step."""
+_MANY = 8
+"""So many scenarios take as long to search as one long path."""
 _MESH_NOISE = 3e-9
 """Actions that differ by a smaller share may be one schedule's, on two meshes."""
 _ONE_OPTIMUM = 1e-7
@@ -82,9 +84,9 @@ class Search:
         return known
 
     def economise(self, untreated: Checked) -> None:
-        """Where paths are long, set out from known ones and descend on coarser meshes."""
+        """Where paths are long or many, set out from known ones. Long ones get coarser meshes."""
         size = max((b.path.z.size for b in untreated.branches if b.path.drive.forced), default=0)
-        if size > _COSTLY:
+        if size > _COSTLY or len(untreated.branches) > _MANY:
             self.journal.known_branches = untreated.branches
         if size > _VERY_COSTLY:
             self.journal.meshes.accuracy = 1e-5
