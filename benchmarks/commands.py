@@ -1,6 +1,6 @@
 """Whole commands, from process start to finish, over the time of `import diffrax, optax`.
 
-    python benchmarks/commands.py [svir] [sweeps] [robust] [town] [measles]
+    python benchmarks/commands.py [svir] [sweeps] [robust] [town] [measles] [measles_optimum]
 
 With no names all are run. A first run has nothing cached.
 """
@@ -79,8 +79,14 @@ def measles(folder):
         yield f"`barrier` {study.name}, first run", jaxvax(folder / study.stem, "barrier", study)
 
 
+def measles_optimum(folder):
+    yield "`optimize` measles, first run", jaxvax(folder, "optimize", EXAMPLES / "measles.toml")
+
+
 def main():
-    groups = {each.__name__: each for each in (svir, sweeps, robust, town, measles)}
+    groups = {
+        each.__name__: each for each in (svir, sweeps, robust, town, measles, measles_optimum)
+    }
     if unknown := set(sys.argv[1:]) - set(groups):
         sys.exit(f"no group is called {unknown.pop()}. There are: {', '.join(groups)}")
     unit, memory = min(process(sys.executable, "-c", "import diffrax, optax") for _ in range(3))

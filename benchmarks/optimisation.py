@@ -102,6 +102,20 @@ def descend(run):
     return jax.lax.while_loop(lambda run: run.gap > 1e-7, lambda run: run.step(), run).action
 
 
+def batched(start, count=256):
+    """The seconds for each of a batch of checked descents, at contact rates within 2%."""
+
+    def optimised(beta):
+        run = start.with_parameters(beta=beta).solve()
+        return run.status.code
+
+    beta = CAPPED.beta * np.linspace(0.98, 1.02, count)
+    compiling, batch = once(jaxvax.batch(optimised).lower(beta).compile)
+    seconds, codes = once(lambda: batch(beta))
+    assert (codes == jaxvax.Status.converged.code).all()
+    return seconds / count, compiling
+
+
 def main():
     peer_setup, peer = tuned_peer()
     opening, start = once(lambda: jaxvax.descent(CAPPED.model, BUDGET, cells=CELLS))
@@ -123,6 +137,12 @@ def main():
             [name, f"{t:.3f} s", f"{times[0] / t:.2f}", f"{abs(a / EXACT - 1):.0e}", f"{s:.1f} s"]
             for name, t, s, (_, a) in rows
         ),
+    )
+    anchored = jaxvax.descent(CAPPED.model, BUDGET, cells=CELLS, anchors=[BUDGET])
+    batches = {"from the same start": batched(start), "from an anchor": batched(anchored)}
+    table(
+        ["each of 256, with its check", "time", "IPOPT / it", "compiling"],
+        *([k, f"{t:.3f} s", f"{times[0] / t:.2f}", f"{s:.1f} s"] for k, (t, s) in batches.items()),
     )
 
 

@@ -1,17 +1,28 @@
-"""Does the pulse survive strong vaccination? The free-form optimum over strength and period."""
+"""Does the pulse survive strong vaccination? The free-form optimum over strength and period.
+
+Row k of `shortfall` in strong_certificates.npz is the certificate of row k of the table.
+"""
 
 import itertools
 
 import numpy as np
 from common import Run, panels
 from matplotlib.colors import LogNorm
-from matplotlib.patches import Rectangle
-from strong_points import solve_point
+from matplotlib.lines import Line2D
+from strong_points import PARTS, solve_column
 
 BOTH = ("dose_rate", "mean_rate")
-SVIR = (BOTH, [0.5, 0.7, 1.2, 1.8], [0.005, 0.03, 0.1, 0.3, 0.55, 0.8, 0.95, 1.05])
+
+
+PERIODS = np.linspace(0.25, 1.8, 32).round(4).tolist()
+STRENGTHS = (0.005 * 190 ** (np.arange(-6, 32) / 31)).round(4).tolist()
+"""For SVIR, from 0.0018 to 0.95. The first 32 reach 0.34, and every period has those."""
+FURTHER = {"dose_rate": {0.9: 1.0, 1.6: 0.5}, "mean_rate": {0.9: 1.0, 1.3: 0.45}}
+"""Up to these periods SVIR goes on to these strengths. Past them bifurcations crowd together, and
+one point can take many minutes."""
 COARSE = [0.1, 0.3]
-OTHERS = {
+GRIDS = {
+    "SVIR": (BOTH, PERIODS, STRENGTHS),
     "SIS, treatment": (["mean_rate"], [1.0, 4.0], [0.1, 0.6]),
     "SEIR": (BOTH, [0.7, 1.4], COARSE),
     "newborns": (["dose_rate"], [0.7, 1.2], COARSE),
@@ -19,6 +30,11 @@ OTHERS = {
     "seasonal SVIR": (BOTH, [1.0], [0.1]),
 }
 PRACTICAL = 1e-4
+LINES = (
+    ("black", "solid", "the pulse loses 1e-4"),
+    ("#009E73", "dashed", "the period doubles"),
+    ("#0072B2", "dotted", "linear response is off by 10%"),
+)
 
 
 def judged(row):
@@ -28,87 +44,78 @@ def judged(row):
     action = row["action"]
     row = row | {f"{k}_loss": row[k] and row[k] / action - 1 for k in ("pulse", "constant")}
     row["linear_off"] = (row["unvaccinated"] - row["linear"]) / (row["unvaccinated"] - action) - 1
-    # Each of the two actions has the solver's error, and stops a little short of its budget.
-    resolution = 2 * row["error"] / action + 1e-7
-    loss = row["pulse_loss"]
-    if loss is None:
+    if row["pulse_loss"] is None:
         return row | {"verdict": "no pulse"}
-    verdict = "optimal" if loss <= resolution else "practically optimal"
-    return row | {"verdict": "beaten" if loss >= PRACTICAL else verdict}
+    return row | {"verdict": "beaten" if row["pulse_loss"] >= PRACTICAL else "practically optimal"}
 
 
-def label(row, key):
-    loss = row.get(key)
-    if loss is None:
-        return {"eradicated": "erad.", "no pulse": "n/a"}.get(row["verdict"], "unsolved")
-    text = "=" if loss <= 1e-7 else f"{loss:.0e}".replace("e-0", "e-").replace("e+0", "e")
-    return text + "*" * (row["cycles"] > 1) + "?" * (row["status"] == "gap_open")
+def field(rows, key):
+    """The periods, the strengths, and a column on their grid."""
+    periods, strengths = (sorted({row[k] for row in rows}) for k in ("period", "strength"))
+    values = np.full((len(strengths), len(periods)), np.nan)
+    for row in rows:
+        if row.get(key) is not None:
+            values[strengths.index(row["strength"]), periods.index(row["period"])] = row[key]
+    return np.array(periods), np.array(strengths), values
 
 
 def draw_map(axes, rows, key, title):
-    periods, strengths = (sorted({row[k] for row in rows}) for k in ("period", "strength"))
-    losses = np.full((len(strengths), len(periods)), np.nan)
+    periods, strengths, losses = field(rows, key)
+    losses = np.maximum(losses, 1e-5)
+    image = axes.pcolormesh(periods, strengths, losses, cmap="YlOrRd", norm=LogNorm(1e-5, 10))
+    lines = (
+        (np.log(losses / PRACTICAL) if key == "pulse_loss" else 0 * losses - 1),
+        field(rows, "cycles")[2] - 1.5,
+        abs(field(rows, "linear_off")[2]) - 0.1,
+    )
+    for values, (colour, style, _) in zip(lines, LINES, strict=True):
+        if min(values.shape) > 1 and np.nanmin(values) < 0 < np.nanmax(values):
+            axes.contour(periods, strengths, values, [0], colors=colour, linestyles=style)
     for row in rows:
-        i, j = strengths.index(row["strength"]), periods.index(row["period"])
-        if row.get(key) is not None:
-            losses[i, j] = max(row[key], 1e-7)
-        colour = "white" if losses[i, j] > 1e-3 else "black"
-        axes.text(j, i, label(row, key), ha="center", va="center", fontsize=8, color=colour)
-        if abs(row.get("linear_off", 1.0)) < 0.1:
-            axes.add_patch(Rectangle((j - 0.46, i - 0.44), 0.92, 0.88, fill=False, color="#0072B2"))
-    image = axes.imshow(losses, "YlOrRd", LogNorm(1e-7, 1), aspect="auto", origin="lower")
-    axes.set_xticks(range(len(periods)), [f"{period:g}" for period in periods])
-    axes.set_yticks(range(len(strengths)), [f"{strength:g}" for strength in strengths])
-    axes.set(xlabel="period", ylabel="budget / eradicating budget", title=title)
+        if row["status"] != "converged":
+            axes.plot(row["period"], row["strength"], "kx", markersize=3)
+    axes.set(xlabel="period", ylabel="budget / eradicating budget", yscale="log", title=title)
+    axes.set_facecolor("0.85")
     return image
 
 
-def draw(run, name, maps, columns):
-    figure, axes = panels(columns, -(-len(maps) // columns), squeeze=False)
-    images = [draw_map(a, *entry) for a, entry in zip(axes.ravel(), maps, strict=False)]
-    for spare in axes.ravel()[len(maps) :]:
-        spare.remove()
+def draw(run, maps):
+    figure, axes = panels(len(maps))
+    images = [draw_map(a, *entry) for a, entry in zip(axes, maps, strict=True)]
     figure.colorbar(images[0], ax=figure.axes, label="(rival - optimum) / optimum", aspect=40)
-    figure.supxlabel(
-        "= within the error.   Blue frame: linear response is within 10%.   "
-        "* attractor of several periods.   ? gap above 1e-4.",
-        fontsize="small",
-    )
-    run.save_figure(figure, name)
+    keys = [Line2D([], [], color=c, linestyle=style, label=text) for c, style, text in LINES]
+    keys.append(Line2D([], [], color="k", marker="x", linestyle="", label="gap above tolerance"))
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
+    run.save_figure(figure)
 
 
-def places(grid):
-    """A grid's points, less those near a bifurcation, which take minutes each."""
-    slow = {("dose_rate", 1.2, 0.8), *itertools.product(BOTH, [1.2, 1.8], [0.95])}
-    return [place for place in itertools.product(*grid) if place not in slow]
+def columns(grids):
+    """The arguments of `solve_column`. Fresh starts check every fourth period at two strengths."""
+    for name, (kinds, periods, strengths) in grids.items():
+        for kind, (index, period) in itertools.product(kinds, enumerate(periods)):
+            afresh = [s for s in strengths if s < 0.4][::-6][:2] if index % 4 == 3 else []
+            tops = [top for longest, top in FURTHER[kind].items() if period <= longest]
+            top = max(tops, default=0.35) if name == "SVIR" else 1.0
+            yield name, kind, period, [s for s in strengths if s < top], afresh
 
 
 def main(run):
-    point = run.cached(solve_point)
-    grids = run.pick(
-        {"SVIR": SVIR, **OTHERS}, {"SIS, treatment": (["mean_rate"], [4.0], [0.4, 1.05])}
-    )
+    grids = run.pick(GRIDS, {"SIS, treatment": (["mean_rate"], [3.5, 4.0], [0.2, 0.4])})
     rows = []
-    for name, grid in grids.items():
-        for place in places(grid):
-            rows.append(judged(point(name, *place, run.pick(2, 1))))
-            print(name, *place, rows[-1]["verdict"], flush=True)
-    run.save_table(rows)
+    for column in columns(grids):
+        rows += map(judged, solve_column(run.cached, *column))
+        print(*column[:3], flush=True)
+    certificates = [row.pop("certificate", None) or [np.nan] * PARTS for row in rows]
+    run.save_table([{key: row[key] for key in row if key != "schedule"} for row in rows])
+    np.savez_compressed(run.output / "strong_certificates.npz", shortfall=np.float16(certificates))
 
-    def chosen(name, kind):
-        return [row for row in rows if (row["model"], row["budget"]) == (name, kind)]
+    first, (kinds, *_) = next(iter(grids.items()))
 
-    first, *others = grids
-    maps = [(chosen(first, k), "pulse_loss", f"best pulse, equal {k}") for k in grids[first][0]]
-    maps.append((chosen(first, "mean_rate"), "constant_loss", "constant rate, equal mean_rate"))
-    draw(run, "strong", maps, 3)
-    maps = []
-    for name in others:
-        for kind in grids[name][0]:
-            rival = "pulse" if any(row.get("pulse") for row in chosen(name, kind)) else "constant"
-            maps.append((chosen(name, kind), f"{rival}_loss", f"{name}: {rival}, equal {kind}"))
-    if maps:
-        draw(run, "strong_others", maps, 3)
+    def chosen(kind):
+        return [row for row in rows if (row["model"], row["budget"]) == (first, kind)]
+
+    maps = [(chosen(kind), "pulse_loss", f"best pulse, equal {kind}") for kind in kinds]
+    draw(run, [*maps, (chosen("mean_rate"), "constant_loss", "constant rate, equal mean_rate")])
 
 
 if __name__ == "__main__":

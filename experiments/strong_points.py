@@ -1,12 +1,14 @@
-"""One point of the strong-vaccination maps: the optimum beside its rivals."""
+"""The points of the strong-vaccination maps: the optimum beside its rivals."""
 
+import contextlib
 import functools
 
 import numpy as np
+import scipy.optimize
 from models import SEASONAL_SVIR, SVIR, TREATED_SIS
 
 import jaxvax
-from jaxvax import Budget, Model
+from jaxvax import Budget, Campaign, Model, Pulse, Schedule, SolveError
 
 _DISEASE = ["S + I -> 2 I ; beta*S*I/N", "I -> ; (mu + gamma)*I", "S -> ; mu*S"]
 _PAPER = {"N": 100_000, "mu": 1, "gamma": 50, "beta": 80}
@@ -39,6 +41,11 @@ MODELS = {
     ),
     "seasonal SVIR": SEASONAL_SVIR,
 }
+WITHOUT_PULSES = ("newborns",)
+TOLERANCE, DOUBLED_TOLERANCE = 1e-4, 1e-3
+"""On the gap. The second holds past a period doubling, where a step is far dearer."""
+PARTS = 24
+"""Of the period, in a stored certificate."""
 
 
 @functools.cache
@@ -83,28 +90,114 @@ def outline(schedule, bins=2000):
     return width / bins, max(int((near & ~np.roll(near, 1)).sum()), 1)
 
 
-def solve_point(name, kind, period, strength, starts):
-    """`strength` is the budget as a share of the one that eradicates."""
-    amount = strength * eradicating(name, kind)
-    row = {"model": name, "budget": kind, "period": period, "strength": strength, "amount": amount}
-    budget = Budget(period=period, **{kind: amount})
-    try:
-        best = jaxvax.optimize(MODELS[name], budget, starts=starts, tolerance=1e-5)
-    except jaxvax.SolveError as error:
-        return row | {"status": error.status}
-    width, campaigns = outline(best.schedule)
-    status = best.status.name if best.gap < 1e-4 else "gap_open"
-    return row | {
-        "status": status,
-        "action": best.action,
-        "error": best.error,
-        "gap": best.gap,
-        "pulse": best.pulse_action,
-        "constant": best.constant_action,
-        "unvaccinated": best.unvaccinated,
-        "linear": linear_prediction(name, kind, period, amount, best.unvaccinated),
-        "width": width,
-        "campaigns": campaigns,
-        "cycles": round((jaxvax.states(MODELS[name], best.schedule).period or period) / period),
-        "spread_of_starts": max(best.starts.values(), default=best.action) - best.action,
-    }
+def schedule_from(table):
+    """The inverse of `Schedule.to_dict`."""
+    pulses = [Pulse(**pulse) for pulse in table["pulses"]]
+    campaigns = [Campaign(**campaign) for campaign in table["campaigns"]]
+    return Schedule(table["period"], pulses=pulses, campaigns=campaigns, rate=table.get("rate"))
+
+
+@functools.cache
+def constant_action(name, kind, amount):
+    """The action under the constant rate that spends the amount."""
+
+    def excess(rate):
+        return getattr(jaxvax.barrier(MODELS[name], Schedule(rate=rate)), kind) / amount - 1
+
+    rate = scipy.optimize.newton(excess, amount, x1=1.2 * amount, tol=1e-9 * amount)
+    return float(jaxvax.barrier(MODELS[name], Schedule(rate=float(rate))).action)
+
+
+def shortfall(certificate):
+    """The least (level - gain)/level in each part of the period: 0 where an optimum acts."""
+    # Where the budget is not all spent it has no price, and the gain's own size is the measure.
+    level, t, gain = certificate.level, certificate.t, certificate.gain[0]
+    net = (level - gain) / (level or abs(gain).max())
+    part = np.minimum(t / (t[-1] + t[0]) * PARTS, PARTS - 1).astype(int)
+    return [net[part == index].min() for index in range(PARTS)]
+
+
+class Column:
+    """One period, from weak to strong vaccination. Each optimum starts from the one before."""
+
+    def __init__(self, name, kind, period):
+        self.name, self.kind, self.period, self.model = name, kind, period, MODELS[name]
+        self.guess, self.tolerance = None, TOLERANCE
+
+    def optimum(self, budget, starts):
+        """The best from the guess and so many fresh starts; or from three, if those fail."""
+        starts = starts or int(self.guess is None)
+        try:
+            return self.optimize(budget, starts=starts, guess=self.guess, brief=True)
+        except SolveError:
+            return self.optimize(budget, starts=3, brief=True)
+
+    def optimize(self, budget, **options):
+        return jaxvax.optimize(self.model, budget, tolerance=self.tolerance, **options)
+
+    def beside_a_pulse(self, budget, best):
+        """The optimum, which a better pulse may overturn; and the best single pulse's action."""
+        schedule = best.schedule.to_dict()
+        if self.name in WITHOUT_PULSES:
+            return best, None
+        if len(schedule["pulses"]) == 1 and not schedule["campaigns"] and "rate" not in schedule:
+            return best, best.action
+        if self.kind == "mean_rate" and self.model.season is None:
+            pulse = Schedule(self.period, pulses=[Pulse(0.0, budget.mean_rate * self.period)])
+            action = float(jaxvax.barrier(self.model, pulse).action)
+            if action > best.action * (1 - 1e-7):
+                return best, action
+        best = self.optimize(budget, starts=0, guess=best)
+        return best, best.pulse_action
+
+    def solve(self, strength, starts):
+        """A row of the table. `strength` is the budget over the one that eradicates."""
+        name, kind, period = self.name, self.kind, self.period
+        amount = strength * eradicating(name, kind)
+        row = {"model": name, "budget": kind, "period": period, "strength": strength}
+        budget, pulse = Budget(period=period, **{kind: amount}), None
+        try:
+            best = self.optimum(budget, starts)
+        except SolveError as error:
+            return row | {"amount": amount, "status": error.status}
+        reached, constant = best.starts, constant_action(name, kind, amount)
+        with contextlib.suppress(SolveError):
+            best, pulse = self.beside_a_pulse(budget, best)
+            if constant < best.action * (1 - 1e-7):
+                best = self.optimize(budget, starts=0, guess=best)
+        self.guess, (width, campaigns) = best, outline(best.schedule)
+        return row | {
+            "amount": amount,
+            "status": best.status.name,
+            "action": best.action,
+            "error": best.error,
+            "gap": best.gap,
+            "upper_bound": any("upper bound" in warning for warning in best.warnings),
+            "pulse": pulse,
+            "constant": constant,
+            "unvaccinated": best.unvaccinated,
+            "linear": linear_prediction(name, kind, period, amount, best.unvaccinated),
+            "width": width,
+            "campaigns": campaigns,
+            "cycles": round((jaxvax.states(self.model, best.schedule).period or period) / period),
+            "from_neighbour": reached.get("guess") if starts else None,
+            "schedule": best.schedule.to_dict(),
+            "certificate": best.certificate and shortfall(best.certificate),
+        }
+
+
+def solve_column(cached, name, kind, period, strengths, afresh):
+    """The rows of one period. The strengths in `afresh` also get a flat and a random start."""
+    column, solved = Column(name, kind, period), []
+
+    @cached
+    def point(name, kind, period, strength):
+        solved.append(strength)
+        return column.solve(strength, 2 * (strength in afresh))
+
+    for strength in strengths:
+        row = point(name, kind, period, strength)
+        column.tolerance = DOUBLED_TOLERANCE if row.get("cycles", 1) > 1 else TOLERANCE
+        if strength not in solved and row.get("action"):
+            column.guess = schedule_from(row["schedule"])
+        yield row

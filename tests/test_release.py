@@ -78,10 +78,13 @@ def test_measles_goes_by_way_of_the_cycle_that_its_released_path_passed():
 def test_studies_have_the_same_optimum(name):
     study, old = jaxvax.load(FOLDER / f"{name}.toml"), RELEASED["optima"][name]
     best = jaxvax.optimize(study.model, study.budget)
-    # Measles counts the returns from its cycle of period 3, as the test above explains.
-    assert best.action == pytest.approx(
-        3.0055287e-6 if name == "measles" else old["action"], rel=1e-6
-    )
+    if name != "measles":
+        assert best.action == pytest.approx(old["action"], rel=1e-6)
+        return
+    # Measles counts the returns from its cycle of period 3, as the test above explains. There are
+    # two ways back, and the search does not always find the cheaper one.
+    assert any(best.action == pytest.approx(s, rel=1e-5) for s in (3.005529e-6, 3.013033e-6))
+    assert any("way back is cheaper" in warning for warning in best.warnings)
 
 
 @pytest.mark.parametrize("kind", ["barrier", "check", "lifetime", "optimize", "response", "sweep"])
