@@ -47,8 +47,8 @@ def solve_cyclic(
     width = min(width, (size + 1) // 2)
     most = size // width + size.bit_length() + 1
     padded = jnp.pad(rows[:-1], ((0, -size % (2 * width)), (0, 0), (0, 0)))
-    blank = jnp.zeros((most, *rows.shape[1:], width)), jnp.zeros(most, int)
-    start = _Reduction(padded, jnp.asarray(count, int), *jnp.zeros(2, int), *blank)
+    blank, zero = jnp.zeros((most, *rows.shape[1:], width)), jnp.zeros((), int)
+    start = _Reduction(padded, zero + count, zero, zero, blank, jnp.zeros(most, int))
     reduced = jax.lax.while_loop(lambda now: now.count > 1, _reduce, start)
     first, last = _ends(reduced.rows[0], rows[-1])
     nodes = jnp.broadcast_to(last, (len(padded) + 1, *last.shape)).at[0].set(first)

@@ -29,10 +29,13 @@ def conclude(
     if task.budget.max_campaigns is not None and best.branches:
         prices["max_campaigns"] = max(best.action - search.journal.unlimited, 0.0)
     status = Status.converged if best.gap <= search.journal.tolerance else Status.stalled
+    error = float(max(path.error for path in checked.paths))
+    if best.branches and not search.agree(best, checked):
+        error = max(error, abs(checked.action - best.action))
     return Optimum(
         status=status if checked.branches else Status.eradicated,
         action=checked.action,
-        error=float(max(path.error for path in checked.paths)),
+        error=error,
         gap=best.gap,
         schedule=schedule,
         dose_rate=finite_or_none(costs @ doses),

@@ -108,7 +108,7 @@ def solve_and_check(
     unsolved = first._replace(state=first.state.with_starts(first.state.point.figures.starts))
     loop = _Loop(unsolved, first, zero, zero + 1, zero, zero > 0, zero > 0)
     loop = jax.lax.while_loop(lambda loop: ~loop.done, advance, loop)
-    return *loop.best, loop.beaten | ~loop.best.is_optimal(tolerance)
+    return loop.best.stepper, loop.best.state, loop.beaten | ~loop.best.is_optimal(tolerance)
 
 
 def _descend(run: _Run, tolerance: float, steps: Scalar) -> _Run:

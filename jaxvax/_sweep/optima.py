@@ -30,7 +30,7 @@ _FOLLOWED = (
     "`optimize` with this schedule as its guess checks it."
 )
 
-_Point = tuple[Model, dict[str, np.ndarray]]
+_Point = tuple[Model, dict[str, Any]]
 
 
 def solve_region(job: Job, points: Points, anchor: Place, width: int) -> Records:
