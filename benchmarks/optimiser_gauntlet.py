@@ -105,7 +105,9 @@ class Case:
         if self.limit == "swing":
             level = mean(lambda x, u: x[0])
             ratios.append(mean(lambda x, u: (x[0] / level - 1) ** 2) / self.bound)
-        return ratios + [x[0] / self.bound] * (self.limit == "peak") if self.limit else ratios
+        if self.limit == "peak":
+            ratios.append(x[0] / self.bound)
+        return ratios
 
     def replay(self, schedule):
         """The orbit under a schedule of campaigns, by SciPy, in the form that `limits` takes."""

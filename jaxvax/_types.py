@@ -1,7 +1,7 @@
 """Array aliases, and the choice between NumPy and JAX for code that serves both."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -57,6 +57,11 @@ def as_float(value: Any) -> Array:
 def on_host(tree: Any) -> Any:
     """A pytree with NumPy's arrays in place of JAX's, and its other leaves untouched."""
     return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
+
+
+def stacked(trees: Sequence[Any], length: int = 0) -> Any:
+    """Pytrees of one structure as one, with a leading axis. The last is repeated up to `length`."""
+    return jax.tree.map(lambda *a: np.stack(a), *trees, *trees[-1:] * (length - len(trees)))
 
 
 def scan(step: Callable[..., Any], carry: Any, inputs: tuple[Array, ...], **options: Any) -> Any:

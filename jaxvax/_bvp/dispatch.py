@@ -15,7 +15,7 @@ from jaxtyping import Float
 from .._compile import cached_jit, is_sequential
 from .._dynamics.mesh import Segments
 from .._dynamics.radau import STAGES
-from .._types import Array
+from .._types import Array, on_host, stacked
 from .boundary import Boundary
 from .continuation import Progress, Strides, continuation
 from .newton import Settings
@@ -54,11 +54,10 @@ def solve_all(jobs: Sequence[Job]) -> list[Progress]:
     padded = [_padded(job, capacity) for job in jobs]
     if is_sequential():
         # Solves that overlap on a CPU can deadlock in the thread pool of LAPACK's batches.
-        results = [jax.tree.map(np.asarray, _solve(job)) for job in padded]
+        results = [on_host(_solve(job)) for job in padded]
     else:
-        padded += padded[-1:] * (-len(jobs) % _BATCH)
         groups = [padded[i : i + _BATCH] for i in range(0, len(padded), _BATCH)]
-        batches = [_solve_batch(jax.tree.map(lambda *a: np.stack(a), *group)) for group in groups]
+        batches = [_solve_batch(stacked(group, _BATCH)) for group in groups]
         results = [
             jax.tree.map(lambda a, i=i: a[i], batch)
             for batch in jax.device_get(batches)

@@ -17,9 +17,9 @@ from jaxtyping import Float
 from .._barrier.warm_start import WarmStart
 from .._compile import is_sequential
 from .._errors import SolveError
-from .._types import Array, Scalar
+from .._types import Array, Scalar, stacked
 from .audit import filled
-from .branch import Branch, Meshes, freeze, search_branches, stacked
+from .branch import Branch, Meshes, freeze, search_branches
 from .journal import Journal
 from .problem import Limits, Starts
 from .profile import Profile

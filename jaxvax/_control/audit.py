@@ -34,6 +34,11 @@ class Audit(NamedTuple):
         return self.share <= 1 + 1e-9 and bool((self.excesses <= 1e-9).all())
 
     @property
+    def spends_all(self) -> bool:
+        """Whether the budget is spent, to a thousandth."""
+        return self.share >= 0.999
+
+    @property
     def eradicates(self) -> bool:
         """Whether no scenario is left endemic."""
         return not any(self.endemic)

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ from .._errors import SolveError
 from .._model.drive import Drive, make_drive
 from .._model.model import Model
 from .._model.schedule import Schedule
+from .._types import stacked
 from .task import Task
 
 _GROWTH, _LARGE = 8, 4000
@@ -162,11 +163,6 @@ def _batch_of(fitted: list[tuple[Candidate, Goal]], meshes: Meshes) -> WarmStart
     if len({jax.tree.structure(start) for start in starts}) > 1:
         raise SolveError(_UNLIKE)
     return stacked(starts)
-
-
-def stacked(trees: list[Any]) -> Any:
-    """Pytrees of one structure as one, with a leading axis."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def _refitted(

@@ -61,8 +61,8 @@ def _warnings(search: Search, best: Outcome, checked: Checked) -> list[str]:
     spent = f"Only {share:.1%} of the budget is spent"
     if not checked.branches:
         note = f"{spent}: this eradicates the disease. Other schedules may do so for less."
-        return [note] if 0 < share < 0.999 else []
-    if share < 0.999:
+        return [note] if share > 0 and not checked.audit.spends_all else []
+    if not checked.audit.spends_all:
         warnings.append(f"{spent}: more would not help, or the other limits forbid it.")
     if budget.dose_rate and best.prices.get("max_stock") and not best.prices["dose_rate"]:
         used = search.task.limits.doses_allowed(best.shape.period) / budget.dose_rate

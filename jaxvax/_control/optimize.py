@@ -23,7 +23,6 @@ from .target import reach_target
 from .task import Task
 
 _MOST_STARTS = 1000
-_SPENT = 0.999
 
 
 @typed
@@ -80,7 +79,7 @@ def _taken_from(
     pairs = zip(checked.branches, task.scenarios, strict=True)
     near = [branch._replace(model=model) for branch, model in pairs]
     # An optimum that had no use for all of its budget has none for a larger one.
-    given = Guess(guess.schedule, near, np.inf if checked.audit.share > _SPENT else 1.0)
+    given = Guess(guess.schedule, near, np.inf if checked.audit.spends_all else 1.0)
     if untreated is None or not eqx.tree_equal(models, list(task.scenarios)):
         return given, None
     action = task.combined([path.action for path in untreated.paths])

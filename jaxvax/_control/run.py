@@ -12,9 +12,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._errors import SolveError
+from .._types import stacked
 from . import lagrangian
 from .audit import RESERVE, audit, eradicates, filled
-from .branch import Branch, freeze, search_branches, stacked
+from .branch import Branch, freeze, search_branches
 from .cells import refined_cells
 from .journal import Journal
 from .pieces import sharpened

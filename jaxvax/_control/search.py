@@ -120,11 +120,11 @@ class Search:
         """Descend from a shape, as a contender for the optimum."""
         if any(not outcome.branches for outcome in self.reached.values()):
             return
-        outcome, most = self.descend(stage, shape, near, most=most), self.task.budget.max_campaigns
-        if outcome is not None and most is not None and isinstance(outcome.shape, Draft):
+        outcome, count = self.descend(stage, shape, near, most=most), self.task.budget.max_campaigns
+        if outcome is not None and count is not None and isinstance(outcome.shape, Draft):
             self.journal.unlimited = min(self.journal.unlimited, outcome.action)
             if outcome.branches or not _is_short_enough(self.task, outcome.shape):
-                outcome = self.descend(f"{stage}, as {most}", shortened(outcome.shape, most))
+                outcome = self.descend(f"{stage}, as {count}", shortened(outcome.shape, count))
         if outcome is not None and not outcome.branches and isinstance(outcome.shape, Draft):
             outcome = Outcome(least_eradicating(self.task, outcome.shape))
         if outcome is not None:

@@ -25,7 +25,7 @@ from .._compile import is_sequential
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import Mesh, Segments
 from .._model.drive import Drive
-from .._types import Array, Scalar, pytree, static
+from .._types import Array, Scalar, pytree, stacked, static
 from .paths import NEWTON, ends, terminal
 from .troughs import Figures, combined, figures_of, left_over
 
@@ -78,9 +78,9 @@ class Guess:
     def of(cls, paths: Sequence[Trajectory], missed: float, periodic: bool) -> "Guess":
         """From solved paths."""
         first, capacity = paths[0], capacity_for(max(path.size for path in paths))
-        stacked = jax.tree.map(lambda *a: np.stack(a), *(Padded.of(p, capacity) for p in paths))
+        padded = stacked([Padded.of(path, capacity) for path in paths])
         start, drive = first.z[: first.system.size, 0], first.drive.stripped()
-        return cls(first.system, start, stacked, drive, np.asarray(missed), periodic)
+        return cls(first.system, start, padded, drive, np.asarray(missed), periodic)
 
 
 def terms(

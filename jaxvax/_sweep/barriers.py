@@ -29,7 +29,7 @@ from .._compile import cached_jit, is_sequential
 from .._errors import InputError, SolveError
 from .._model.model import Model
 from .._model.schedule import Schedule
-from .._types import Array, choose
+from .._types import Array, choose, stacked
 from .grid import Place, Points, by_distance, corners, neighbours
 from .job import Figures, Job, Records
 
@@ -111,8 +111,7 @@ def _spread(
     for side in map(readable, (above, sorted(untried.difference(above), reverse=True))):
         start, kept = first, True
         while kept and (some := list(itertools.islice(side, width))):
-            problems = [problem for _, problem in some + some[-1:] * (width - len(some))]
-            start, rows = _follow(start, jax.tree.map(lambda *a: np.stack(a), *problems))
+            start, rows = _follow(start, stacked([problem for _, problem in some], width))
             results = zip(some, map(_Numbers._make, np.asarray(rows).tolist()), strict=False)
             kept = [
                 (place, _figures(model, numbers, ()))

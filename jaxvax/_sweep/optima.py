@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +11,6 @@ import numpy as np
 
 from .._batch import map_points
 from .._compile import cached_jit
-from .._control.branch import stacked
 from .._control.descent import Descent, descent, is_alike
 from .._control.task import Task
 from .._errors import InputError, SolveError
@@ -20,6 +20,7 @@ from .._model.model import Model
 from .._results.netcdf import flatten
 from .._status import Status
 from .._tasks import budget_of
+from .._types import stacked
 from .grid import Place, Points, by_distance
 from .job import Figures, Job, Records
 
@@ -43,11 +44,10 @@ def solve_region(job: Job, points: Points, anchor: Place, width: int) -> Records
         if error.status != "eradicated":
             raise
         return [(anchor, {"status": "eradicated", "action": 0.0, "barrier": 0.0})]
-    alike = list(_alike(job, points, anchor, task))
-    for first in range(0, len(alike), width):
-        places, inputs = zip(*alike[first : first + width], strict=True)
-        padded = stacked([*inputs, *inputs[-1:] * (width - len(inputs))])
-        results, before = jax.device_get(_optimise(start, padded)), len(records)
+    alike = _alike(job, points, anchor, task)
+    while some := list(itertools.islice(alike, width)):
+        places, inputs = zip(*some, strict=True)
+        results, before = jax.device_get(_optimise(start, stacked(inputs, width))), len(records)
         for row, (place, (model, _)) in enumerate(zip(places, inputs, strict=True)):
             result = jax.tree.map(lambda a, row=row: a[row], results)
             status = result["status"]
