@@ -10,6 +10,9 @@ import zoo
 
 import jaxvax
 from jaxvax import Budget, Campaign, InputError, Schedule, barrier
+from jaxvax._attractors.states import checked_drive
+from jaxvax._barrier import cold
+from jaxvax._barrier.known import Known
 from jaxvax._sweep import barriers, optima
 
 SIS = zoo.fractions("S + I -> 2 I ; R*S*I \n I -> S ; (1 + u)*I", controls=["u"], R=2.0)
@@ -50,6 +53,29 @@ def test_an_earlier_optimum_lends_its_paths(monkeypatch):
     assert list(onward.starts) == ["guess"]
     assert onward.action == pytest.approx(fresh.action, rel=1e-7)
     assert onward.unvaccinated == fresh.unvaccinated
+
+
+def test_an_optimum_can_do_without_the_full_search(monkeypatch):
+    first = jaxvax.optimize(SIS, CAPPED, starts=1, brief=True)
+    larger = dataclasses.replace(CAPPED, mean_rate=0.33)
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxvax._barrier.cold.find_passage", None)
+        best = jaxvax.optimize(SIS, larger, starts=0, guess=first, brief=True, full_search=False)
+    assert abs(best.action - barrier(SIS, best.schedule).action) <= best.error < 1e-6 * best.action
+    assert any("upper bound" in warning for warning in best.warnings)
+    assert not first.warnings
+
+
+def test_a_known_path_counts_where_the_search_misses_it(monkeypatch):
+    unequal = Schedule(8.0, pulses=[jaxvax.Pulse(0.0, 0.5), jaxvax.Pulse(4.0, 0.45)])
+    attractors, found = cold.solve_cold(SIS, checked_drive(SIS, unequal), 1e-8)
+    (least,) = found.passages
+    monkeypatch.setattr("jaxvax._barrier.passage.search", lambda *_: least.rough[1:])
+    assert cold.find_routes(SIS, attractors, 1e-8).action > 1.01 * found.action
+    known = Known([(least.refined.path, least.goal)])
+    again = cold.find_routes(SIS, attractors, 1e-8, known=known)
+    assert again.action == pytest.approx(found.action, rel=2e-8)
+    assert "may have been missed" in cold.path_warnings(SIS, again)[0]
 
 
 def test_no_start_needs_a_guess():

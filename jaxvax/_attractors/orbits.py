@@ -69,7 +69,7 @@ def close(guess: Trajectory, held: int = 0, *, rebalance: bool = False) -> Traje
     """The periodic orbit near a guess, on a mesh that resolves it; or None.
 
     The first `held` species keep their values at every node. With `rebalance` the mesh is redrawn
-    even if it would do.
+    even if it would do, unless the solver is implicit: then it could only grow.
     """
     for attempt in range(_MOST_MESHES):
         (orbit,) = close_roughly([guess], held)
@@ -80,7 +80,7 @@ def close(guess: Trajectory, held: int = 0, *, rebalance: bool = False) -> Traje
             errors = np.maximum(errors, orbit.flow.jacobian_error / _HELD_JACOBIAN)
         errors = _not_coarser(orbit, errors)
         too_fine = (rebalance or errors.max() < 0.01) and orbit.drive.forced and not attempt
-        if errors.max() <= 2 and not too_fine:
+        if errors.max() <= 2 and (not too_fine or orbit.system.is_implicit):
             return orbit
         guess = orbit.remeshed(*equidistributed(orbit, errors))
         guess.z[:held] = orbit.z[:held, :1]

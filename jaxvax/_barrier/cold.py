@@ -17,6 +17,7 @@ from .._model.drive import Drive
 from .._model.model import Model
 from .exits import DIRECT, Exit, exits
 from .goals import Crossing
+from .known import Known
 from .network import Network
 from .passage import Passage, find_passage
 
@@ -71,11 +72,16 @@ def solve_cold(
 
 
 def find_routes(
-    model: Model, attractors: Attractors, tolerance: float, solver: Any = None
+    model: Model,
+    attractors: Attractors,
+    tolerance: float,
+    solver: Any = None,
+    known: Known | None = None,
 ) -> Found:
     """The paths from the chosen attractor, which must exist, and from all that they lead to."""
+    known = known or Known()
     try:
-        return _routes(model, attractors, tolerance, solver)
+        return _routes(model, attractors, tolerance, solver, known)
     except SolveError as error:
         system = attractors.field.system
         if solver is not None or not system.is_implicit:
@@ -84,11 +90,13 @@ def find_routes(
         with contextlib.suppress(SolveError):
             resolved = survey(model, attractors.drive, system.reduction, solver=EXPLICIT)
             if resolved.attractor is not None:
-                return _routes(model, resolved, tolerance, EXPLICIT)
+                return _routes(model, resolved, tolerance, EXPLICIT, known)
         raise error from None
 
 
-def _routes(model: Model, attractors: Attractors, tolerance: float, solver: Any) -> Found:
+def _routes(
+    model: Model, attractors: Attractors, tolerance: float, solver: Any, known: Known
+) -> Found:
     places, edges, ends, passages, missing, failure = [attractors], [], [], [], [], None
     with np.errstate(all="ignore"):
         for source, place in enumerate(places):
@@ -102,7 +110,7 @@ def _routes(model: Model, attractors: Attractors, tolerance: float, solver: Any)
                 p.refined.action for p, edge in zip(passages, edges, strict=True) if not edge[0]
             ]
             first, whole = len(passages), min(leaving, default=0.0)
-            for way, passage in _passages(ways, tolerance, whole):
+            for way, passage in _passages(ways, tolerance, whole, known):
                 try:
                     target = _destination(model, way, places, solver)
                     if isinstance(passage, SolveError):
@@ -129,7 +137,7 @@ def _routes(model: Model, attractors: Attractors, tolerance: float, solver: Any)
 
 
 def _passages(
-    ways: list[Exit], tolerance: float, whole: float
+    ways: list[Exit], tolerance: float, whole: float, known: Known
 ) -> list[tuple[Exit, Passage | SolveError]]:
     """The path of each exit, or why there is none.
 
@@ -137,6 +145,9 @@ def _passages(
     its own is left out.
     """
     found: dict[int, Passage | SolveError] = {}
+    for number, way in enumerate(ways if known.suffice else ()):
+        if passage := known.passage(way, tolerance, whole):
+            found[number] = passage
     for number, way in reversed(list(enumerate(ways))):
         saddles = {
             other: each.goal
@@ -152,6 +163,9 @@ def _passages(
                 found[next((k for k in saddles if saddles[k] is passage.goal), number)] = passage
         except SolveError as error:
             found[number] = error
+    for number, passage in found.items() if not known.suffice else ():
+        rival = passage if isinstance(passage, Passage) else None
+        found[number] = known.passage(ways[number], tolerance, whole, rival) or passage
     return [(ways[number], found[number]) for number in sorted(found)]
 
 

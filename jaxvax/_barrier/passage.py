@@ -109,8 +109,7 @@ def find_passage(
 ) -> Passage:
     """The least path from the chosen attractor, which must exist, to a goal.
 
-    If it rests at one of the `saddles`, that becomes its goal. `whole` is a lower bound on the
-    exponent that its action is a part of, and a small part needs fewer digits.
+    If it rests at one of the `saddles`, that becomes its goal.
     """
     orbit = attractors.attractor
     assert orbit is not None
@@ -118,12 +117,23 @@ def find_passage(
         rough = distinct(search(Origin.of(orbit, attractors.others), goal, tolerance, saddles))
         if (rest := rest_at(rough[0], saddles)) and (part := up_to(rough[0], *rest)):
             rough, goal = [part], rest[0]
-        tolerance = max(tolerance, min(tolerance * whole / rough[0].action / 4, _FEWEST_DIGITS))
-        refined = refine(rough, goal, tolerance)
+        return passage_from(rough, attractors, goal, tolerance, whole)
     except SolveError:
         _check_the_way_down(attractors)
         _check_the_troughs(orbit)
         raise
+
+
+def passage_from(
+    rough: list[Candidate], attractors: Attractors, goal: Goal, tolerance: float, whole: float
+) -> Passage:
+    """The least of some distinct rough paths, refined and put to Jacobi's test.
+
+    `whole` is a lower bound on the exponent that its action is a part of, and a small part needs
+    fewer digits.
+    """
+    tolerance = max(tolerance, min(tolerance * whole / rough[0].action / 4, _FEWEST_DIGITS))
+    refined = refine(rough, goal, tolerance)
     index = morse_index(refined.path)
     for _ in range(_MOST_DESCENTS):
         lower = index and lower_path(refined.path.replace(tolerance=ROUGH), goal)

@@ -99,7 +99,8 @@ def practical_plan(search: Search, best: Outcome, gain: float) -> Baseline | Non
             plan = rounded(chosen.shape, digits, down=False)
             if not audit(task, plan).holds:
                 plan = rounded(filled(task, plan, 1e-7, most=1.0)[0], digits, down=True)
-            baseline = _checked(search, Outcome(plan)) if _keeps_blackouts(plan) else None
+            near = dataclasses.replace(chosen, shape=plan, excess=0.0)
+            baseline = _checked(search, near) if _keeps_blackouts(plan) else None
             if baseline and bool(baseline[1].branches) == bool(chosen.branches):
                 return baseline
     return _checked(search, chosen)
@@ -120,7 +121,7 @@ def _checked(search: Search, outcome: Outcome | None) -> Baseline | None:
     if outcome.shape.pieces > (search.task.budget.max_campaigns or np.inf):
         return None
     try:
-        checked = search.check(outcome.shape)
+        checked = search.check(outcome.shape, outcome.branches)
     except SolveError:
         return None
     return (outcome.shape, checked) if checked.audit.holds else None

@@ -1,5 +1,6 @@
 """The paths that a search follows, kept on meshes that suit them as the schedule changes."""
 
+import contextlib
 import dataclasses
 import logging
 from collections.abc import Sequence
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._attractors.orbits import ORBIT_TOLERANCE
 from .._barrier.candidate import Candidate
 from .._barrier.cold import Found, find_routes
 from .._barrier.goals import Crossing, Goal
@@ -16,6 +18,7 @@ from .._barrier.phases import phase_minima
 from .._barrier.refine import fit
 from .._barrier.transfer import transfer
 from .._barrier.warm_start import WarmStart, round_size
+from .._bvp.adapt import state_errors
 from .._bvp.boundary import Terminal
 from .._bvp.dispatch import capacity_for
 from .._bvp.trajectory import Trajectory
@@ -32,6 +35,8 @@ _GROWTH, _LARGE = 8, 4000
 """A descent is given up when its mesh passes both this factor and this many segments."""
 _FINER = 1.2, 1.5
 """Factors on the segments of a path and of its orbit, which must serve other schedules too."""
+_AMPLE = 0.05
+"""An orbit whose errors are all below this share of their allowance is fine enough as it is."""
 _ORBIT_CAPACITY = 128
 """The least capacity of an orbit, unless a quarter of its path's is less."""
 _UNLIKE = (
@@ -80,6 +85,14 @@ class Branch(NamedTuple):
     def action(self) -> float:
         """The action, roughly."""
         return float(self.network.action([step.path.flow.action.sum() for step in self.steps]))
+
+    def carried_to(self, drive: Drive) -> list[tuple[Candidate, Goal]]:
+        """Those of its paths that can be solved under a nearby drive, if that is forced."""
+        with np.errstate(all="ignore"), contextlib.suppress(SolveError):
+            steps = self.steps if drive.forced else ()
+            paths = [transfer(*s, s.path.system.of_model(self.model), drive) for s in steps]
+            return list(filter(None, paths))
+        return []
 
     def moved_to(self, starts: tuple[WarmStart, ...]) -> "Branch":
         """The route where a compiled solve left it."""
@@ -156,7 +169,9 @@ def _batch_of(fitted: list[tuple[Candidate, Goal]], meshes: Meshes) -> WarmStart
     if needed[0] > max(_GROWTH * meshes.fewest, _LARGE):
         raise SolveError("the path's window grows without bound as the orbit loses stability")
     capacities = meshes.capacity(needed, len(orbits[0].z))
-    finer = np.multiply(_FINER, needed).astype(int)
+    # An implicit orbit keeps the segments that it gained in an earlier round.
+    tight = max(state_errors(orbit, ORBIT_TOLERANCE).max() for orbit in orbits) > _AMPLE
+    finer = np.multiply((_FINER[0], _FINER[1] if tight else 1), needed).astype(int)
     sizes = tuple((np.minimum(finer, capacities) if meshes.padded else finer).tolist())
     logging.getLogger(__name__).debug("%s segments, padded to %s", sizes, capacities)
     starts = [WarmStart.of(*each, meshes.accuracy / 10, sizes, capacities) for each in fitted]

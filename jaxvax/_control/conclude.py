@@ -76,6 +76,8 @@ def _warnings(search: Search, best: Outcome, checked: Checked) -> list[str]:
         warnings.append(
             f"The gap is still {best.gap:.1e}, so a better schedule may be near. {cause}"
         )
+    if not search.journal.full_search:
+        warnings.append("No full search checked these paths: take the action as an upper bound.")
     if search.journal.unsolved:
         lost = ", ".join(search.journal.unsolved)
         warnings.append(f"A better schedule may lie near a start that could not be solved: {lost}.")

@@ -105,7 +105,7 @@ def salvage(search: Search) -> Optimum | None:
             if isinstance(shape, Draft):
                 shape = shape if most is None or shape.pieces <= most else shortened(shape, most)
                 shape = filled(task, shape, 1e-8, most=1.0)[0]
-            checked = check(task, shape)
+            checked = check(task, shape, best.branches, full_search=search.journal.full_search)
             if checked.audit.holds:
                 best = dataclasses.replace(best, shape=shape, action=checked.action)
                 result = conclude(search, best, checked, None, note)

@@ -53,6 +53,8 @@ class Journal:
     optimizer: optax.GradientTransformation | None = None
     tolerance: float = 2e-5
     callback: Callable[[Progress], Any] | None = None
+    full_search: bool = True
+    """Whether a check also searches from nothing where it has a path."""
     file: Path | None = None
     identity: str = ""
     expected: int = 1

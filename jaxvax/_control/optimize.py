@@ -39,13 +39,14 @@ def optimize(
     guess: Schedule | Optimum | None = None,
     tolerance: float = 2e-5,
     brief: bool = False,
+    full_search: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[Progress], Any] | None = None,
 ) -> Optimum:
     """`jaxvax.optimize` for the action, which describes the arguments."""
     task = Task(model, budget, tuple(constraints), objective, family)
     _check_options(task, optimizer, starts, seed, guess, tolerance)
-    journal = Journal(optimizer, tolerance, callback, expected=0 if brief else 3)
+    journal = Journal(optimizer, tolerance, callback, full_search, expected=0 if brief else 3)
     given, untreated = _taken_from(guess, task)
     if checkpoint is not None:
         journal.open(checkpoint, task, (starts, seed, given and given.schedule.to_dict()))

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._barrier.api import as_path, eradicated
 from .._barrier.cold import find_routes
+from .._barrier.known import Known
 from .._barrier.path import Path
 from .._errors import InputError, SolveError
 from .._model.schedule import Schedule
@@ -33,7 +34,7 @@ _ONE_OPTIMUM = 1e-7
 
 
 class Checked(NamedTuple):
-    """A schedule as `barrier` finds it, with no guess."""
+    """A schedule with its least paths, refined and with their errors."""
 
     paths: list[Path]
     """One for each scenario."""
@@ -51,14 +52,22 @@ class Guess(NamedTuple):
     """The largest factor by which it may be scaled to spend the budget."""
 
 
-def check(task: Task, shape: Shape) -> Checked:
-    """The least action and the spending of a schedule, in every scenario."""
+def check(
+    task: Task, shape: Shape, near: Sequence[Branch] = (), *, full_search: bool = True
+) -> Checked:
+    """The least action and the spending of a schedule, in every scenario.
+
+    The paths of the branches that are `near` it compete with those of the search.
+    """
     surveys, paths, branches = task.surveys(shape.schedule()), [], []
     for model, attractors in zip(task.scenarios, surveys, strict=True):
         if attractors.attractor is None:
             paths.append(eradicated(model, attractors))
             continue
-        found = find_routes(model, attractors, 1e-8)
+        own = [branch for branch in near if branch.model is model]
+        carried = [path for branch in own for path in branch.carried_to(attractors.drive)]
+        known = Known(carried, suffice=not full_search)
+        found = find_routes(model, attractors, 1e-8 if full_search else 1e-6, known=known)
         paths.append(as_path(model, found))
         branches.append(Branch.of(model, found))
     action = task.combined([path.action for path in paths])
@@ -76,11 +85,12 @@ class Search:
     failure: SolveError | None = None
     _checks: list[tuple[Shape, Checked]] = dataclasses.field(default_factory=list, init=False)
 
-    def check(self, shape: Shape) -> Checked:
-        """The full search under a shape, which is made only once."""
+    def check(self, shape: Shape, near: Sequence[Branch]) -> Checked:
+        """The check of a shape, which is made only once."""
         known = next((checked for other, checked in self._checks if other is shape), None)
         if known is None:
-            self._checks.append((shape, known := check(self.task, shape)))
+            known = check(self.task, shape, near, full_search=self.journal.full_search)
+            self._checks.append((shape, known))
         return known
 
     def economise(self, untreated: Checked) -> None:
@@ -212,7 +222,7 @@ class Search:
             stage = self._stage_of(best)
             del self.reached[stage]
             with contextlib.suppress(SolveError):
-                checked = self.check(best.shape)
+                checked = self.check(best.shape, best.branches)
                 agrees = self.agree(best, checked)
                 if checked.audit.holds and (agrees or attempt >= 3):
                     self.reached[stage] = best

@@ -40,6 +40,7 @@ def optimize(
     guess: Schedule | Optimum | None = None,
     tolerance: float | None = None,
     brief: bool = False,
+    full_search: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[Progress], Any] | None = None,
 ) -> Any:
@@ -72,6 +73,9 @@ def optimize(
             also lends its paths, which saves most of the time of a start.
         tolerance: The `gap` at which a descent stops: 2e-5 for the action, and 1e-3 for a chance.
         brief: Leave out the comparisons and the plan.
+        full_search: For the action, whether a search with no guess checks the result. If not, its
+            paths are only compared with their other phases, and refined to a relative 1e-6. That is
+            far quicker for long paths, and the action is then an upper bound.
         checkpoint: For the action, a file that progress is saved to, and resumed from if it exists.
         callback: Called with a `Progress` after each step.
 
@@ -102,6 +106,7 @@ def optimize(
     if deadline is None and method != "simulate":
         parts |= {"optimizer": optimizer, "starts": starts, "seed": seed, "guess": guess}
         parts |= {"brief": brief, "checkpoint": checkpoint, "callback": callback}
+        parts |= {"full_search": full_search}
         parts |= {} if tolerance is None else {"tolerance": tolerance}
         return by_action.optimize(model, budget, **parts)
     if guess is not None or checkpoint is not None:
