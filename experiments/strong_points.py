@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from fractions import Fraction
 
 import numpy as np
 import scipy.optimize
@@ -13,23 +14,24 @@ from jaxvax import Budget, Campaign, Model, Pulse, Schedule, SolveError
 _DISEASE = ["S + I -> 2 I ; beta*S*I/N", "I -> ; (mu + gamma)*I", "S -> ; mu*S"]
 _PAPER = {"N": 100_000, "mu": 1, "gamma": 50, "beta": 80}
 
+SEIR = Model(
+    [
+        "-> S ; mu*N",
+        "S -> ; mu*S",
+        "S + I -> E + I ; beta*S*I/N",
+        "E -> I ; sigma*E",
+        "E -> ; mu*E",
+        "I -> ; (mu + gamma)*I",
+        "S -> V ; u*S",
+    ],
+    infected=["E", "I"],
+    controls="u",
+    parameters={"N": 100_000, "mu": 1, "sigma": 30, "gamma": 20, "beta": 60},
+)
 MODELS = {
     "SVIR": SVIR,
     "SIS, treatment": TREATED_SIS,
-    "SEIR": Model(
-        [
-            "-> S ; mu*N",
-            "S -> ; mu*S",
-            "S + I -> E + I ; beta*S*I/N",
-            "E -> I ; sigma*E",
-            "E -> ; mu*E",
-            "I -> ; (mu + gamma)*I",
-            "S -> V ; u*S",
-        ],
-        infected=["E", "I"],
-        controls="u",
-        parameters={"N": 100_000, "mu": 1, "sigma": 30, "gamma": 20, "beta": 60},
-    ),
+    "SEIR": SEIR,
     "newborns": Model(
         ["-> S ; (mu - u)*N", *_DISEASE], infected="I", controls="u", parameters=_PAPER
     ),
@@ -40,8 +42,12 @@ MODELS = {
         parameters={**_PAPER, "waning": 2},
     ),
     "seasonal SVIR": SEASONAL_SVIR,
+    # In years: R0 = 17, 8 days latent, 5 days infectious, and a lifetime of 50 years.
+    "measles": SEIR.with_parameters(N=5e6, mu=1 / 50, sigma=365 / 8, gamma=365 / 5, beta=1241.88),
 }
 WITHOUT_PULSES = ("newborns",)
+LONG_PATHS = ("measles",)
+"""A full search takes minutes for these, so only the points that are solved afresh get one."""
 TOLERANCE, DOUBLED_TOLERANCE = 1e-4, 1e-3
 """On the gap. The second holds past a period doubling, where a step is far dearer."""
 PARTS = 24
@@ -97,15 +103,22 @@ def schedule_from(table):
     return Schedule(table["period"], pulses=pulses, campaigns=campaigns, rate=table.get("rate"))
 
 
+def spending(model, kind, amount, shape):
+    """The schedule `shape(rate)` at the rate that spends the amount."""
+
+    def excess(rate):
+        return getattr(jaxvax.barrier(model, shape(float(rate))), kind) / amount - 1
+
+    if kind == "mean_rate":
+        return shape(amount)
+    return shape(float(scipy.optimize.newton(excess, amount, x1=1.2 * amount, tol=1e-9 * amount)))
+
+
 @functools.cache
 def constant_action(name, kind, amount):
     """The action under the constant rate that spends the amount."""
-
-    def excess(rate):
-        return getattr(jaxvax.barrier(MODELS[name], Schedule(rate=rate)), kind) / amount - 1
-
-    rate = scipy.optimize.newton(excess, amount, x1=1.2 * amount, tol=1e-9 * amount)
-    return float(jaxvax.barrier(MODELS[name], Schedule(rate=float(rate))).action)
+    schedule = spending(MODELS[name], kind, amount, lambda rate: Schedule(rate=rate))
+    return float(jaxvax.barrier(MODELS[name], schedule).action)
 
 
 def shortfall(certificate):
@@ -124,15 +137,20 @@ class Column:
         self.name, self.kind, self.period, self.model = name, kind, period, MODELS[name]
         self.guess, self.tolerance = None, TOLERANCE
 
-    def optimum(self, budget, starts):
-        """The best from the guess and so many fresh starts; or from three, if those fail."""
-        starts = starts or int(self.guess is None)
+    def optimum(self, budget):
+        """The best from the guess, or from a flat start; or from three starts, if that fails."""
         try:
-            return self.optimize(budget, starts=starts, guess=self.guess, brief=True)
+            return self.optimize(budget, starts=int(not self.guess), guess=self.guess, brief=True)
         except SolveError:
             return self.optimize(budget, starts=3, brief=True)
 
+    def afresh(self, budget, best):
+        """The optimum after a full search and, where paths are short, a flat and a random start."""
+        starts = 0 if self.name in LONG_PATHS else 2
+        return self.optimize(budget, starts=starts, guess=best, brief=True, full_search=True)
+
     def optimize(self, budget, **options):
+        options.setdefault("full_search", self.name not in LONG_PATHS)
         return jaxvax.optimize(self.model, budget, tolerance=self.tolerance, **options)
 
     def beside_a_pulse(self, budget, best):
@@ -150,17 +168,24 @@ class Column:
         best = self.optimize(budget, starts=0, guess=best)
         return best, best.pulse_action
 
-    def solve(self, strength, starts):
+    def cycles(self, schedule):
+        """The endemic orbit's period, over the one that the schedule and the seasons share."""
+        ratio = Fraction(self.period / (self.model.season or self.period)).limit_denominator(12)
+        shared = self.period * ratio.denominator
+        return round((jaxvax.states(self.model, schedule).period or shared) / shared)
+
+    def solve(self, strength, afresh):
         """A row of the table. `strength` is the budget over the one that eradicates."""
         name, kind, period = self.name, self.kind, self.period
         amount = strength * eradicating(name, kind)
         row = {"model": name, "budget": kind, "period": period, "strength": strength}
         budget, pulse = Budget(period=period, **{kind: amount}), None
         try:
-            best = self.optimum(budget, starts)
+            near = self.optimum(budget)
+            best = self.afresh(budget, near) if afresh else near
         except SolveError as error:
             return row | {"amount": amount, "status": error.status}
-        reached, constant = best.starts, constant_action(name, kind, amount)
+        constant = constant_action(name, kind, amount)
         with contextlib.suppress(SolveError):
             best, pulse = self.beside_a_pulse(budget, best)
             if constant < best.action * (1 - 1e-7):
@@ -179,21 +204,21 @@ class Column:
             "linear": linear_prediction(name, kind, period, amount, best.unvaccinated),
             "width": width,
             "campaigns": campaigns,
-            "cycles": round((jaxvax.states(self.model, best.schedule).period or period) / period),
-            "from_neighbour": reached.get("guess") if starts else None,
+            "cycles": self.cycles(best.schedule),
+            "from_neighbour": near.action if afresh else None,
             "schedule": best.schedule.to_dict(),
             "certificate": best.certificate and shortfall(best.certificate),
         }
 
 
 def solve_column(cached, name, kind, period, strengths, afresh):
-    """The rows of one period. The strengths in `afresh` also get a flat and a random start."""
+    """The rows of one period. The strengths in `afresh` are also solved afresh."""
     column, solved = Column(name, kind, period), []
 
     @cached
     def point(name, kind, period, strength):
         solved.append(strength)
-        return column.solve(strength, 2 * (strength in afresh))
+        return column.solve(strength, strength in afresh)
 
     for strength in strengths:
         row = point(name, kind, period, strength)
