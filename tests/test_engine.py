@@ -14,11 +14,14 @@ from jaxtyping import TypeCheckError
 from zoo import case, sis, sis_action, svir
 
 from jaxvax import InputError, Pulse, Schedule, barrier
+from jaxvax._attractors.orbits import close
+from jaxvax._attractors.survey import survey
 from jaxvax._barrier import refine
 from jaxvax._bvp import boundary, dispatch, linear
 from jaxvax._dynamics import scheme
 from jaxvax._dynamics.mesh import check_size
 from jaxvax._dynamics.radau import Radau
+from jaxvax._model.drive import make_drive
 
 
 @pytest.mark.parametrize("sequential", [True, False])
@@ -86,6 +89,14 @@ def test_a_fast_stage_does_not_set_the_mesh():
     for path in paths:
         assert abs(path.action - sis_action(3)) <= path.error <= 1e-8 * path.action
     assert len(paths[1].t) < 200
+
+
+def test_an_implicit_orbit_keeps_its_mesh_when_it_is_closed_again():
+    model = svir()
+    drive = make_drive(model, Schedule(1.2, pulses=[Pulse(0.6, 0.048)]))
+    orbit = survey(model, drive, thorough=False, solver=Radau()).attractor
+    again = close(close(orbit, rebalance=True), rebalance=True)
+    assert again.size == orbit.size
 
 
 def test_a_cold_barrier_reads_back_about_a_hundred_times(monkeypatch, caplog):
