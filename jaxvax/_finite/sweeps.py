@@ -19,7 +19,7 @@ from jaxtyping import Float
 from .._errors import SolveError
 from .evolve import CALL, Vector, evolve, poisson_weight, stages_of
 from .lattice import Generator, Lattice
-from .work import Work
+from .work import LEAST_RATE, Work
 
 _CACHED_ENTRIES = 30_000_000
 _SWEEPS_PER_SHIFT = 25
@@ -113,7 +113,11 @@ def period_sweeps(lattice: Lattice, q: Vector, work: Work, steps: int) -> Iterat
         for generator, length, instant, pulse in stages():
             flow = evolve(generator, q, length, work, pulse=pulse, frequency=frequency)
             left, lost = flow.end.sum(), lattice.absorbing * flow.died + flow.leaked.sum()
-            if not left > 0:
+            if not left > LEAST_RATE:
+                if flow.leaked.sum() > flow.died:
+                    # A strong pulse has carried everything off the lattice, which must grow first.
+                    leaking = leaking + flow.leaked / period
+                    continue
                 raise SolveError("no infection survives one period, so there is no long-run rate")
             # The decay, -ln(left), is shared between its two causes.
             share = np.log1p(lost / left) / lost / period if lost else 1 / period
