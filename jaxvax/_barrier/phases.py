@@ -8,6 +8,8 @@ import logging
 
 import numpy as np
 
+from .._bvp.trajectory import Trajectory
+from .._dynamics.mesh import GAUSS_NODES, GAUSS_WEIGHTS
 from .candidate import LOOSE, MODERATE, Candidate, solve
 from .goals import Goal
 from .proximal import descend
@@ -119,14 +121,19 @@ def distinct(paths: list[Candidate]) -> list[Candidate]:
 
 def alike(one: Candidate, other: Candidate) -> bool:
     """Whether two paths pay at the same times, but for whole turns of the attractor."""
-
-    def stages(path: Candidate) -> np.ndarray:
-        # Powers of the share paid weigh a middle and a late stage, and not the window's start.
-        share, phase = (
-            np.maximum(path.trajectory.paid - 0.01, 0.0) / 0.99,
-            path.trajectory.layout.phase,
-        )
-        return np.diff(share ** np.array([[1], [10]])) @ (phase[1:] + phase[:-1]) / 2
-
-    (middle, late), turn = stages(one) - stages(other), one.origin.orbit.length
+    middle, late = _stages(one.trajectory) - _stages(other.trajectory)
+    turn = one.origin.orbit.length
     return abs((late + turn / 2) % turn - turn / 2) + abs(late - middle) < _ALIKE
+
+
+def _stages(path: Trajectory) -> np.ndarray:
+    """The phases at which the middle and a late part of the action are paid."""
+    # One segment of a rough mesh can hold half of the action. It is shared among the Gauss nodes
+    # as x p^2 of the infected is, so that two meshes give one answer.
+    n, k, inner, phase = path.system.size, path.system.infected, path.flow.inner, path.layout.phase
+    density = (np.exp(inner[:, :k]) * inner[:, n : n + k] ** 2).sum(axis=1).T + 1e-300
+    parts = density * GAUSS_WEIGHTS * (np.diff(path.paid) / (density @ GAUSS_WEIGHTS))[:, None]
+    phases = phase[:-1, None] + np.diff(phase)[:, None] * GAUSS_NODES
+    # Powers of the share paid weigh the two stages, and not the window's start.
+    share = np.maximum(np.append(0.0, np.cumsum(parts)) - 0.01, 0.0) / 0.99
+    return np.diff(share ** np.array([[1], [10]])) @ phases.ravel()
