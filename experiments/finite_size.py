@@ -19,9 +19,9 @@ from jaxvax import Budget, Pulse, Schedule
 CASES = {
     "SVIR, doses": (SVIR, 1.2, "dose_rate", 0.036, (1e5, 3e5, 1e6, 1e7), 0),
     "SVIR, mean rate": (SVIR, 0.7, "mean_rate", 0.3, (2e5, 6e5, 2e6, 2e7), 0),
-    "treated SIS, mean rate": (TREATED_SIS, 4.0, "mean_rate", 0.4, (200, 400, 1000, 10_000), 1000),
-    "small SVIR, period 1": (SMALL_SVIR, 1.0, "mean_rate", 0.8, (1000, 2000, 5000, 30_000), 2000),
-    "small SVIR, period 0.5": (SMALL_SVIR, 0.5, "mean_rate", 1.2, (1000, 2000, 5000, 30_000), 2000),
+    "treated SIS, mean rate": (TREATED_SIS, 4.0, "mean_rate", 0.4, (200, 400, 1000, 4000), 4000),
+    "small SVIR, period 1": (SMALL_SVIR, 1.0, "mean_rate", 0.8, (1000, 3000, 30_000), 1000),
+    "small SVIR, period 0.5": (SMALL_SVIR, 0.5, "mean_rate", 1.2, (1000, 3000, 30_000), 1000),
 }
 KINDS = ("least time", "least action", "pulse", "constant")
 

@@ -81,6 +81,23 @@ def test_the_master_equation(model, schedule, size, exact, within):
     assert abs(path.mean_time / exact - 1) < min(within, path.mean_time_error)
 
 
+@pytest.mark.parametrize("size", [2000, pytest.param(8000, marks=slow)])
+def test_strong_pulses_stay_within_the_stated_error(size):
+    """The search meets one path on two coarse meshes, and a pulse empties the first lattice."""
+    treated = Model(
+        ["S + I -> 2 I ; 2*S*I/N", "I -> S ; (1 + u)*I"],
+        infected="I",
+        controls="u",
+        parameters={"N": size},
+    )
+    pulses = Schedule(4.0, pulses=[Pulse(0.0, 1.6)])
+    path, exact = (
+        barrier(treated, pulses),
+        lifetime(treated, pulses, method="master", precision=1e-2),
+    )
+    assert abs(path.mean_time / exact.mean_time - 1) < path.mean_time_error < 0.15
+
+
 def test_weak_forcing_makes_no_jump():
     model = sized(zoo.svir(1, 10, 44), 1000)
     weak = barrier(model, Schedule(1.0, pulses=[Pulse(0.0, 1e-5)]))

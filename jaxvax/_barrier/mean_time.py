@@ -2,11 +2,13 @@
 
 The formula is the first term of an expansion in 1/N. Its relative error is estimated as
 
-    a / (N s) + b / (the fewest infected) + c (rate exp(N s) / (2 gamma N s))^2
+    a / (N s) + b / (the fewest infected) + c (rate exp(N s) / (2 gamma N s))^2 + d sqrt(n / (2 + n)^3)
 
-The last term compares the rate with Kramers' limit for weak damping gamma, which no rate can pass.
+The third term compares the rate with Kramers' limit for weak damping gamma, which no rate can pass.
 It grows where a barely damped disease can time its outbreaks freely, so that fluctuations about one
-path are not Gaussian. `benchmarks/mean_times.py` fits the coefficients to the master equation.
+path are not Gaussian. In the last, n is N times the Melnikov amplitude. Near n = 1 forcing half
+locks the time of extinction, and it matters that the formula keeps only one harmonic of the action
+over the delay. The coefficients are fitted to the master equation: see `benchmarks/mean_times.py`.
 """
 
 from collections.abc import Sequence
@@ -28,8 +30,8 @@ from .network import Network
 from .prefactor import Held, Prefactor, prefactor
 from .warm_start import WarmStart
 
-_PER_BARRIER, _PER_CASE, _PER_TURNOVER, _FLOOR = 1.6, 0.7, 0.1, 0.002
-"""a, b and c; and what the mesh may add."""
+_PER_BARRIER, _PER_CASE, _PER_TURNOVER, _HALF_LOCKED, _FLOOR = 1.6, 0.7, 0.1, 0.6, 0.002
+"""a, b, c and d; and what the mesh may add."""
 _WORST_ERROR, _OF_THE_EXPONENT = 1.0, 0.01
 """Past this error no time is given, unless it is still such a small share of N s."""
 _DOUBTFUL = 0.2
@@ -131,6 +133,8 @@ def _relative_error(network: Network, rates: Sequence[Rate], size: float) -> flo
     for rate, unit in zip(rates, np.eye(len(rates)), strict=True):
         error = (_PER_BARRIER / rate.action + _PER_CASE / rate.trough) / size + size * rate.error
         error += _PER_TURNOVER * _turnover(rate, size) ** 2 + _FLOOR + np.expm1(rate.doubt)
+        locking = size * rate.prefactor.amplitude
+        error += _HALF_LOCKED * np.sqrt(locking / (2 + locking) ** 3)
         total += error * abs(network.log_time(actions, logs + 0.01 * unit) - whole) / 0.01
     return float(total)
 
