@@ -21,7 +21,8 @@ def main(run):
     maps = {kind: solve_map(run, "SVIR", kind, *grid, top) for kind in BOTH}
     save(run, maps.values())
     pulses = [(rows, "pulse_loss", f"best pulse, equal {kind}") for kind, rows in maps.items()]
-    draw(run, [*pulses, (maps["mean_rate"], "constant_loss", "constant rate, equal mean_rate")])
+    constant = (maps["mean_rate"], "constant_loss", "constant rate, equal mean_rate")
+    draw(run, [*pulses, constant], abreast=3)
 
 
 if __name__ == "__main__":

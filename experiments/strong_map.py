@@ -59,9 +59,9 @@ def draw_map(axes, rows, key, title):
     return image
 
 
-def draw(run, maps):
-    """Save a figure with a panel for each (rows, column, title), three abreast."""
-    figure, grid = panels(min(len(maps), 3), -(-len(maps) // 3), squeeze=False)
+def draw(run, maps, abreast):
+    """Save a figure with a panel for each (rows, column, title)."""
+    figure, grid = panels(abreast, len(maps) // abreast, squeeze=False)
     images = [draw_map(axes, *entry) for axes, entry in zip(grid.flat, maps, strict=True)]
     figure.colorbar(images[0], ax=figure.axes, label="(rival - optimum) / optimum", aspect=40)
     keys = [Line2D([], [], color=c, linestyle=style, label=text) for c, style, text in LINES]

@@ -13,12 +13,12 @@ def twelve(space, first, last):
 SEASONS = [1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 4, 1.0, 5 / 4, 4 / 3, 3 / 2, 2.0]
 AROUND_RESONANCE, TO_A_THIRD = twelve(np.linspace, 0.3, 1.4), twelve(np.geomspace, 0.01, 0.33)
 GRIDS = {
+    "newborns": (["dose_rate"], AROUND_RESONANCE, TO_A_THIRD),
     "SIS, treatment": (["mean_rate"], twelve(np.linspace, 0.5, 6), twelve(np.geomspace, 0.01, 0.9)),
     "SEIR": (BOTH, AROUND_RESONANCE, TO_A_THIRD),
-    "newborns": (["dose_rate"], AROUND_RESONANCE, TO_A_THIRD),
     "waning vaccine": (BOTH, AROUND_RESONANCE, TO_A_THIRD),
     "seasonal SVIR": (BOTH, SEASONS, TO_A_THIRD),
-    "measles": (["dose_rate"], twelve(np.linspace, 0.5, 3.25), twelve(np.geomspace, 0.004, 0.15)),
+    "measles": (BOTH, twelve(np.linspace, 0.5, 3.25), twelve(np.geomspace, 0.004, 0.15)),
 }
 
 
@@ -31,7 +31,7 @@ def main(run):
             title = f"{name}: {rival}, equal {kind}"
             maps.append((solve_map(run, name, kind, *grid), f"{rival}_loss", title))
     save(run, [rows for rows, *_ in maps])
-    draw(run, maps)
+    draw(run, maps, abreast=run.pick(2, 1))
 
 
 if __name__ == "__main__":

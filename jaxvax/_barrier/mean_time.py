@@ -2,7 +2,8 @@
 
 The formula is the first term of an expansion in 1/N. Its relative error is estimated as
 
-    a / (N s) + b / (the fewest infected) + c (rate exp(N s) / (2 gamma N s))^2 + d sqrt(n / (2 + n)^3)
+    a / (N s) + b / (the fewest infected) + c (rate exp(N s) / (2 gamma N s))^2
+        + d sqrt(n / (2 + n)^3)
 
 The third term compares the rate with Kramers' limit for weak damping gamma, which no rate can pass.
 It grows where a barely damped disease can time its outbreaks freely, so that fluctuations about one
