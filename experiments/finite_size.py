@@ -20,8 +20,7 @@ CASES = {
     "SVIR, doses": (SVIR, 1.2, "dose_rate", 0.036, (1e5, 3e5, 1e6, 1e7), 0),
     "SVIR, mean rate": (SVIR, 0.7, "mean_rate", 0.3, (2e5, 6e5, 2e6, 2e7), 0),
     "treated SIS, mean rate": (TREATED_SIS, 4.0, "mean_rate", 0.4, (200, 400, 1000, 4000), 4000),
-    "small SVIR, period 1": (SMALL_SVIR, 1.0, "mean_rate", 0.8, (1000, 3000, 30_000), 1000),
-    "small SVIR, period 0.5": (SMALL_SVIR, 0.5, "mean_rate", 1.2, (1000, 3000, 30_000), 1000),
+    "small SVIR, mean rate": (SMALL_SVIR, 1.0, "mean_rate", 0.8, (1000, 3000, 30_000), 1000),
 }
 KINDS = ("least time", "least action", "pulse", "constant")
 
@@ -75,17 +74,18 @@ def draw(axes, case, rows):
     axes.plot([], [], "ko", label="master equation")
     axes.set_yscale("symlog", linthresh=0.1)
     axes.set(xscale="log", xlabel="N", ylabel="ln(mean time / that of least action)", title=case)
+    axes.set_xticks(sizes[0], [f"{size:,.0f}" for size in sizes[0]])
+    axes.minorticks_off()
 
 
 def main(run):
     cases = {case: sizes for case, (*_, sizes, _) in CASES.items()}
     cases, table = run.pick(cases, {"treated SIS, mean rate": (200,)}), []
-    figure, grid = panels(3, 2)
+    figure, grid = panels(2, 2)
     for (case, sizes), axes in zip(cases.items(), grid.flat, strict=False):
         table += (rows := [row for size in sizes for row in run.cached(compare)(case, size)])
         draw(axes, case, rows)
-    grid[-1, -1].legend(*grid[0, 0].get_legend_handles_labels(), loc="center")
-    grid[-1, -1].set_axis_off()
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     run.save_figure(figure)
     run.save_table(table)
 
