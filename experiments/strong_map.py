@@ -70,8 +70,8 @@ def draw(run, maps, abreast):
     run.save_figure(figure)
 
 
-def solve_map(run, name, kind, periods, strengths, top=lambda kind, period: 1.0):
-    """The rows of one map, below the strength `top`.
+def solve_map(run, name, kind, periods, strengths, top):
+    """The rows of one map, below the strength `top(kind, period)`.
 
     Every fourth period is also solved afresh at two strengths.
     """

@@ -1,5 +1,7 @@
 """Does the pulse survive strong vaccination in other models? Maps of 12 periods by 12 strengths."""
 
+import functools
+
 import numpy as np
 from common import Run
 from strong_map import BOTH, draw, save, solve_map
@@ -22,6 +24,11 @@ GRIDS = {
 }
 
 
+def top(name, kind, period):
+    """The strength at which a map ends. In one corner a point takes over ten minutes."""
+    return 0.14 if (name, kind) == ("measles", "mean_rate") and period > 2.5 else 1.0
+
+
 def main(run):
     grids = run.pick(GRIDS, {"SIS, treatment": (["mean_rate"], [3.5, 4.0], [0.2, 0.4])})
     maps = []
@@ -29,7 +36,8 @@ def main(run):
         rival = "constant" if name in WITHOUT_PULSES else "pulse"
         for kind in kinds:
             title = f"{name}: {rival}, equal {kind}"
-            maps.append((solve_map(run, name, kind, *grid), f"{rival}_loss", title))
+            rows = solve_map(run, name, kind, *grid, functools.partial(top, name))
+            maps.append((rows, f"{rival}_loss", title))
     save(run, [rows for rows, *_ in maps])
     draw(run, maps, abreast=run.pick(2, 1))
 
