@@ -61,7 +61,7 @@ def on_host(tree: Any) -> Any:
 
 def stacked(trees: Sequence[Any], length: int = 0) -> Any:
     """Pytrees of one structure as one, with a leading axis. The last is repeated up to `length`."""
-    return jax.tree.map(lambda *a: np.stack(a), *trees, *trees[-1:] * (length - len(trees)))
+    return jax.tree.map(lambda *a: np.stack(a), *trees, *[trees[-1]] * (length - len(trees)))
 
 
 def scan(step: Callable[..., Any], carry: Any, inputs: tuple[Array, ...], **options: Any) -> Any:

@@ -82,9 +82,8 @@ def test_studies_have_the_same_optimum(name):
         assert best.action == pytest.approx(old["action"], rel=1e-6)
         return
     # Measles counts the returns from its cycle of period 3, as the test above explains. There are
-    # two ways back, and the search does not always find the cheaper one.
-    assert any(best.action == pytest.approx(s, rel=1e-5) for s in (3.005529e-6, 3.013033e-6))
-    assert best.action + best.error >= 3.013e-6
+    # two ways back, and the dearer one would give 3.005529e-6.
+    assert best.action == pytest.approx(3.013033e-6, rel=1e-5)
     assert any("way back is cheaper" in warning for warning in best.warnings)
 
 

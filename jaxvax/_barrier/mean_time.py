@@ -9,7 +9,8 @@ The third term compares the rate with Kramers' limit for weak damping gamma, whi
 It grows where a barely damped disease can time its outbreaks freely, so that fluctuations about one
 path are not Gaussian. In the last, n is N times the Melnikov amplitude. Near n = 1 forcing half
 locks the time of extinction, and it matters that the formula keeps only one harmonic of the action
-over the delay. The coefficients are fitted to the master equation: see `benchmarks/mean_times.py`.
+over the delay. `benchmarks/mean_times.py` fits a, b and c to the master equation, and d covers
+closed SIS under strong pulses.
 """
 
 from collections.abc import Sequence
