@@ -24,8 +24,8 @@ _MESSAGES = {
         "to choose new ones"
     ),
     "invalid": (
-        "a rate is negative here, or the schedule or the conserved totals no longer fit the "
-        "guess. Call barrier without guess= for the exact cause"
+        "a rate is negative or switches here, or the schedule or the conserved totals no longer "
+        "fit the guess. Call barrier without guess= for the exact cause"
     ),
     "no_periodic_attractor": (
         "the mean field settles on neither a steady state nor an orbit locked to the forcing"

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from .._bvp.trajectory import Trajectory
 from .._dynamics.mesh import GAUSS_WEIGHTS
 from .._errors import InputError
-from .._model.checks import check_drive, check_model, find_jump
+from .._model.checks import check_drive, check_model
 from .._model.drive import Drive, make_drive
 from .._model.model import Model
 from .._model.reduction import reduce_model
@@ -171,30 +171,6 @@ def check_rates(trajectory: Trajectory, place: str, y: np.ndarray | None = None)
         if rates.base[reaction, node] < 0:
             cause = "Split a net rate into its gain and its loss"
         raise InputError(f"{network.label(reaction)} has a negative rate {place}. {cause}")
-
-
-def check_continuous(attractors: Attractors) -> None:
-    """Refuse a rate that jumps between the endemic and the disease-free state."""
-    orbit, system = attractors.attractor, attractors.field.system
-    assert orbit is not None
-    k, endemic = system.infected, system.to_x(orbit.z[: system.size, :1])
-    healthy = endemic if attractors.healthy is None else attractors.healthy[:, None]
-
-    def rates(depth: np.ndarray) -> np.ndarray:
-        share = np.exp(-depth)
-        x = share * endemic + (1 - share) * healthy
-        x[:k] = share * endemic[:k]
-        x = system.expand(x)
-        # A species that follows from a total is 0 only to the rounding of the others.
-        x[list(system.reduction.tied)] *= x[list(system.reduction.tied)] > 1e-12 * x.max()
-        return system.probe.rates(x, orbit.t[0], attractors.field.u).given
-
-    jump = find_jump(rates, np.linspace(-0.3, 12, 251))
-    if jump is not None:
-        raise InputError(
-            f"{system.reduction.network.label(jump[0])} jumps as the species change, so "
-            "Hamilton's equations do not hold across it. Smooth the switch, as with tanh"
-        )
 
 
 def attractor_warnings(model: Model, attractors: Attractors) -> list[str]:

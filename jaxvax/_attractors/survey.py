@@ -21,6 +21,7 @@ from .entrainment import GONE, Entrainment
 from .equilibria import Averaged, slow_speed
 from .orbits import close, resting, uniform_mesh
 from .passive import with_passive
+from .smoothness import check_way_down, naming_switches
 from .threshold import disease_free_orbit, invasion_matrix, invasion_rate
 
 _UNBOUNDED = 1e8
@@ -71,7 +72,19 @@ def survey(
 
     A `start`, at the phase where orbits begin, chooses among them in place of the initial counts.
     """
-    reduction = reduction or reduce_model(model, drive.mean() > 0)
+    with naming_switches(model):
+        reduction = reduction or reduce_model(model, drive.mean() > 0)
+        return _survey(model, drive, reduction, thorough, solver, start)
+
+
+def _survey(
+    model: Model,
+    drive: Drive,
+    reduction: Reduction,
+    thorough: bool,
+    solver: Any,
+    start: np.ndarray | None,
+) -> Attractors:
     field, initial = averaged(model, drive, reduction)
     k, initial = reduction.infected, initial if start is None else start[list(reduction.kept)]
     given = initial if initial is not None and initial[:k].any() else None
@@ -83,7 +96,12 @@ def survey(
         if stable and not all(x.all() for x in stable):
             chosen = stable[_basin(field, stable, given, doubtful=False)[0] or 0]
             if (present := _present(model, reduction, chosen)) != reduction:
-                return survey(model, drive, present, thorough=thorough, solver=solver, start=start)
+                return _survey(model, drive, present, thorough, solver, start)
+        if not stable:
+            # The mean field may rest on a jump, where no search finds a steady state.
+            check_way_down(
+                model, field.system, seeds[:, seeds[:k].sum(0).argmax()], healthy, field.u
+            )
         field = with_solver(field, drive, (stable or states or [healthy])[0], solver)
         invades = is_invaded(field, drive, healthy)
         spreads = invades and healthy is not None

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._attractors.saddles import passes_through, same_orbit
-from .._attractors.states import attractor_warnings, check_continuous, check_rates
+from .._attractors.smoothness import check_way_down, kinks_on, naming_switches
+from .._attractors.states import attractor_warnings, check_rates
 from .._attractors.survey import Attractors, survey
 from .._dynamics.scheme import EXPLICIT
 from .._errors import InputError, SolveError
+from .._model.checks import sampling_warnings
 from .._model.drive import Drive
+from .._model.liveness import state_switches
 from .._model.model import Model
 from .exits import DIRECT, Exit, exits
 from .goals import Crossing
@@ -81,7 +84,8 @@ def find_routes(
     """The paths from the chosen attractor, which must exist, and from all that they lead to."""
     known = known or Known()
     try:
-        return _routes(model, attractors, tolerance, solver, known)
+        with naming_switches(model):
+            return _routes(model, attractors, tolerance, solver, known)
     except SolveError as error:
         system = attractors.field.system
         if solver is not None or not system.is_implicit:
@@ -102,9 +106,11 @@ def _routes(
         for source, place in enumerate(places):
             assert place.attractor is not None
             check_rates(place.attractor, "in the endemic state")
-            check_continuous(place)
+            system, orbit = place.field.system, place.attractor
+            kinks_on(model, orbit)
+            check_way_down(model, system, system.to_x(orbit.z[:, 0]), place.healthy, place.field.u)
             ways = exits(model, place)
-            if place.field.system.size == 1 and _is_above(place, places):
+            if system.size == 1 and _is_above(place, places):
                 ways = [way for way in ways if way.name != DIRECT]
             leaving = [
                 p.refined.action for p, edge in zip(passages, edges, strict=True) if not edge[0]
@@ -121,6 +127,7 @@ def _routes(
                     missing.append(way.name + f" (from attractor {source + 1})" * bool(source))
                     continue
                 _log.debug("%d to %s, %s: %.10g", source, target, way.name, passage.refined.action)
+                kinks_on(model, passage.refined.path.trajectory)
                 if not any(_passes(passage, other) for other in passages[first:]):
                     edges, ends = [*edges, (source, target)], [*ends, way.name]
                     passages.append(passage)
@@ -236,7 +243,8 @@ def _least_first(network: Network, actions: list[float]) -> list[int]:
 def path_warnings(model: Model, found: Found) -> list[str]:
     """What limits the meaning of an action, whatever the population's size."""
     warnings, steps = (
-        attractor_warnings(model, found.attractors),
+        attractor_warnings(model, found.attractors)
+        + sampling_warnings(model, found.attractors.drive),
         found.network.edges[0][1] is not None,
     )
     counted = [p for p, weight in zip(found.passages, found.weights, strict=True) if weight]
@@ -257,6 +265,11 @@ def path_warnings(model: Model, found: Found) -> list[str]:
         warnings.append(
             "A path has a conjugate point, so a lower one lies near it, which was not found: "
             f"{verdict}."
+        )
+    for switch in state_switches(model, jumps=True)[:1]:
+        warnings.append(
+            f"The rate of {switch.place} may jump at counts that this path does not reach, and no "
+            f"path across that jump was looked for: {verdict}."
         )
     if found.missing:
         warnings.append(f"No path was found on which {'; or '.join(found.missing)}: {verdict}.")

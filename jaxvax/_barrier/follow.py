@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._attractors.smoothness import switches_met
 from .._bvp.action import action_before, local_errors, share_after, total_action
 from .._bvp.boundary import heteroclinic, periodic, unstable_subspace
 from .._bvp.continuation import Strides, continuation
@@ -83,7 +84,7 @@ def follow(
     layouts = [each.mesh.lay(drive) for each in start.trajectories]
     fixed = jax.lax.stop_gradient((system, drive.stripped(), layouts))
     solved, solutions, stable = _solve(start, *fixed)
-    error, status = _judge(solved, solutions, stable)
+    error, status = _judge(solved, solutions, stable, _meets_a_switch(start, solved))
 
     segments = [layout.segments for layout in layouts]
     for index, probe in zip((-1, 0), probes or (), strict=False):
@@ -196,7 +197,9 @@ def _in_use(segments: Segments) -> Array:
     return (acts * np.arange(1, acts.shape[1] + 1)).max(axis=1)
 
 
-def _judge(solved: WarmStart, solutions: list[Solution], stable: Scalar) -> tuple[Scalar, Status]:
+def _judge(
+    solved: WarmStart, solutions: list[Solution], stable: Scalar, switched: Scalar
+) -> tuple[Scalar, Status]:
     """The error of the action, and the status."""
     system, z, action, path = solved.system, solved.path.z, solved.action, solutions[-1]
     before = abs(action_before(system, z[:, 0], solved.orbit.z[: system.size, 0]) / action)
@@ -212,7 +215,7 @@ def _judge(solved: WarmStart, solutions: list[Solution], stable: Scalar) -> tupl
         ],
     )
     failures = [
-        (~_is_valid(system, segments, inner), Status.invalid),
+        (~_is_valid(system, segments, inner) | switched, Status.invalid),
         (solutions[0].converged & ~stable, Status.unstable),
         (~jnp.array([s.converged for s in solutions]).all() | ~(action > 0), Status.not_converged),
         (~(error < WORST_ERROR * action), Status.inaccurate),
@@ -221,6 +224,12 @@ def _judge(solved: WarmStart, solutions: list[Solution], stable: Scalar) -> tupl
     return error, Status(
         jnp.select([failed for failed, _ in failures], codes, Status.converged.code)
     )
+
+
+def _meets_a_switch(start: WarmStart, solved: WarmStart) -> Scalar:
+    """Whether the path now crosses a jump or a kink of a rate, which the guess did not."""
+    pairs = zip(*(switches_met(each.path) for each in (start, solved)), strict=True)
+    return jnp.array([now & ~before for before, now in pairs], bool).any()
 
 
 def _is_valid(system: System, segments: Segments, inner: Array) -> Scalar:

@@ -140,7 +140,7 @@ def pair_term(path: Trajectory) -> float:
     @functools.partial(jax.vmap, in_axes=-1)
     def w1(x: Array, t: Scalar, u: Array) -> Array:
         def rates(share: Scalar) -> Array:
-            return jnp.stack(network.rates(list(x), t, list(u), system.theta, 1 / share))
+            return jnp.stack(network.rates(list(x / share), t, list(u), system.theta, 1 / share))
 
         return (rates(_ONE_PERSON) - rates(-_ONE_PERSON)) / (2 * _ONE_PERSON)
 

@@ -37,7 +37,7 @@ def solve_schedule(
         raise InputError("barrier takes no Poisson pulses; `lifetime` does")
     if model._network.timed and model._network.season is None:
         raise InputError("the rates use t, but no `season` is given. Set it to their period")
-    drive = make_drive(model, schedule, start.path.drive.repeats)
+    drive = make_drive(model, schedule, start.path.drive)
     if schedule._varies != bool(drive.repeats[0]) or not start.fits(drive):
         raise InputError(
             "the guess's mesh was made for a schedule with other parts. Take the guess from one "
@@ -123,5 +123,5 @@ def _solve_each(
         results = jax.lax.map(lambda start: solve_schedule(model, schedule, start)[0], stacked)
         for row, index in enumerate(members):
             solutions[index] = jax.tree.map(lambda a, row=row: a[row], results)
-    drive = make_drive(model, schedule, starts[0].path.drive.repeats)
+    drive = make_drive(model, schedule, starts[0].path.drive)
     return [solutions[index] for index in range(len(starts))], drive

@@ -175,7 +175,10 @@ def _batch_of(fitted: list[tuple[Candidate, Goal]], meshes: Meshes) -> WarmStart
     sizes = tuple((np.minimum(finer, capacities) if meshes.padded else finer).tolist())
     logging.getLogger(__name__).debug("%s segments, padded to %s", sizes, capacities)
     starts = [WarmStart.of(*each, meshes.accuracy / 10, sizes, capacities) for each in fitted]
-    if len({jax.tree.structure(start) for start in starts}) > 1:
+    shapes = [
+        (jax.tree.structure(s), *map(np.shape, jax.tree.leaves(s.path.drive))) for s in starts
+    ]
+    if len(set(shapes)) > 1:
         raise SolveError(_UNLIKE)
     return stacked(starts)
 

@@ -80,14 +80,14 @@ def within_budget(task: Task, member: Member, rng: np.random.Generator | None) -
     if rng is not None:
         drawn = rng.uniform(member.lowest, member.highest)
         member = member.at(np.append(member.period, drawn[1:]))
-    repeats = make_drive(task.model, member.schedule()).repeats
+    like = make_drive(task.model, member.schedule())
     per_unit = np.array(
         [1 / admissible.rate for admissible in task.admissible_sets(member.period, capped=False)]
     )
     scale = np.append(0.0, (member.highest - member.lowest)[1:])
 
     def excess(numbers: Array) -> Scalar:
-        drive = make_drive(task.model, member.builder.schedule(numbers), repeats)
+        drive = make_drive(task.model, member.builder.schedule(numbers), like)
         return per_unit @ drive.mean() - 1
 
     def nearer(_: Any, numbers: Array) -> Array:

@@ -12,10 +12,10 @@ from .._attractors.states import checked_drive
 from .._attractors.survey import Attractors, survey
 from .._errors import InputError, located, suggest
 from .._model.budget import Budget
-from .._model.checks import implied_caps, sample_states, sample_times
+from .._model.checks import implied_caps
 from .._model.drive import control_index, count_repeats, make_drive
 from .._model.model import Model
-from .._model.probe import Probe
+from .._model.probe import Probe, sample_states, sample_times
 from .._model.reduction import Reduction, reduce_model
 from .._model.schedule import Pulse, Schedule
 from .extend import Constraint, Family, Objective, Orbit

@@ -6,10 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._attractors.smoothness import check_way_down, kinks_on, naming_switches
 from .._errors import InputError, SolveError
 from .._finite.ensemble import Coordinate
 from .._finite.process import Process
 from .._model.drive import Drive
+from .._model.liveness import state_switches
 from .._model.model import Model
 from .._model.reduction import reduce_model
 from .._model.schedule import Schedule
@@ -41,11 +43,23 @@ class Asymptotic:
         """Search for the paths."""
         process.check_asymptotic()
         model = process.model
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), naming_switches(model):
             course = Course.of(
                 model, drive_until(model, schedule, process.period), reduce_model(model)
             )
-            return cls(process, course, find_troughs(course), _repeats(schedule))
+            system = course.mean.system
+            check_way_down(model, system, system.to_x(course.start), None, process.mean_control)
+            # A fluctuation that meets a switch changes the prefactor, also if the paths do not.
+            met = state_switches(model, jumps=True) + kinks_on(model, course.mean)
+            if not met:
+                found = find_troughs(course)
+                met = [s for trough in found.troughs for s in kinks_on(model, trough.path)]
+                if not met:
+                    return cls(process, course, found, _repeats(schedule))
+        raise InputError(
+            f"the rate of {met[0].place} is not smooth as the species change, and the asymptotic "
+            "method needs it to be. Use 'master' or 'simulate'"
+        )
 
     @property
     def error(self) -> float:
@@ -89,7 +103,7 @@ class Asymptotic:
         )
 
     def _warnings(self) -> tuple[str, ...]:
-        warnings, process = [], self.process
+        warnings, process = [*self.process.warnings], self.process
         if self.error > _LARGE_ERROR:
             warnings.append(
                 f"The asymptotic formula may be off by {self.error:.0%} here. The methods "
@@ -135,7 +149,7 @@ def warm_probability(
         raise InputError(
             "the asymptotic method takes no Poisson pulses. Use 'master' or 'simulate'"
         )
-    drive = drive_until(model, schedule, deadline, guess.drive.repeats)
+    drive = drive_until(model, schedule, deadline, guess.drive.repeats, guess.drive.found)
     if _events(drive) != _events(guess.drive) or _repeats(schedule) != guess.periodic:
         raise InputError(
             "the guess's mesh was made for a schedule with other parts. Take the guess from one "

@@ -36,6 +36,8 @@ class Resolution(NamedTuple):
     steps: int
     pulse_steps: int
     turns: tuple[int, int]
+    breaks: tuple[float, ...]
+    """Those that were found from the rates of any scenario."""
 
 
 class Run(NamedTuple):
@@ -97,8 +99,10 @@ def run_until(model: Model, schedule: Schedule, deadline: Scalar, resolution: Re
 
 def _steps(drive: Drive, resolution: Resolution) -> tuple[Array, ...]:
     """Each step's three times, its length, its u, and its dose at those times."""
-    steps, parts, _ = resolution
-    fixed = jnp.append(drive.period * np.arange(steps) / steps, drive.breaks)
+    steps, parts, _, found = resolution
+    fixed = jnp.append(
+        drive.period * np.arange(steps) / steps, jnp.append(drive.breaks, np.array(found))
+    )
     # A pulse is some steps of no length, and then the step that leads on from it.
     share = np.tile(np.append(np.full(parts, 1 / parts), 0.0), len(drive.pulse_at))
     kicks = jnp.repeat(drive.pulse_dose, parts + 1, axis=0) * share[:, None]

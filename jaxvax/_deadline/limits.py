@@ -10,10 +10,9 @@ import numpy as np
 from .._control.task import Task
 from .._errors import InputError
 from .._finite.process import process_until
-from .._model.checks import sample_times
 from .._model.drive import control_index
 from .._model.model import Model
-from .._model.probe import Probe
+from .._model.probe import Probe, sample_times
 from .._types import Array, Scalar, namespace
 from .slots import Room, SlotForm, Slots, open_windows
 

@@ -165,7 +165,7 @@ class Methods:
 
 def as_result(process: Process, times: np.ndarray, chance: Chance) -> Probability:
     """The public form of a chance from the master equation or from simulation."""
-    value, warnings = np.asarray(chance.curve[-1]), chance.warnings
+    value, warnings = np.asarray(chance.curve[-1]), chance.warnings + process.warnings
     if process.imports:
         warnings += (
             "With imports this is the chance of a first fade-out. The disease can return.",

@@ -22,7 +22,7 @@ from .._errors import InputError, SolveError
 from .._finite.process import process_until
 from .._model.model import Model
 from .._model.schedule import Pulse, Schedule
-from .._model.window import count_turns
+from .._model.window import count_turns, drive_until
 from .._status import Status
 from .._types import Array, Scalar
 from .asymptotic import Asymptotic, warm_probability
@@ -112,7 +112,10 @@ class Search:
         steps = max(pace * task.deadline, 16 * max(turns), 64)
         strongest = SATURATED if task.family else acts[:, 0].max()
         parts = max(math.ceil(strongest / _PULSE_STEP), 1)
-        return Meter.of(task, Resolution(2 ** math.ceil(math.log2(steps)), parts, turns), point)
+        drives = [drive_until(model, None, task.deadline) for model in task.scenarios]
+        found = tuple(sorted({float(t) for drive in drives if drive.found for t in drive.breaks}))
+        steps = 2 ** math.ceil(math.log2(steps))
+        return Meter.of(task, Resolution(steps, parts, turns, found), point)
 
     def _propose(self) -> tuple[dict[str, Candidate | None], list[Candidate]]:
         """Fill `candidates`. Returns the rivals, and single doses spread over the dates."""

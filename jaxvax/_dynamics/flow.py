@@ -12,10 +12,11 @@ from jaxtyping import Float
 
 from .._arguments import check_whole, typed
 from .._errors import InputError, SolveError
-from .._model.drive import Drive, count_repeats, make_drive
+from .._model.drive import Drive, make_drive
 from .._model.model import Model
 from .._model.schedule import Schedule
 from .._model.templates import rate_vector
+from .._model.window import drive_until
 from .._status import Status
 from .._types import Array, Scalar, is_traced
 from .mesh import Mesh
@@ -108,7 +109,10 @@ def flow(
     if np.ndim(ts) != 1 or not len(ts) or (not is_traced(ts) and not (np.diff(ts) >= 0).all()):
         raise InputError("ts must be a vector of increasing times")
     try:
-        drive = make_drive(model, schedule, count_repeats(*_values(model, schedule)))
+        if model._network.timed and model.season is None:
+            drive, periods = _drive_once(model, schedule, ts), 1
+        else:
+            drive = make_drive(model, schedule, make_drive(*_values(model, schedule)))
         if periods is None:
             times, period = _values(ts, drive.period) if drive.forced else ([0.0], 1.0)
             periods = int(float((times[-1] - times[0]) / period)) + 1
@@ -126,6 +130,15 @@ def flow(
     return trajectory
 
 
+def _drive_once(model: Model, schedule: Schedule, ts: Array) -> Drive:
+    """The drive of rates that do not repeat, from t = 0 to just past the last time."""
+    if not is_traced(ts) and ts[0] < 0:
+        raise InputError("rates with no season start at t = 0, so ts must not be negative")
+    end = ts[-1] * (1 + 1e-9) + 1e-300
+    like = drive_until(*_values(model, schedule, end))
+    return drive_until(model, schedule, end, like.repeats, like.found)
+
+
 def _values(*trees: Any) -> Any:
     """The leaves without their derivatives, which outside `jit` makes them concrete."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, trees)
@@ -141,7 +154,7 @@ def _as_state(model: Model, x: Array, p: Array) -> tuple[Array, Array]:
 def _field(tau: Any, state: Array, args: Any) -> Array:
     """The change in (x, p, action) per unit of pseudo-time on one stretch."""
     model, drive, (start, h, dose) = args
-    margin = 0.0 if model.season is None else 1e-9 * model.season
+    margin = 1e-9 * (drive.period if model.season is None else model.season)
     inside = start + jnp.maximum(jnp.minimum(h * tau, h - margin), margin)
     t = start + h * tau
     t = t + jax.lax.stop_gradient(inside - t)

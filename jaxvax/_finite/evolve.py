@@ -47,7 +47,7 @@ def stages_of(lattice: Lattice, pieces: Sequence[Piece], steps: int) -> Iterator
     random = lattice.process.kinetics.arrivals == "instant"
     for piece in pieces:
         if piece.dose.any():
-            rates = lattice.rates(piece.pulse_time, piece.dose, pulse=True)
+            rates = lattice.rates(piece.inner.low, piece.dose, pulse=True)
             yield Stage(lattice.generator(rates), 1.0, instant=True)
         flows = _frozen(piece, steps, functools.partial(lattice.rates, u=piece.u))
         boost = lattice.process.kinetics.boost

@@ -7,6 +7,7 @@ thinning), so no rate is ever frozen.
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, UInt64
 
+from .._model.intervals import Interval
 from .._types import Array, Scalar
 from .process import Kinetics
 
@@ -37,8 +39,11 @@ class Span(NamedTuple):
     time: Scalar
     """Where rates that do not vary are read."""
     u: Float[Array, " controls"]
-    peaks: Float[Array, " moving"]
+    inner: Interval
+    smooth: Interval
+    """The piece's times and the smooth part of its controls, over which rates are bounded."""
     margin: Scalar
+    """A factor on those bounds."""
     max_steps: Scalar
 
 
@@ -130,10 +135,18 @@ def _step(kinetics: Kinetics, span: Span, mode: Mode, run: _Run, key: Scalar) ->
     # During an instant Poisson pulse the clock stands still, and pseudo-time runs down.
     pulsing = arrivals == "instant" and run.pending > 0
 
-    def cumulative_rates(times: list[Scalar], margin: Scalar) -> list[Scalar]:
-        rate, rates = kinetics.pulse_rate if mode == "pulse" else kinetics.rate, []
-        for reaction, t in zip(kinetics.moving, times, strict=True):
-            rates.append(margin * rate(reaction, run.counts, t, u))
+    def bound(reaction: int) -> Scalar:
+        controls = Interval(u + span.smooth.low, u + span.smooth.high)
+        return span.margin * kinetics.bound(reaction, run.counts, span.inner, controls)
+
+    def rate_at(t: Scalar) -> Callable[[int], Scalar]:
+        rate = kinetics.pulse_rate if mode == "pulse" else kinetics.rate
+        return lambda reaction: rate(reaction, run.counts, t, u)
+
+    def cumulative_rates(rate: Callable[[int], Scalar]) -> list[Scalar]:
+        rates = []
+        for reaction in kinetics.moving:
+            rates.append(rate(reaction))
             if arrivals == "instant":
                 now = run.t if mode == "varying" else span.time
                 boosted = kinetics.pulse_rate(reaction, run.counts, now, kinetics.boost)
@@ -143,10 +156,7 @@ def _step(kinetics: Kinetics, span: Span, mode: Mode, run: _Run, key: Scalar) ->
         return list(itertools.accumulate(rates))
 
     count, events = len(kinetics.moving), run.events
-    if mode == "varying":
-        sums = cumulative_rates(list(span.peaks), span.margin)
-    else:
-        sums = cumulative_rates([span.time] * count, 1.0)
+    sums = cumulative_rates(bound if mode == "varying" else rate_at(span.time))
     total = sums[-1]
     wait = -_log(_uniform(key)) / jnp.abs(total) + 0 * total
     room = jnp.where(pulsing, run.pending, stop - run.t)
@@ -155,8 +165,9 @@ def _step(kinetics: Kinetics, span: Span, mode: Mode, run: _Run, key: Scalar) ->
         running & jnp.logical_not(pulsing), jnp.where(wait >= room, stop, run.t + wait), run.t
     )
     if mode == "varying":
-        sums = cumulative_rates([t] * count, 1.0)
-        events = jnp.where(fires & ~(sums[-1] <= total), -jnp.inf, events)
+        sums = cumulative_rates(rate_at(t))
+        events = jnp.where(fires & ~((sums[-1] <= total) & (total < jnp.inf)), -jnp.inf, events)
+        t = jnp.where(events < 0, span.end, t)  # The span will be run again, on a higher bound.
     mark = _uniform(key + _GOLDEN) * total
     # Without an event this is infinite or NaN. XLA repeats cheap work inside every output
     # that uses it, but never a division, so the choice is made once and not for each species.

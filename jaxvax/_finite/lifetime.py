@@ -151,6 +151,7 @@ def lifetime(
     methods = Methods(process, method, precision, seed, effort)
     estimate = methods.solve(process)
     mean_time, warnings = 1 / estimate.rate if estimate.rate else math.inf, [*estimate.warnings]
+    warnings += [warning for warning in process.warnings if warning not in warnings]
     if model._initial_state is not None:
         warnings.append(_INITIAL_IGNORED)
     if not process.endemic:

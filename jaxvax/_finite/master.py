@@ -6,6 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._errors import InputError, SolveError
+from .._model.intervals import Interval
+from .._model.liveness import state_switches
+from .._model.structure import structure_of
 from .lattice import Lattice
 from .process import Process
 from .sweeps import Sweep, constant_sweeps, period_sweeps, poisson_sweeps, queue_sweeps
@@ -74,11 +77,29 @@ def _check_reach(process: Process, limit: int) -> None:
             "the master equation does not take queued Poisson pulses together with seasons, "
             f"a periodic schedule, imports or a deadline. Use {_instead(process)}"
         )
+    _check_switching_times(process)
     # Each species spreads at least as a Poisson count does, and the infected must reach 0.
     extent = 8 * np.sqrt(process.start) + 1
     extent[: process.infected] += process.start[: process.infected]
     if np.log(extent).sum() - math.log(len(extent)) > math.log(limit):
         raise _too_large(process, limit)
+
+
+def _check_switching_times(process: Process) -> None:
+    """Refuse a rate that jumps at a time that depends on the counts, where no step can end."""
+    model = process.model
+    switches = [s for s in state_switches(model, at_zero=True, jumps=True) if "t" in s.roles]
+    if not switches:
+        return
+    x = [Interval(np.float64(0), np.float64(np.inf))] * len(model.species)
+    t = Interval(*np.transpose([piece.inner for piece in process.pieces]))
+    box = structure_of(model._network).box(process.kinetics.theta, x=x, t=t, u=x)
+    for switch in switches:
+        if not np.all(box.slope(switch.gap).is_zero):
+            raise InputError(
+                f"{switch.place} compares a count with something that drifts in time, which the "
+                "master equation cannot follow. Use the method 'simulate'"
+            )
 
 
 def _too_large(process: Process, limit: int) -> InputError:

@@ -1,20 +1,21 @@
 """One period, cut where anything jumps and wherever the rates have changed enough."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._model.checks import sample_states
+from .._model.breaks import Bounds, bounds_in_time, inside, resolve
+from .._model.checks import unread_in_time
 from .._model.drive import Drive
+from .._model.intervals import Interval
 from .._model.model import Model
-from .._model.probe import Probe
+from .._model.probe import Probe, sample_states
+from .._model.structure import structure_of
+from .._model.transcribe import UNREAD
 
 _GRID, _LEAST_GRID = 2048, 64
-"""Where rates are sampled: so many times in the period, and in each season or cycle of it."""
-_VARIATION = 0.3
-"""How far a rate may move within a piece, over its greatest value."""
+"""Where an unread function is sampled: so many times in the period, and in each season or cycle."""
 _SLIVER = 1e-11
 
 
@@ -26,13 +27,11 @@ class Piece(NamedTuple):
     u: Float[np.ndarray, " controls"]
     """The stepwise part of the controls."""
     dose: Float[np.ndarray, " controls"]
-    pulse_time: float
-    """Just past `start`, so that a pulse at a break meets the rates that follow it."""
+    inner: Interval
+    """Its times, clear of the jumps at its ends. A pulse meets the rates at the first."""
     varies: bool
-    peaks: Float[np.ndarray, " moving"]
-    """When each reaction is fastest."""
-    margin: float
-    """A factor by which no sampled rate exceeds its value at the peak."""
+    smooth: Interval
+    """Bounds on the smooth part of each control."""
 
     @property
     def middle(self) -> float:
@@ -41,64 +40,81 @@ class Piece(NamedTuple):
 
 
 def cut_period(
-    model: Model, drive: Drive, typical: Float[np.ndarray, " species"], moving: list[int]
+    model: Model, drive: Drive, typical: Float[np.ndarray, " species"]
 ) -> tuple[Piece, ...]:
     """The pieces of one period, in order. With constant rates there is one."""
-    period = float(drive.period)
-    cuts = np.unique(np.append(drive.event_times(), [0.0, period]))
-    cuts = np.append(cuts[:-1][np.diff(cuts) > _SLIVER * period], period)
-    doses = np.zeros((len(cuts) - 1, len(model.controls)))
-    owner = np.searchsorted(cuts, np.mod(drive.pulse_at + _SLIVER * period, period), "right") - 1
+    period, cycle = float(drive.period), float(drive.cycle)
+    restarts = np.arange(0, period, cycle) if drive.is_smooth else []
+    edges = np.unique(np.concatenate([drive.event_times(), restarts, [0.0, period]]))
+    edges = np.append(edges[:-1][np.diff(edges) > _SLIVER * period], period)
+    grid = np.linspace(0, period, max(_GRID, _LEAST_GRID * max(drive.repeats)))
+    grid = np.sort(np.concatenate([grid[1:-1], *inside(edges)]))
+    controls = _control_bounds(model, drive, grid)
+    courses = [*controls.values(), *_rate_bounds(model, drive, typical, grid)]
+    for bounds in courses:
+        edges = resolve(bounds, edges)
+    inner, count = inside(edges), len(edges) - 1
+    varies, smooth = np.zeros(count, bool), np.zeros((2, len(model.controls), count))
+    with np.errstate(all="ignore"):
+        for value, _ in (bounds(inner) for bounds in courses):
+            varies |= ~(value.width <= 1e-15 * abs(np.nan_to_num(value.low)).max())
+        for control, bounds in controls.items():
+            smooth[0, control], smooth[1, control] = bounds(inner)[0]
+    doses, middles = np.zeros((count, len(model.controls))), (edges[1:] + edges[:-1]) / 2
+    owner = np.searchsorted(edges, np.mod(drive.pulse_at + _SLIVER * period, period), "right") - 1
     np.add.at(doses, owner, drive.pulse_dose)
-    middles = (cuts[1:] + cuts[:-1]) / 2
     levels = np.maximum(drive.rate_at(middles) - drive.smooth_at(middles), 0).T
-    timed = drive.is_smooth or model._network.timed
-    points = max(_GRID, _LEAST_GRID * max(drive.repeats))
-    grids = [
-        np.linspace(a, b, 8 + int(points * (b - a) / period) if timed else 2)
-        for a, b in itertools.pairwise(cuts)
-    ]
-    nudge = _SLIVER * period / 4
-    inner = [np.clip(grid, grid[0] + nudge, grid[-1] - nudge) for grid in grids]
-    rates = _sample_rates(model, drive, typical, np.concatenate(inner))[:, moving]
-    rates = np.split(rates, np.cumsum([len(grid) for grid in grids])[:-1], axis=2)
-    pieces = []
-    for grid, times, w, u, dose in zip(grids, inner, rates, levels, doses, strict=True):
-        for first, last in _split_by_variation(w):
-            span = slice(first, last + 1)
-            start, end, before = float(grid[first]), float(grid[last]), dose * (first == 0)
-            envelope = _envelope(times[span], w[..., span])
-            pieces.append(Piece(start, end, u, before, start + nudge, *envelope))
-    return tuple(pieces)
-
-
-def _sample_rates(
-    model: Model, drive: Drive, typical: np.ndarray, times: np.ndarray
-) -> Float[np.ndarray, "states reactions times"]:
-    """The rates at a few states, each over its greatest value in the period."""
-    probe, u = Probe.of(model), drive.rate_at(times)
-    states = [typical, *sample_states(model, 7).T]
-    rates = np.array([probe.rates(x[:, None], times, u).given for x in states])
-    rates = np.where(np.isfinite(rates) & (rates > 0), rates, 0.0)
-    return rates / np.maximum(rates.max(axis=2, keepdims=True), 1e-300)
-
-
-def _split_by_variation(rates: np.ndarray) -> list[tuple[int, int]]:
-    """Runs of the grid that share the total variation equally, so a spike gets its own."""
-    steps = abs(np.diff(rates, axis=2)).max(axis=(0, 1))
-    moved = np.append(0, np.cumsum(steps))
-    count = int(np.clip(np.ceil(moved[-1] / _VARIATION), 1, max(256, len(steps) // 8)))
-    inside = np.searchsorted(moved, moved[-1] * np.arange(1, count) / count)
-    return list(itertools.pairwise(np.unique([0, *inside, len(steps)]).tolist()))
-
-
-def _envelope(times: np.ndarray, rates: np.ndarray) -> tuple[bool, np.ndarray, float]:
-    """Whether the rates vary, when each peaks, and the margin that covers every sample."""
-    best = rates.sum(axis=0).argmax(axis=1)
-    at_peak = np.take_along_axis(rates, best[None, :, None], axis=2)[..., 0]
-    excess = rates.max(axis=2) / np.maximum(at_peak, 1e-300)
-    return (
-        bool(np.ptp(rates, axis=2).max() > 1e-13),
-        times[best],
-        1.01 * float(np.clip(excess.max(), 1, 4)),
+    return tuple(
+        Piece(
+            start=float(edges[k]),
+            end=float(edges[k + 1]),
+            u=levels[k],
+            dose=doses[k],
+            inner=Interval(inner.low[k], inner.high[k]),
+            varies=bool(varies[k]),
+            smooth=Interval(*smooth[..., k]),
+        )
+        for k in range(count)
     )
+
+
+def _control_bounds(model: Model, drive: Drive, grid: np.ndarray) -> dict[int, Bounds]:
+    """Of the smooth part of each control that has one."""
+    structure, theta = structure_of(model._network), np.asarray(model._theta)
+    return {
+        control: _sampled(grid, drive.smooth_at(grid)[control])
+        if tree[0] == UNREAD
+        else bounds_in_time(structure, theta, tree, float(drive.cycle))
+        for control, tree in enumerate(drive.smooth_trees)
+        if tree
+    }
+
+
+def _rate_bounds(model: Model, drive: Drive, typical: np.ndarray, grid: np.ndarray) -> list[Bounds]:
+    """Of the time courses in the rates, and of unread rates at a few states."""
+    structure, probe, unread = structure_of(model._network), Probe.of(model), unread_in_time(model)
+    found = [bounds_in_time(structure, probe.theta, tree) for tree in structure.time_courses]
+    for x in [typical, *sample_states(model, 7).T] if unread else ():
+        rates = probe.rates(x[:, None], grid, drive.rate_at(grid)).given[unread]
+        found += [_sampled(grid, np.where(np.isfinite(row), row, 0.0)) for row in rates]
+    return found
+
+
+def _sampled(grid: np.ndarray, values: np.ndarray) -> Bounds:
+    """Of the broken line through some samples, widened by what it may cut off a peak."""
+    slopes = np.diff(values) / np.maximum(np.diff(grid), 1e-300)
+
+    def hull(samples: np.ndarray, first: np.ndarray, last: np.ndarray) -> Interval:
+        ranges, padded = np.stack([first, last + 1], axis=1).ravel(), np.append(samples, 0.0)
+        return Interval(*(f.reduceat(padded, ranges)[::2] for f in (np.minimum, np.maximum)))
+
+    def bounds(t: Interval) -> tuple[Interval, Interval]:
+        first = np.clip(np.searchsorted(grid, t.low, "right") - 1, 0, len(slopes) - 1)
+        last = np.clip(np.searchsorted(grid, t.high) - 1, first, len(slopes) - 1)
+        ends, within = np.interp(t, grid, values), hull(values, np.minimum(first + 1, last), last)
+        ends = np.concatenate([ends, np.where(last > first, within, ends)])
+        low, high = ends.min(axis=0), ends.max(axis=0)
+        room = (high - low) / 10
+        return Interval(low - room, high + room), hull(slopes, first, last)
+
+    return bounds

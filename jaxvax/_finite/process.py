@@ -12,17 +12,21 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._errors import InputError
-from .._model.checks import check_breaks, check_drive, check_model, implied_caps
+from .._model.checks import check_breaks, check_drive, check_model, implied_caps, sampling_warnings
 from .._model.drive import Drive, control_index, make_drive
+from .._model.intervals import Interval
 from .._model.model import Model
 from .._model.reduction import Reduction, reduce_model
 from .._model.schedule import Schedule
+from .._model.structure import structure_of
 from .._model.window import drive_until
 from .._types import Array, Scalar, is_traced
 from .pieces import Piece, cut_period
 from .start import has_imports, initial_state, typical_state
 
 MAX_SIZE = 10**12
+_UNSEEN = 1.3
+"""How far a rate may exceed its samples within a piece."""
 
 Arrivals = Literal["none", "instant", "queued"]
 
@@ -66,6 +70,24 @@ class Kinetics(eqx.Module):
         u = u if self.smooth is None else u + self.smooth.smooth_at(jnp.asarray(t))
         return self._allowed(reaction, counts, self._written(reaction, counts, t, u))
 
+    def bound(self, reaction: int, counts: Sequence[Scalar], t: Interval, u: Interval) -> Scalar:
+        """The most that the rate can be, over some times and values of the controls.
+
+        For a Python function that cannot be read it is an estimate, from a few of them.
+        """
+        structure = structure_of(self.reduction.network)
+        if reaction in structure.unread:
+            times = (t.low, (t.low + t.high) / 2, t.high)
+            rates = [self._written(reaction, counts, time, end) for time in times for end in u]
+            return self._allowed(reaction, counts, _UNSEEN * functools.reduce(jnp.maximum, rates))
+        controls = list(u.low if self.smooth is None else map(Interval, *u))
+        x = self._read_by(reaction, counts)
+        box = structure.box(self.theta, x=x, t=t, u=controls, size=self.size, xp=jnp)
+        in_counts = self.reduction.network.in_counts
+        unit = self.theta[self.reduction.network.places["N"][1]] if in_counts else 1.0
+        most = box.bounds(structure.rates[reaction]).high * (self.size / unit)
+        return self._allowed(reaction, counts, most)
+
     def pulse_rate(self, reaction: int, counts: Sequence[Scalar], t: Scalar, dose: Array) -> Scalar:
         """Events per unit of pseudo-time in a pulse."""
         written = functools.partial(self._written, reaction, counts, t)
@@ -84,14 +106,16 @@ class Kinetics(eqx.Module):
         terms = zip(reduction.embedding[species], counts, strict=True)
         return sum((weight * count for weight, count in terms if weight), self.totals[species])
 
-    def _written(self, reaction: int, counts: Sequence[Scalar], t: Scalar, u: Array) -> Scalar:
-        network, per_head = self.reduction.network, 1 / self.size
-        read = network.reads[reaction]
-        x = [
-            self.count(species, counts) * per_head if name in read else 0.0
+    def _read_by(self, reaction: int, counts: Sequence[Scalar]) -> list[Scalar]:
+        network = self.reduction.network
+        return [
+            self.count(species, counts) if name in network.reads[reaction] else 0.0
             for species, name in enumerate(network.species)
         ]
-        formula = network.reactions[reaction].rate
+
+    def _written(self, reaction: int, counts: Sequence[Scalar], t: Scalar, u: Array) -> Scalar:
+        network = self.reduction.network
+        x, formula = self._read_by(reaction, counts), network.reactions[reaction].rate
         return network.evaluate([formula], x, t, list(u), self.theta, self.size)[0] * self.size
 
     def _allowed(self, reaction: int, counts: Sequence[Scalar], rate: Scalar) -> Scalar:
@@ -99,8 +123,7 @@ class Kinetics(eqx.Module):
         barred = rate < 0
         steps = self.reduction.network.stoichiometry[reaction]
         for species in np.flatnonzero(steps < 0).tolist():
-            if species not in self.reduction.passive:
-                barred |= self.count(species, counts) < -steps[species]
+            barred |= self.count(species, counts) < -steps[species]
         return jnp.where(barred, 0.0, rate)
 
 
@@ -125,6 +148,8 @@ class Process:
     """Whether infected can arrive when there are none."""
     once: bool
     """Whether it runs from the model's initial counts to a deadline, which is `period`."""
+    warnings: tuple[str, ...]
+    """What limits every method."""
 
     @property
     def size(self) -> int:
@@ -156,6 +181,9 @@ class Process:
         causes = {
             "imports": self.imports,
             "Poisson pulses": self.kinetics.arrivals != "none",
+            "reaction that can run out of a species which its rate does not read": (
+                self.kinetics.reduction != reduce_model(self.model, self.mean_control > 0)
+            ),
             "rates that count pairs, such as X*(X - 1)": self.model._network.counts_pairs,
         }
         for cause in filter(causes.get, causes):
@@ -214,7 +242,7 @@ def _laid_out(
     if schedule is not None and schedule.poisson is not None:
         schedule = eqx.tree_at(lambda s: s.poisson, schedule, None)
     mean_control = drive.mean() + frequency * boost * (service if arrivals == "queued" else 1)
-    reduction = reduce_model(model, mean_control > 0)
+    reduction = reduce_model(model, mean_control > 0, in_counts=True)
     endemic = not once
     if typical is None:
         typical, endemic = typical_state(model, schedule, reduction, mean_control)
@@ -230,11 +258,12 @@ def _laid_out(
         arrivals=arrivals,
     )
     period = float(drive.period) if drive.forced else None
-    pieces = cut_period(model, drive, typical, kinetics.moving)
+    pieces = cut_period(model, drive, typical)
     process = Process(
         *(model, schedule, kinetics, period, pieces, mean_control, typical, endemic, np.zeros(0)),
         imports=has_imports(model),
         once=once,
+        warnings=tuple(sampling_warnings(model, drive)),
     )
     return process.at(float(model.parameters["N"]) if size is None else size)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -49,7 +50,7 @@ class Simulator:
         self.tally: Array = 0.0
         """The sum of every `Outcome.tally`."""
         self._ends = np.array([piece.end for piece in process.pieces])
-        self._safety = 1.0
+        self._safety = 1 + 1e-9
 
     def advance(self, runs: Runs, start: float, end: float) -> Runs:
         """The runs at `end`, before any pulse at that time."""
@@ -84,11 +85,11 @@ class Simulator:
         self, runs: Runs, piece: Piece, start: float, end: float, mode: Mode, seed: Array
     ) -> Outcome:
         number = len(runs.ended)
-        time, u = (piece.pulse_time, piece.dose) if mode == "pulse" else (piece.middle, piece.u)
+        time, u = (piece.inner.low, piece.dose) if mode == "pulse" else (piece.middle, piece.u)
         while True:
             max_steps = self.work.left / number + 1
-            numbers = start, end, time, u, piece.peaks, piece.margin * self._safety, max_steps
-            span = Span(*(np.asarray(value, float) for value in numbers))
+            span = Span(start, end, time, u, piece.inner, piece.smooth, self._safety, max_steps)
+            span = jax.tree.map(lambda value: np.asarray(value, float), span)
             after = run_span(
                 self.process.kinetics, runs.counts, runs.backlog, np.asarray(seed), span, mode
             )

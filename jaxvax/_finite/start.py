@@ -6,9 +6,9 @@ from jaxtyping import Float
 
 from .._attractors.survey import endemic_state
 from .._errors import InputError, SolveError
-from .._model.checks import sample_states, sample_times
+from .._model.liveness import importing, state_switches
 from .._model.model import Model
-from .._model.probe import Probe
+from .._model.probe import Probe, sample_times
 from .._model.reduction import Reduction
 from .._model.schedule import Schedule
 
@@ -24,10 +24,16 @@ def typical_state(
     """
     if has_imports(model):
         return _averaged_flow(model, reduction, mean_control, infected=0.01), True
+    initial, switches = model._initial_state, state_switches(model, at_zero=True)
+    if switches and initial is not None and initial[model._network.is_infected].any():
+        # A switch may shut off part of the lattice, so the mean field's state may be out of reach.
+        return np.asarray(initial), True
     try:
         state = endemic_state(model, schedule)
-    except SolveError:
-        # A limit cycle or chaos has no barrier, but it has a lifetime.
+    except (InputError, SolveError) as error:
+        if isinstance(error, InputError) and not switches:
+            raise
+        # A limit cycle, chaos or a jump in a rate leaves no barrier, but there is a lifetime.
         return _averaged_flow(model, reduction, mean_control, infected=0.01), True
     if state is None:
         return _averaged_flow(model, reduction, mean_control, infected=0.0), False
@@ -36,10 +42,7 @@ def typical_state(
 
 def has_imports(model: Model) -> bool:
     """Whether infected can arrive when there are none."""
-    network = model._network
-    free = np.where(network.is_infected[:, None], 0.0, sample_states(model, 128))
-    rates = np.nan_to_num(Probe.of(model).rates(free, sample_times(model, 128), 0.37).given)
-    return bool(rates[(network.stoichiometry[:, network.is_infected] > 0).any(axis=1)].any())
+    return bool(importing(model))
 
 
 def initial_state(model: Model) -> Float[np.ndarray, " species"]:

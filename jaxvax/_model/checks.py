@@ -7,36 +7,22 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import InputError
+from .breaks import SLIVER, find_breaks, jump_in
 from .drive import Drive
 from .expression import Expression
-from .jumps import SLIVER, Values, undeclared_jump
-from .jumps import find_jump as find_jump
+from .jumps import Values, undeclared_jump
+from .liveness import importing
 from .model import Model
 from .network import Network
 from .periodicity import repeats_after
-from .probe import Probe
+from .probe import Probe, sample_states, sample_times
 from .reaction import Formula
 from .schedule import Formulated
+from .structure import structure_of
+from .transcribe import UNREAD
 
 _LATER = (1, 2, 7, 101, 10_007)
 """The periods ahead at which a Python function, which has no tree to read, is probed."""
-
-
-def sample_states(model: Model, count: int = 24) -> Float[np.ndarray, "species count"]:
-    """Positive states of many sizes, the same on every call, whose totals are below N."""
-    rng, species = np.random.default_rng(0), len(model.species)
-    size = 10 ** np.linspace(0, -10, count) / species
-    return rng.uniform(0.2, 0.9, (species, count)) * size
-
-
-def sample_times(model: Model, count: int) -> Float[np.ndarray, " count"]:
-    """Times spread over a season, or evenly among all breaks and past them, at no round share."""
-    shares = (np.arange(count) * 0.6180339887 + 0.1372) % 1
-    if model.season is not None or not model._network.timed:
-        return shares * float(model.season or 1.0)
-    edges = np.unique(np.maximum([0.0, *model._breaks], 0.0))
-    edges = np.append(edges, 2 * edges[-1] + 1)
-    return np.interp(shares, np.linspace(0, 1, len(edges)), edges)
 
 
 def check_model(model: Model, *, imports: bool = False, periodic: bool = True) -> None:
@@ -83,10 +69,13 @@ def check_model(model: Model, *, imports: bool = False, periodic: bool = True) -
     size = abs(rates.base) + abs(added).sum(axis=0)
     with np.errstate(invalid="ignore"):
         bent = ~(abs(rates.base + added.sum(axis=0) - rates.given) <= 1e-9 * size)
-    for index in np.flatnonzero((bent & np.isfinite(rates.base)).any(axis=1)):
-        raise InputError(
-            f"{network.label(index)}: the rate must be affine in the controls: a + b*u"
-        )
+    bent, structure = (bent & np.isfinite(rates.base)).any(axis=1), structure_of(network)
+    controlled = {index for name in model.controls for index in network.reactions_with(name)}
+    for index in sorted(controlled):
+        if bent[index] or not (index in structure.unread or structure.is_affine(index)):
+            raise InputError(
+                f"{network.label(index)}: the rate must be affine in the controls: a + b*u"
+            )
     free = np.where(network.is_infected[:, None], 0.0, x)
     _check_absorbing(model, probe.rates(free, t, u).given, imports)
 
@@ -110,26 +99,49 @@ def _check_absorbing(model: Model, rates: np.ndarray, imports: bool) -> None:
     network = model._network
     change = network.stoichiometry[:, network.is_infected]
     active = (np.nan_to_num(rates) != 0).any(axis=1)
-    for index in np.flatnonzero(active & (change != 0).any(axis=1)):
-        if (change[index] < 0).any():
-            raise InputError(
-                f"{network.label(index)} removes infected when there are none. "
-                "Its rate must vanish with them"
-            )
-        if not imports:
-            raise InputError(
-                f"{network.label(index)} is an influx of infected: its rate is not 0 when there "
-                "are none, so the disease can never die out for good. `lifetime` and `probability` "
-                "take such imports. Otherwise remove it, or add its source to `infected`"
-            )
+    for index in np.flatnonzero(active & (change < 0).any(axis=1)):
+        raise InputError(
+            f"{network.label(index)} removes infected when there are none. "
+            "Its rate must vanish with them"
+        )
+    for index in () if imports else importing(model):
+        raise InputError(
+            f"{network.label(index)} is an influx of infected: its rate "
+            f"{'is not' if active[index] else 'need not be'} 0 when there "
+            "are none, so the disease can never die out for good. `lifetime` and `probability` "
+            "take such imports. Otherwise remove it, or add its source to `infected`"
+        )
 
 
 def check_breaks(model: Model, until: float) -> None:
-    """Refuse a rate with no season that jumps before `until` at a time not in `breaks`."""
-    network, breaks = model._network, model._breaks
-    if network.season is not None or not network.timed:
-        return
-    _check_jumps(_rates_in_time(model), until, breaks, network.label, "`breaks`", wraps=False)
+    """Refuse rates with no season whose jumps before `until` cannot be found."""
+    if model._network.season is None and model._network.timed:
+        _check_breaks(model, until, wraps=False)
+
+
+def _check_breaks(model: Model, until: float, *, wraps: bool) -> None:
+    """Search the rates' trees, and sample those that have none."""
+    breaks, unread = find_breaks(model, until, (), until).breaks(model)[0], unread_in_time(model)
+    if unread:
+        rates, label = _rates_in_time(model), lambda row: model._network.label(unread[row])
+        _check_jumps(lambda t: rates(t)[unread], until, breaks, label, "`breaks`", wraps)
+
+
+def unread_in_time(model: Model) -> list[int]:
+    """The reactions that read `t`, and hold a Python function that could not be read."""
+    return [r for r, roles in structure_of(model._network).unread.items() if "t" in roles]
+
+
+def sampling_warnings(model: Model, drive: Drive) -> list[str]:
+    """A warning if some rate's course in time is known only from samples."""
+    places = [model._network.label(reaction) for reaction in unread_in_time(model)]
+    places += ["the schedule's rate" for tree in drive.smooth_trees if tree and tree[0] == UNREAD]
+    return [
+        f"The Python function in {place} uses arrays or operations that expressions lack, so it "
+        "was only sampled in time. An event shorter than a thousandth of the period or the "
+        "deadline may have been missed, unless `breaks` mark it."
+        for place in places[:1]
+    ]
 
 
 def _check_seasons(model: Model) -> None:
@@ -151,7 +163,7 @@ def _check_seasons(model: Model) -> None:
             f"{place} is not periodic in `season` = {season:g}. Correct the period, or write the "
             "rate in mod(t, period). Rates that do not repeat need a deadline, and no season"
         )
-    _check_jumps(rates, season, breaks, network.label, "`breaks`")
+    _check_breaks(model, season, wraps=True)
 
 
 def unrepeated(model: Model) -> str | None:
@@ -216,7 +228,7 @@ def _check_jumps(
         )
 
 
-def _check_smooth_part(drive: Drive, periodic: bool) -> None:
+def _check_smooth_part(model: Model, drive: Drive, periodic: bool) -> None:
     values, label = Drive(**{**vars(drive), "cycle": 1e300}).smooth_at, "schedule.rate".format
     cycle = float(drive.cycle)
     repeats = repeats_after(cycle, drive.parameters)
@@ -226,6 +238,12 @@ def _check_smooth_part(drive: Drive, periodic: bool) -> None:
             f"schedule.rate is not periodic in `period` = {cycle:g}. "
             "Correct the period, or write the rate in mod(t, period)"
         )
+    for tree in filter(None, drive.smooth_trees):
+        if (when := jump_in(model, tree, cycle)) is not None:
+            raise InputError(
+                f"schedule.rate jumps at t = {when:.10g}, which is not declared. "
+                "Use campaigns for it"
+            )
     _check_jumps(values, cycle, np.zeros(0), label, "campaigns", wraps=periodic)
 
 
@@ -235,7 +253,7 @@ def check_drive(model: Model, drive: Drive, *, periodic: bool = True) -> None:
         return
     period = float(drive.period)
     if drive.is_smooth:
-        _check_smooth_part(drive, periodic)
+        _check_smooth_part(model, drive, periodic)
     events = np.append(drive.event_times(), [0.0, period])
     edges = np.unique(np.append(events, np.linspace(0, period, 256 if drive.forced else 2)))
     t = ((edges[1:] + edges[:-1]) / 2)[np.diff(edges) > SLIVER * period]
@@ -247,8 +265,9 @@ def check_drive(model: Model, drive: Drive, *, periodic: bool = True) -> None:
         return
     # A reaction counts here only if the control turns it negative whatever the state.
     probe = Probe.of(model)
-    rates = [probe.rates(x[:, None], t, u) for x in sample_states(model, 4).T]
-    over = np.all([r.given < -1e-12 * abs(r.base) for r in rates], axis=0)
+    rates = [probe.rates(x[:, None], t) for x in sample_states(model, 4).T]
+    totals = [r.base + (r.gain * u[:, None]).sum(axis=0) for r in rates]
+    over = np.all([w < -1e-12 * abs(r.base) for w, r in zip(totals, rates, strict=True)], axis=0)
     for index, when in zip(*np.nonzero(over), strict=True):
         raise InputError(
             f"the schedule makes the rate of {model._network.label(index)} negative at "

@@ -1,6 +1,7 @@
 """A schedule and a model's seasons as flat arrays over their common period."""
 
 import dataclasses
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -12,9 +13,12 @@ from jaxtyping import Float
 
 from .._errors import InputError, suggest
 from .._limits import MAX_EVENTS
-from .._types import Array, Scalar, namespace, pytree, static
+from .._types import Array, Scalar, is_traced, namespace, pytree, static
+from .breaks import Found, find_breaks
+from .expression import Node
 from .model import Model
 from .schedule import Formulated, Schedule, varies
+from .transcribe import UNREAD, transcribe
 
 _LONGEST_RATIO = 64
 _BLOCK = 512
@@ -43,6 +47,8 @@ class Drive:
     smooth: tuple[Any, ...]
     """For each control, a function of time or None."""
     parameters: dict[str, Array]
+    found: Found | None
+    """Where the breaks that were not declared come from, if there are any."""
     repeats: tuple[int, int] = static()
     """How many times the schedule and the season fit in the period; 0 if one is constant."""
 
@@ -55,6 +61,11 @@ class Drive:
     def is_smooth(self) -> bool:
         """Whether u has a smoothly varying part."""
         return any(rate is not None for rate in self.smooth)
+
+    @property
+    def smooth_trees(self) -> list[Node | None]:
+        """For each control, the tree of its smooth part or None."""
+        return list(map(_tree, self.smooth))
 
     def stripped(self) -> "Drive":
         """The drive without its functions, which cannot leave `jit`. Segments hold their values."""
@@ -86,7 +97,11 @@ class Drive:
         mean = self.constant + steps / self.period
         if not self.is_smooth:
             return mean
-        return mean + xp.mean(self.smooth_at(self.cycle * (np.arange(4096) + 0.5) / 4096), axis=1)
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        bumps = np.zeros(0) if self.found is None else self.found.schedule_bumps / self.cycle
+        edges = xp.sort(xp.append(np.linspace(0, 1, 1025), xp.minimum(bumps, 1.0)))
+        shares = edges[:-1, None] + xp.diff(edges)[:, None] * (nodes + 1) / 2
+        return mean + self.smooth_at(self.cycle * shares) @ weights @ xp.diff(edges) / 2
 
 
 def count_repeats(model: Model, schedule: Schedule) -> tuple[int, int]:
@@ -110,18 +125,19 @@ def count_repeats(model: Model, schedule: Schedule) -> tuple[int, int]:
     return near.denominator, near.numerator
 
 
-def make_drive(
-    model: Model, schedule: Schedule | None, repeats: tuple[int, int] | None = None
-) -> Drive:
-    """Lay out a schedule, without its Poisson part. Under a trace `repeats` must be given."""
+def make_drive(model: Model, schedule: Schedule | None, like: Drive | None = None) -> Drive:
+    """Lay out a schedule, without its Poisson part.
+
+    Under a trace the shapes must come from a drive that it is `like`, whose breaks it follows.
+    """
     schedule = Schedule() if schedule is None else schedule
     if schedule.period is None and schedule._varies:
         raise InputError(
             "a schedule that changes with time needs a period. Without one it happens once, "
             "which only `probability` takes, with a deadline"
         )
-    xp = namespace(model, schedule)
-    cycles, seasons = repeats = count_repeats(model, schedule) if repeats is None else repeats
+    xp = namespace(model, schedule, like)
+    cycles, seasons = repeats = like.repeats if like else count_repeats(model, schedule)
     season = model.season if seasons else None
     period = seasons * season if season is not None else schedule.period if cycles else 1.0
     period = xp.asarray(period, dtype=float)
@@ -130,18 +146,20 @@ def make_drive(
     base, lag, jump, last = _edges(model, schedule, cycle, xp)
     pulse_at = xp.array([pulse.at for pulse in schedule.pulses], dtype=float)
     pulse_dose = _by_control(model, [(p.control, p.strength) for p in schedule.pulses], xp)
-    breaks = model._breaks if seasons else np.zeros(0)
+    found = like.found if like else _found(model, period, smooth, cycle)
+    breaks, bumps = _breaks(model, found)
+    breaks = breaks if seasons else np.zeros(0)
 
     def repeated(times: Array, count: int) -> Array:
         return (times + period / max(count, 1) * np.arange(count)[:, None]).ravel()
 
-    if cycles * (len(base) + len(pulse_at)) + seasons * len(breaks) > 2 * MAX_EVENTS:
+    if cycles * (len(base) + len(pulse_at) + len(bumps)) + seasons * len(breaks) > 2 * MAX_EVENTS:
         raise InputError(f"the common period may have {2 * MAX_EVENTS} pulses, edges and breaks")
     return Drive(
         period=period,
         cycle=cycle,
         constant=constant + last,
-        breaks=repeated(breaks, seasons),
+        breaks=xp.append(repeated(breaks, seasons), repeated(bumps, cycles)),
         edge_base=repeated(base, cycles),
         edge_lag=xp.tile(lag, cycles),
         edge_jump=xp.tile(jump, (cycles, 1)),
@@ -149,8 +167,29 @@ def make_drive(
         pulse_dose=xp.tile(pulse_dose, (cycles, 1)),
         smooth=smooth,
         parameters=model.parameters if any(isinstance(r, Formulated) for r in smooth) else {},
+        found=found,
         repeats=repeats,
     )
+
+
+def _found(model: Model, until: Scalar, smooth: Sequence[Any], cycle: Scalar) -> Found | None:
+    """The breaks that the rates' trees show, or None if they show none or cannot be searched."""
+    if is_traced(model, until, cycle) or not (model._network.timed or any(map(varies, smooth))):
+        return None
+    trees = [tree for tree in map(_tree, smooth) if tree and tree[0] != UNREAD]
+    found = find_breaks(model, float(until), trees, float(cycle))
+    return found if len(found.times) + len(found.bumps) + len(found.schedule_bumps) else None
+
+
+def _breaks(model: Model, found: Found | None) -> tuple[Array, Array]:
+    """The breaks of the model, and those of the schedule's smooth part."""
+    return found.breaks(model) if found else (model._breaks, np.zeros(0))
+
+
+def _tree(rate: Any) -> Node | None:
+    if isinstance(rate, Formulated):
+        return rate.expression.tree
+    return None if rate is None else transcribe(lambda lookup: rate(lookup("t")), ["t"], ())
 
 
 def control_index(model: Model, control: str | None) -> int:

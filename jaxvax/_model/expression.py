@@ -25,18 +25,9 @@ _COMPARISONS = {
     ast.Eq: "==",
     ast.NotEq: "!=",
 }
-_OPERATORS = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
-}
+_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_ROUNDING = 1e-14
+"""Numbers that differ by this share compare as equal, so that 7 >= 0.07*100 holds."""
 # The least and the most arguments of each function.
 FUNCTIONS = {
     **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs"), (1, 1)),
@@ -74,13 +65,13 @@ class Expression:
     @functools.cached_property
     def names(self) -> frozenset[str]:
         """The variables that it reads, and the tables that it calls."""
-        found = {node[1] for node in _walk(self.tree) if node[0] == "name"}
+        found = {node[1] for node in walk(self.tree) if node[0] == "name"}
         return frozenset(found - {"pi"}) | self.tables
 
     @functools.cached_property
     def tables(self) -> frozenset[str]:
         """The names that it calls and that are not built-in functions."""
-        return frozenset(n[1] for n in _walk(self.tree) if n[0] == "call") - set(FUNCTIONS)
+        return frozenset(n[1] for n in walk(self.tree) if n[0] == "call") - set(FUNCTIONS)
 
     def evaluate(
         self, lookup: Callable[[str], Any], xp: Any, memo: dict[Node, Any] | None = None
@@ -185,10 +176,11 @@ def _flattened(node: Node, signs: str) -> list[tuple[int, Node]]:
     ]
 
 
-def _walk(node: Node) -> Iterator[Node]:
+def walk(node: Node) -> Iterator[Node]:
+    """A tree and all its subtrees."""
     yield node
     for child in node[2:]:
-        yield from _walk(child)
+        yield from walk(child)
 
 
 @np.errstate(all="ignore")
@@ -201,7 +193,13 @@ def evaluate(node: Node, lookup: Callable[[str], Any], xp: Any, memo: dict[Node,
         return np.float64(np.pi) if label == "pi" else lookup(label)
     if node not in memo:
         values = [evaluate(child, lookup, xp, memo) for child in children]
-        memo[node] = apply(kind, label, values, lookup, xp)
+        if kind == "compare":
+            # A difference such as I/N - 0.3 has the rounding error of its terms.
+            parts = (term for child in children for _, term in terms(child))
+            size = sum(abs(evaluate(part, lookup, xp, memo)) for part in parts)
+            memo[node] = _compare(label, values, size, xp)
+        else:
+            memo[node] = apply(kind, label, values, lookup, xp)
     return memo[node]
 
 
@@ -213,8 +211,7 @@ def apply(kind: str, label: Any, values: list[Any], lookup: Callable[[str], Any]
             result = _OPERATORS[sign](result, value)
         return result
     if kind == "compare":
-        tests = (_OPERATORS[s](a, b) for s, a, b in zip(label, values, values[1:], strict=False))
-        return xp.where(functools.reduce(operator.and_, tests), 1.0, 0.0)
+        return _compare(label, values, sum(map(abs, values)), xp)
     if kind == "power":
         base, exponent = values
         # An integer power has finite derivatives at zero, which a real one lacks.
@@ -225,3 +222,13 @@ def apply(kind: str, label: Any, values: list[Any], lookup: Callable[[str], Any]
     if label == "where":
         return xp.where(values[0] != 0, *values[1:])
     return getattr(xp, label)(*values) if label in FUNCTIONS else lookup(label)(*values)
+
+
+def _compare(signs: tuple[str, ...], values: list[Any], size: Any, xp: Any) -> Any:
+    """1 where a chain of comparisons holds, and 0 elsewhere."""
+    slack, holds = xp.where(size < np.inf, _ROUNDING * size, 0.0), True
+    for sign, a, b in zip(signs, values, values[1:], strict=False):
+        at_least, at_most = a >= b - slack, a <= b + slack
+        tests = {"<": a < b - slack, ">": a > b + slack, "<=": at_most, ">=": at_least}
+        holds = holds & (tests | {"==": at_least & at_most, "!=": ~(at_least & at_most)})[sign]
+    return xp.where(holds, 1.0, 0.0)

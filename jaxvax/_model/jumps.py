@@ -1,11 +1,14 @@
-"""Where a function of one variable jumps, found from its values."""
+"""Where a function of one variable jumps, found from its values.
+
+This is for Python functions that have no tree to read, and it can miss a short event.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
-SLIVER = 1e-10
-"""Of the whole range: how near to a declared time a jump counts as being at it."""
+from .breaks import SLIVER
+
 _TIMES = 2048
 
 Values = Callable[[np.ndarray], np.ndarray]

@@ -48,8 +48,6 @@ def check_formulas(network: Network, derived: Named, initial: Named) -> None:
         if not network.reactions_with(control):
             raise InputError(f"controls: no rate uses {control!r}. Put it in a rate, as in u*S")
     _ = network.timed  # Reading every formula refuses unknown names.
-    if network.season is None and network.tables:
-        raise InputError("a table holds one season, but no `season` is given. Set its length")
     if network.season is not None:
         check_constant(network, (("season", network.season),))
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +16,7 @@ from .expression import Expression, Node, evaluate
 from .pairs import INDIVIDUAL, mark_individuals, species_in
 from .reaction import Formula, Reaction
 from .table import Table
+from .transcribe import transcribe
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -151,8 +151,11 @@ class Network:
         return frozenset(seen)
 
     @functools.cached_property
-    def tree(self) -> Callable[[Expression], Node]:
-        """Gives a formula's tree, with the individuals in X*(X - 1) and the like marked."""
+    def tree(self) -> Callable[[Formula], Node]:
+        """Gives a formula's tree, with the individuals in X*(X - 1) and the like marked.
+
+        A Python function's is transcribed from its trace.
+        """
 
         @functools.cache
         def counted(name: str) -> frozenset[str]:
@@ -160,12 +163,23 @@ class Network:
                 return species_in(formula.tree, counted)
             return frozenset([name] if self.places.get(name, ("",))[0] == "species" else [])
 
-        def tree(formula: Expression) -> Node:
+        def tree(formula: Formula) -> Node:
+            if not isinstance(formula, Expression):
+                names, tables = self._direct_names(formula, ""), dict(self.tables)
+                return transcribe(lambda lookup: formula(_Values(lookup)), names, tables)
             if "-" not in formula.text.replace("\u2212", "-"):
                 return formula.tree
             return mark_individuals(formula.tree, counted, self.in_counts)
 
-        return functools.cache(tree)
+        known: dict[int, tuple[Formula, Node]] = {}
+
+        def cached(formula: Formula) -> Node:
+            # By identity, since a callable need not be hashable. The entry keeps it alive.
+            if id(formula) not in known:
+                known[id(formula)] = formula, tree(formula)
+            return known[id(formula)][1]
+
+        return cached
 
     @functools.cached_property
     def counts_pairs(self) -> bool:
@@ -180,18 +194,18 @@ class Network:
         t: Scalar,
         u: Sequence[Scalar],
         theta: Float[Array, " parameters"],
-        size: Scalar = math.inf,
+        size: Scalar | None = None,
     ) -> list[Scalar]:
-        """Formulas per head, at one state `x` given in fractions of a population of `size`.
+        """Formulas per head, at one state `x` given in fractions of an infinite population.
 
-        The size matters only to rates that count pairs. By default they take their limit.
+        With a `size`, `x` is whole counts in a population of that size.
         """
         value_of, lookup = self.scope(x, t, u, theta, size)
         per_head = 1 / lookup("N") if self.in_counts else 1.0
         return [jnp.asarray(value_of(formula), float) * per_head for formula in formulas]
 
     def scope(
-        self, x: Array, t: Scalar, u: Array, theta: Array, size: Scalar = math.inf
+        self, x: Array, t: Scalar, u: Array, theta: Array, size: Scalar | None = None
     ) -> tuple[Callable[[Formula], Any], Callable[[str], Any]]:
         """Functions that give the value of a formula and of a name, each found when first read."""
         memo: dict[Node, Any] = {}
@@ -204,10 +218,13 @@ class Network:
         @functools.cache
         def lookup(name: str) -> Any:
             if name not in self.places:
-                return lookup("N") / size if name == INDIVIDUAL else t
+                return t if name != INDIVIDUAL else 0.0 if size is None else lookup("N") / size
             role, index = self.places[name]
-            if role == "species":
+            if role == "species" and size is None:
                 return x[index] * (lookup("N") if self.in_counts else 1.0)
+            if role == "species":
+                # At the model's own size the factor is exactly 1, so a count stays whole.
+                return x[index] * lookup(INDIVIDUAL) if self.in_counts else x[index] / size
             if role == "table":
                 season = self.season and value_of(self.season)
                 return functools.partial(self.tables[index][1], season=season)
@@ -223,7 +240,7 @@ class Network:
         t: Scalar,
         u: Sequence[Scalar],
         theta: Array,
-        size: Scalar = math.inf,
+        size: Scalar | None = None,
     ) -> list[Scalar]:
         """w(x, t, u) for every reaction."""
         return self.evaluate([r.rate for r in self.reactions], x, t, u, theta, size)

@@ -57,6 +57,23 @@ class Probe:
         return x, np.broadcast_to(np.asarray(t, float), count), u
 
 
+def sample_states(model: Model, count: int = 24) -> Float[np.ndarray, "species count"]:
+    """Positive states of many sizes, the same on every call, whose totals are below N."""
+    rng, species = np.random.default_rng(0), len(model.species)
+    size = 10 ** np.linspace(0, -10, count) / species
+    return rng.uniform(0.2, 0.9, (species, count)) * size
+
+
+def sample_times(model: Model, count: int) -> Float[np.ndarray, " count"]:
+    """Times spread over a season, or evenly among all breaks and past them, at no round share."""
+    shares = (np.arange(count) * 0.6180339887 + 0.1372) % 1
+    if model.season is not None or not model._network.timed:
+        return shares * float(model.season or 1.0)
+    edges = np.unique(np.maximum([0.0, *model._breaks], 0.0))
+    edges = np.append(edges, 2 * edges[-1] + 1)
+    return np.interp(shares, np.linspace(0, 1, len(edges)), edges)
+
+
 def _width(most: int, entries: int) -> int:
     """As many columns as suit a small model, but a few megabytes' worth for a large one."""
     return int(np.clip(2**18 // entries, 1, most))

@@ -2,20 +2,17 @@
 
 import dataclasses
 import functools
-from fractions import Fraction
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._errors import InputError
 from .._types import Array, namespace
-from .checks import sample_states, sample_times
+from .conservation import Law, conservation_laws
+from .liveness import may_fire
 from .model import Model
 from .network import Network
-from .probe import Probe
 from .siphons import largest_siphons
-
-Law = tuple[float, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,6 +120,7 @@ def reduce_model(
     *,
     keep_passive: bool = False,
     watched: frozenset[str] = frozenset(),
+    in_counts: bool = False,
 ) -> Reduction:
     """Find the species that matter.
 
@@ -131,19 +129,18 @@ def reduce_model(
         used: A mask of the controls that are ever nonzero. The default is all.
         keep_passive: Remove conserved totals only.
         watched: Species to keep even if they are passive.
+        in_counts: For the chain on whole counts, where a reaction also depends on what it uses up.
     """
     network = model._network
-    active = np.ones(len(network.species), bool) if keep_passive else _feeds_back(network, watched)
-    rates = Probe.of(model).rates(sample_states(model, 128), sample_times(model, 128))
-    gain = rates.gain if used is None else rates.gain[used]
-    live = (rates.base != 0).any(axis=1) | (gain != 0).any(axis=(0, 2))
+    active = _feeds_back(network, watched, in_counts) | keep_passive
+    live = may_fire(model, np.zeros((1, len(active)), bool), used)[0]
     initial = model._initial_state
     # Tying the largest species loses the fewest digits when it is recovered by subtraction.
     # With no counts to go by, one that nothing makes may be 0.
     made = (network.stoichiometry[live] > 0).any(axis=0)
     size = np.asarray(made if initial is None else initial)
     order = sorted(np.flatnonzero(active), key=lambda s: (not network.is_infected[s], size[s]))
-    tied, laws = _conservation_laws(tuple(map(tuple, network.stoichiometry[live])), tuple(order))
+    tied, laws = conservation_laws(tuple(map(tuple, network.stoichiometry[live])), tuple(order))
     for species in tied:
         if network.is_infected[species]:
             raise InputError(
@@ -169,13 +166,14 @@ def _never_there(model: Model, reduction: Reduction, used: np.ndarray | None) ->
         laws = np.reshape(reduction.laws, (-1, len(empty)))
         barred = laws[(laws >= 0).all(axis=1) & (laws @ initial == 0)].any(axis=0)
         empty &= barred | ~is_infected
-    absent = largest_siphons(model, empty[None], used)[0]
+    absent = largest_siphons(model, empty[None], used, proved=True)[0]
     return absent & (not absent[is_infected].all())
 
 
-def _feeds_back(network: Network, watched: frozenset[str]) -> np.ndarray:
+def _feeds_back(network: Network, watched: frozenset[str], in_counts: bool) -> np.ndarray:
     """The infected, what their reactions' rates read, and so on; and what doses read."""
     reads = np.array([[name in names for name in network.species] for names in network.reads])
+    reads |= in_counts & (network.stoichiometry < 0)
     counted = [network.names_read(d, "doses") for d in network.doses if d is not None]
     counted += [network.reads[r] for c in network.controls for r in network.reactions_with(c)]
     active = network.is_infected | np.isin(network.species, list(watched.union(*counted)))
@@ -184,33 +182,3 @@ def _feeds_back(network: Network, watched: frozenset[str]) -> np.ndarray:
         if (wider == active).all():
             return active
         active = wider
-
-
-@functools.lru_cache(maxsize=64)
-def _conservation_laws(
-    changes: tuple[tuple[int, ...], ...], order: tuple[int, ...]
-) -> tuple[tuple[int, ...], tuple[Law, ...]]:
-    """The null space by exact elimination. Species late in `order` become the tied ones."""
-    if not changes:
-        raise InputError("every rate is 0, so nothing ever happens. Check the parameters")
-    pivots: dict[int, dict[int, Fraction]] = {}
-    rows = [{s: Fraction(int(row[s])) for s in order if row[s]} for row in dict.fromkeys(changes)]
-    for species in order:
-        pivot = next((row for row in rows if species in row), None)
-        if pivot is None:
-            continue
-        rows.remove(pivot)
-        pivot = {s: value / pivot[species] for s, value in pivot.items()}
-        for row in (*rows, *pivots.values()):
-            factor = row.get(species, 0)
-            for s, value in pivot.items() if factor else ():
-                row[s] = row.get(s, 0) - factor * value
-                if not row[s]:
-                    del row[s]
-        pivots[species] = pivot
-    tied = tuple(int(s) for s in order if s not in pivots)
-    laws = np.eye(len(changes[0]))[list(tied)]
-    for law, species in zip(laws, tied, strict=True):
-        for other, row in pivots.items():
-            law[other] = -float(row.get(species, 0)) + 0.0
-    return tied, tuple(map(tuple, laws.tolist()))

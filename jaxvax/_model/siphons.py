@@ -2,34 +2,29 @@
 
 The infected are one. Hosts, vectors and single strains can be others, and each is a face of the
 state space that a path may end on (Angeli, De Leenheer and Sontag, 2007). Sets are masks over the
-species, and rates are probed, so this serves rates of any form.
+species.
 """
 
 import numpy as np
 from jaxtyping import Bool
 
-from .checks import sample_states, sample_times
+from .liveness import may_fire
 from .model import Model
-from .probe import Probe
-
-_SAMPLES = 12
-"""States and times at which a rate must vanish."""
 
 
 def largest_siphons(
-    model: Model, within: Bool[np.ndarray, "sets species"], used: np.ndarray | None = None
+    model: Model,
+    within: Bool[np.ndarray, "sets species"],
+    used: np.ndarray | None = None,
+    *,
+    proved: bool = False,
 ) -> Bool[np.ndarray, "sets species"]:
-    """The largest siphon inside each set. `used` masks the controls that are ever nonzero."""
-    probe, makes, within = Probe.of(model), model._network.stoichiometry > 0, within.copy()
-    x, t = sample_states(model, _SAMPLES), sample_times(model, _SAMPLES)
+    """The largest siphon inside each set. `used` and `proved` are as for `may_fire`."""
+    makes, within = model._network.stoichiometry > 0, within.copy()
     changed = np.asarray(within.any(axis=1))
     while changed.any():
-        states = np.where(within[changed].T[..., None], 0.0, x[:, None]).reshape(len(x), -1)
-        rates = probe.rates(states, np.tile(t, changed.sum()))
-        gain = rates.gain if used is None else rates.gain[used]
-        # 0/0 in an empty group counts as 0.
-        live = (abs(rates.base) > 0) | (abs(gain) > 0).any(axis=0)
-        made = live.reshape(len(live), -1, _SAMPLES).any(axis=2).T @ makes & within[changed]
+        sets = within[changed]
+        made = may_fire(model, sets, used, asked=sets @ makes.T, proved=proved) @ makes & sets
         within[changed] &= ~made
         changed[changed] = made.any(axis=1) & within[changed].any(axis=1)
     return within

@@ -1,16 +1,15 @@
-"""One season of tabulated values, used in rates as `name(t)`."""
+"""Tabulated values, used in rates as `name(t)`."""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Literal
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._arguments import typed
 from .._errors import InputError
 from .._limits import MAX_EVENTS
-from .._types import Array, Scalar
+from .._types import Array, Scalar, namespace
 
 _SHORT = 64
 """A table up to this long is searched at once, which is faster than a bisection's loop."""
@@ -19,15 +18,16 @@ _SHORT = 64
 @typed
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """A periodic function of time, given by its values over one season.
+    """A function of time, given by its values over one season.
 
-    The mesh lands on every row, so a table needs no `breaks`.
+    In a model with no season it does not repeat: it holds its first value before its first time,
+    and its last value after its last. The mesh lands on every row, so a table needs no `breaks`.
 
     Args:
-        times: Increasing times within the season, in the model's unit of time.
+        times: Increasing times within any season, in the model's unit of time.
         values: The value at each time.
         interpolation: `"step"` holds each value until the next time and `"linear"` joins
-            them. Both wrap round the end of the season.
+            them. Both wrap round the end of a season.
     """
 
     times: Sequence[float]
@@ -55,14 +55,24 @@ class Table:
         changes = np.asarray(self.values) != np.roll(self.values, 1)
         return tuple(np.asarray(self.times)[changes].tolist())
 
-    def __call__(self, t: Array, season: Scalar) -> Array:
-        """The value at `t`, for a season of the given length."""
-        times, values = jnp.asarray(self.times), jnp.asarray(self.values)
-        t = times[0] + jnp.mod(t - times[0], season)
-        method = "compare_all" if len(times) <= _SHORT else "scan"
-        k = jnp.searchsorted(times, t, side="right", method=method) - 1
-        if self.interpolation == "step":
-            return values[k]
-        widths = jnp.diff(times, append=times[0] + season)  # The last is 0 if it closes the season.
-        slopes = jnp.diff(values, append=values[0]) / jnp.where(widths > 0, widths, 1.0)
-        return values[k] + slopes[k] * (t - times[k])
+    def __call__(self, t: Array, season: Scalar | None = None) -> Array:
+        """The value at `t`, for a season of the given length or for none."""
+        row, since = self._locate(t, season)
+        value = namespace(row).asarray(self.values)[row]
+        return value if self.interpolation == "step" else value + self._slope(row, season) * since
+
+    def _locate(self, t: Array, season: Scalar | None) -> tuple[Array, Array]:
+        """The row that holds `t`, and the time since that row's."""
+        xp = namespace(t, season)
+        times = xp.asarray(self.times)
+        t = xp.maximum(t, times[0]) if season is None else times[0] + xp.mod(t - times[0], season)
+        method = {} if xp is np else {"method": "compare_all" if len(times) <= _SHORT else "scan"}
+        row = xp.searchsorted(times, t, side="right", **method) - 1
+        return row, t - times[row]
+
+    def _slope(self, row: Array, season: Scalar | None) -> Array:
+        """Of the line from a row to the next."""
+        xp, times, values = namespace(row), np.array(self.times), np.array(self.values)
+        # The last width is 0 if that row closes the season.
+        widths = xp.diff(times, append=np.inf if season is None else times[0] + season)
+        return (np.diff(values, append=values[0]) / xp.where(widths > 0, widths, 1.0))[row]

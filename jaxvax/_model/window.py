@@ -7,7 +7,8 @@ import numpy as np
 from .._errors import InputError
 from .._limits import MAX_EVENTS
 from .._types import Array, Scalar, is_traced, namespace
-from .drive import Drive, _by_control, _edges, _rates
+from .breaks import Found
+from .drive import Drive, _breaks, _by_control, _edges, _found, _rates
 from .model import Model
 from .schedule import Formulated, Schedule
 
@@ -28,24 +29,33 @@ def count_turns(model: Model, schedule: Schedule, deadline: Scalar) -> tuple[int
 
 
 def drive_until(
-    model: Model, schedule: Schedule | None, deadline: Scalar, turns: tuple[int, int] | None = None
+    model: Model,
+    schedule: Schedule | None,
+    deadline: Scalar,
+    turns: tuple[int, int] | None = None,
+    found: Found | None = None,
 ) -> Drive:
-    """The drive whose one period ends at the deadline. Under a trace `turns` must be given.
+    """The drive whose one period ends at the deadline.
 
     Whatever repeats is written out. What falls outside the window is kept at no length or
-    strength, so the shapes depend only on `turns`.
+    strength, so the shapes depend only on `turns` and on the breaks that were `found`. Under a
+    trace those two come from an earlier drive.
     """
     schedule = Schedule() if schedule is None else schedule
-    xp = namespace(model, schedule, deadline)
+    xp = namespace(model, schedule, deadline, found)
     end = xp.asarray(deadline, dtype=float)
-    cycles, seasons = turns = count_turns(model, schedule, end) if turns is None else turns
     cycle = end if schedule.period is None else schedule.period
     constant, smooth = _rates(model, schedule, xp)
     base, lag, jump, last = _edges(model, schedule, cycle, xp)
     at = xp.array([pulse.at for pulse in schedule.pulses], dtype=float)
     dose = _by_control(model, [(p.control, p.strength) for p in schedule.pulses], xp)
-    breaks = model._breaks
-    if cycles * (len(base) + len(at)) + seasons * len(breaks) > 2 * MAX_EVENTS:
+    if turns is None:
+        # The search goes on past the deadline, which a later solve may move.
+        turns, found = count_turns(model, schedule, end), _found(model, 2 * end, smooth, cycle)
+    (cycles, seasons), (breaks, bumps) = turns, _breaks(model, found)
+    if found is not None and model.season is None:
+        breaks = xp.where(end > found.span, np.nan, breaks)
+    if cycles * (len(base) + len(at) + len(bumps)) + seasons * len(breaks) > 2 * MAX_EVENTS:
         raise InputError(f"a deadline may span {2 * MAX_EVENTS} pulses, edges and breaks")
 
     def repeated(times: Array, period: Scalar, first: int, count: int) -> Array:
@@ -59,7 +69,7 @@ def drive_until(
         # A campaign that wraps round the period's end is under way at t = 0.
         base, at = repeated(base, cycle, -1, cycles), repeated(at, cycle, 0, cycles)
         lag, jump = xp.tile(lag, cycles + 1), xp.tile(jump, (cycles + 1, 1))
-        dose = xp.tile(dose, (cycles, 1))
+        dose, bumps = xp.tile(dose, (cycles, 1)), repeated(bumps, cycle, 0, cycles)
     elif not is_traced(schedule, end):
         _check_dates(schedule, float(end))
     if model.season is not None:
@@ -69,7 +79,7 @@ def drive_until(
         period=end,
         cycle=cycle,
         constant=constant + last,
-        breaks=clipped(breaks),
+        breaks=clipped(xp.append(breaks, bumps)),
         edge_base=clipped(base),
         edge_lag=clipped(base + lag) - clipped(base),
         edge_jump=jump,
@@ -77,6 +87,7 @@ def drive_until(
         pulse_dose=dose * in_time[:, None],
         smooth=smooth,
         parameters=model.parameters if any(isinstance(r, Formulated) for r in smooth) else {},
+        found=found,
         repeats=turns,
     )
 

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.checks import sample_states, sample_times
 from .._model.model import Model
-from .._model.probe import Probe
+from .._model.probe import Probe, sample_states, sample_times
 from .._results.plan import Entry, timetable
 from .choices import Choice
 from .course import Course

@@ -18,10 +18,9 @@ from .._barrier.goals import Goal
 from .._barrier.tail import with_tail
 from .._barrier.window import halved, with_start
 from .._errors import InputError, SolveError
-from .._model.checks import sample_states, sample_times
 from .._model.drive import control_index
 from .._model.model import Model
-from .._model.probe import Probe
+from .._model.probe import Probe, sample_states, sample_times
 from .curve import least
 from .susceptibility import Susceptibility, along_path, vanishing
 
