@@ -15,6 +15,9 @@ if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
+# By default the first process to use a GPU takes three quarters of its memory, and leaves a sweep's
+# workers too little. JAX reads this as its backend starts, which `load` already makes it do.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 if TYPE_CHECKING:
     from . import plot as plot
