@@ -3,8 +3,13 @@
 import contextlib
 import difflib
 import importlib
+import re
 from collections.abc import Iterable, Iterator
 from types import ModuleType
+
+_NO_MEMORY = re.compile(
+    r"RESOURCE_EXHAUSTED|out.of.memory|(failed to|cannot) allocate|ALLOC_FAILED|bad_alloc", re.I
+)
 
 
 class InputError(ValueError):
@@ -21,6 +26,15 @@ class SolveError(RuntimeError):
     def __init__(self, message: str, status: str = "not_converged") -> None:
         super().__init__(message)
         self.status = status
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether the host or a device ran out of memory.
+
+    XLA says so only in its message, under any status, and often in the words of another library.
+    """
+    ours = isinstance(error, InputError | SolveError)
+    return isinstance(error, MemoryError) or (not ours and bool(_NO_MEMORY.search(str(error))))
 
 
 @contextlib.contextmanager
