@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, PartitionSpec
 
 from ._arguments import typed
-from ._compile import is_sequential
+from ._compile import default_device, is_sequential
 from ._errors import InputError
 
 _WIDTH = 256
@@ -31,7 +31,8 @@ def map_points(function: Callable[[Any], Any], points: Any, width: int | None = 
 def batch(function: Callable[..., Any], *, width: int | None = None) -> Callable[..., Any]:
     """`function` mapped over the leading axis of its arguments, compiled and sharded.
 
-    Each local device takes an equal share, and works through it `width` points at a time.
+    Each local device of the default device's kind takes an equal share, and works through it
+    `width` points at a time.
 
     Args:
         function: A traceable function, such as one that calls `barrier` with a guess.
@@ -45,8 +46,6 @@ def batch(function: Callable[..., Any], *, width: int | None = None) -> Callable
 
         actions = jaxvax.batch(action)(jax.numpy.linspace(1.9, 2.1, 8))
     """
-    devices = jax.local_devices()
-    mesh = jax.make_mesh((len(devices),), ("points",), (AxisType.Auto,), devices=devices)
 
     def share(arguments: tuple[Any, ...]) -> Any:
         return map_points(lambda point: function(*point), arguments, width)
@@ -57,8 +56,10 @@ def batch(function: Callable[..., Any], *, width: int | None = None) -> Callable
         if len(counts) != 1 or counts & {(), (0,)}:
             raise InputError("a batch needs arrays that share a leading axis, which is not empty")
         ((count,),) = counts
+        devices = default_device().client.local_devices()
         if len(devices) == 1:
             return share(arguments)
+        mesh = jax.make_mesh((len(devices),), ("points",), (AxisType.Auto,), devices=devices)
         padded = jnp.minimum(jnp.arange(count + -count % len(devices)), count - 1)
         spec = PartitionSpec("points")
         sharded = jax.shard_map(share, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)

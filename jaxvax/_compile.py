@@ -5,16 +5,22 @@ import functools
 import gzip
 import hashlib
 import importlib.metadata
+import os
 import pickle
 import re
+import sys
+import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.extend.backend
 import jax.extend.core
 import numpy as np
+import platformdirs
+from jax.experimental.compilation_cache import compilation_cache
 
 from ._atomic import write_atomically
 from ._errors import InputError
@@ -23,8 +29,25 @@ from ._types import is_traced
 with jax.ensure_compile_time_eval():
     _UNTRACED = jax.extend.core.get_opaque_trace_state()
 _cache_folder: Path | None = None
-_JAX_CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
+_JAX_CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry"
 _show_warning = warnings.showwarning
+
+
+def cache_folder(*, disabled: bool) -> str | None:
+    """A folder that can be written, a remote one as it was given, or None for no cache."""
+    if disabled or os.environ.get("JAXVAX_NO_CACHE", "0").lower() not in ("", "0", "false", "no"):
+        return None
+    try:
+        named = os.environ.get("JAX_COMPILATION_CACHE_DIR", "").removeprefix("file://")
+        if "://" in named:
+            return named
+        folder = os.path.expanduser(named) or platformdirs.user_cache_dir("jaxvax")
+        # Whoever can write compiled programs there can run code as this user.
+        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return None
+    return folder
 
 
 def use_cache(folder: str | None) -> None:
@@ -38,25 +61,41 @@ def use_cache(folder: str | None) -> None:
     if _cache_folder is not None:
         warnings.filterwarnings("always", _JAX_CACHE_FAULT)
         warnings.showwarning = _remake_damaged
-    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
+    if folder != jax.config.values["jax_compilation_cache_dir"]:
+        compilation_cache.set_cache_dir(folder)
+        # JAX goes on with the first folder that it opened, whatever the setting says.
+        compilation_cache.reset_cache()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def _remake_damaged(message: Warning | str, *details: Any, **named: Any) -> None:
-    """JAX warns of an entry that it cannot read and compiles anew, but replaces no file."""
+    """JAX warns of an entry that it cannot read and compiles anew, but replaces no file.
+
+    The warning names only the function, which has an entry for every model. The entry's own key is
+    in the frame that caught the fault.
+    """
     fault = re.match(_JAX_CACHE_FAULT, str(message))
     if fault is None or _cache_folder is None:
         _show_warning(message, *details, **named)
-    elif fault[1] == "reading":
-        for entry in _cache_folder.parent.glob(f"{fault[2]}-*-cache"):
-            with contextlib.suppress(OSError):
-                entry.unlink()
+    elif fault[1] == "reading" and (caught := sys.exc_info()[2]):
+        with contextlib.suppress(KeyError, OSError):
+            (_cache_folder.parent / f"{caught.tb_frame.f_locals['cache_key']}-cache").unlink()
+
+
+def default_device() -> Any:
+    """The device that computations go to. `jax.default_device` can put it on any backend."""
+    return jax.extend.backend.get_default_device()
+
+
+def _platform() -> str:
+    """The default device's platform as `jax.export` names it: "cuda" or "rocm", and not "gpu"."""
+    backends, client = jax.extend.backend.backends(), default_device().client
+    return next(name for name, backend in backends.items() if backend is client)
 
 
 def is_sequential() -> bool:
     """Whether the device is a CPU, which gains from skipping work and not from doing it at once."""
-    device = jax.config.jax_default_device or jax.default_backend()  # pyright: ignore[reportAttributeAccessIssue]
-    return getattr(device, "platform", device) == "cpu"
+    return _platform() == "cpu"
 
 
 class cached_jit:
@@ -74,13 +113,15 @@ class cached_jit:
         leaves, layout = jax.tree.flatten(arguments)
         types = (np.dtype(getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         key = (layout, *zip(map(np.shape, leaves), types, strict=True))
-        if key not in self._programs:
-            self._programs[key] = self._stored(key, _cache_folder)
-        program = self._programs[key]
+        placed = (default_device(), key)
+        if placed not in self._programs:
+            self._programs[placed] = self._stored(key, _cache_folder)
+        program = self._programs[placed]
         return self._jitted(*arguments) if program is None else program(leaves)
 
     def _stored(self, key: tuple[Any, ...], folder: Path) -> Callable[..., Any] | None:
-        description = f"{self._function.__module__}.{self._function.__name__}{key}{_build()}"
+        name = f"{self._function.__module__}.{self._function.__name__}"
+        description = f"{name}{key}{_platform()}{_build()}"
         if " at 0x" in description:
             return None
         file = folder / hashlib.sha256(description.encode()).hexdigest()
@@ -88,7 +129,11 @@ class cached_jit:
             serialised, skeleton = pickle.loads(gzip.decompress(file.read_bytes()))
             exported, outputs = jax.export.deserialize(serialised), jax.tree.structure(skeleton)
         except Exception:  # A missing or damaged entry, which can fail in any way, is remade.
-            exported, outputs = self._export(key)
+            try:
+                exported, outputs = self._export(key)
+            except (ValueError, NotImplementedError):
+                # Export refuses some operations that `jit` runs. Any other fault recurs there.
+                return None
             # The structure of an Equinox module does not survive pickling, but an instance does.
             skeleton = outputs.unflatten([0] * outputs.num_leaves)
             # Damage within a program would show only when it runs, but gzip has a checksum.
@@ -111,17 +156,17 @@ class cached_jit:
             return results
 
         shapes = [jax.ShapeDtypeStruct(*entry) for entry in key[1:]]
-        return jax.export.export(jax.jit(flat))(*shapes), layouts[0]
+        return jax.export.export(jax.jit(flat), platforms=[_platform()])(*shapes), layouts[0]
 
 
 @functools.cache
 def _build() -> str:
-    """Everything but its arguments that a traced program depends on."""
+    """Everything but its arguments and its platform that a traced program depends on."""
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(source.read_bytes())
     versions = map(importlib.metadata.version, ("jax", "jaxlib", "diffrax", "equinox", "optax"))
-    return " ".join([digest.hexdigest(), jax.default_backend(), *versions])
+    return " ".join([digest.hexdigest(), *versions])
 
 
 def _write(file: Path, content: bytes) -> None:

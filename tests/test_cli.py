@@ -13,8 +13,8 @@ import pytest
 from command_line import PULSE, SIS, figures, optimized, refusal, run, sets, sis_action
 
 import jaxvax
-from jaxvax._cli.cache import cache_folder
 from jaxvax._cli.terminal import progress
+from jaxvax._compile import cache_folder
 from jaxvax._results.plan import plan_csv
 
 EXAMPLES = sorted(path.stem for path in (Path(__file__).parents[1] / "examples").glob("*.toml"))
@@ -105,7 +105,11 @@ def test_bad_options_are_refused(arguments, words):
     [
         (jaxvax.SolveError("no path", "unstable"), 3, "(unstable): no path"),
         (ZeroDivisionError("oops"), 3, "ZeroDivisionError: oops"),
-        (MemoryError(), 3, "memory"),
+        (MemoryError(), 3, "memory ran out"),
+        (RuntimeError("INTERNAL: Error dispatching: Out of memory allocating"), 3, "memory ran"),
+        (ValueError("INTERNAL: failed: CUDA_ERROR_OUT_OF_MEMORY"), 3, "memory ran out"),
+        (RuntimeError("UNKNOWN: CUBLAS_STATUS_ALLOC_FAILED"), 3, "memory ran out"),
+        (OSError(12, "Cannot allocate memory"), 3, "memory ran out"),
         (KeyboardInterrupt(), 130, "Interrupted"),
     ],
 )

@@ -230,7 +230,7 @@ def test_a_lack_of_memory_shrinks_the_batch_and_is_never_stored(
     monkeypatch.setitem(solve.TASKS, "lifetime", solve.TASKS["lifetime"]._replace(run=run))
     monkeypatch.setattr("jaxvax._sweep.sweep.this_process", four_at_once)
     request = {"vary": SIZES, "task": "lifetime", "output": tmp_path / "a.nc"}
-    starts, failures = [], ["RESOURCE_EXHAUSTED: Out of memory"] * 4
+    starts, failures = [], ["RESOURCE_EXHAUSTED: no room", "INTERNAL: Out of memory"] * 2
     with pytest.raises(MemoryError):
         jaxvax.sweep(study, **request)
     assert len(starts) == 3

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from .. import __version__
-from .._errors import InputError, SolveError
+from .._errors import InputError, SolveError, is_out_of_memory
 from .check import check
 from .init import init
 from .optimize import optimize
@@ -106,7 +106,7 @@ def _explain(error: BaseException) -> tuple[int, str]:
             return BAD_INPUT, f"Error: {error}"
         case SolveError():
             return UNSOLVED, f"Not solved ({error.status}): {error}"
-        case _ if isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED"):
+        case _ if is_out_of_memory(error):
             return UNSOLVED, "Not solved: memory ran out. Use a smaller model or a larger machine"
         case OSError():
             return UNSOLVED, f"Not finished, because of a system error: {error}"

@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._atomic import check_writable, write_atomically
-from .._compile import use_cache
+from .._compile import cache_folder, use_cache
 from .._errors import InputError, located
 from .._files.study import Study, load
 from .._model.checks import check_model
 from .._model.schedule import Schedule
 from .._tasks import takes_imports
-from .cache import cache_folder
 from .terminal import say, say_json, warn
 
 if TYPE_CHECKING:

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -64,9 +63,6 @@ def sweep(
 
     The options from --tolerance to --effort, but for --cells, are the task's own.
     """
-    if workers > 1 or scheduler is not None:
-        # This process only checks the study, and must leave a GPU's memory to the workers.
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     from .._results.netcdf import read_attrs
     from .._results.store import load_result
     from .._sweep.sweep import Sweep

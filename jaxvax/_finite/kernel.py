@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, UInt64
 
+from .._compile import is_sequential
 from .._model.intervals import Interval
 from .._types import Array, Scalar
 from .process import Kinetics
@@ -81,7 +82,7 @@ def run_span(
     mode: Mode,
 ) -> Outcome:
     """Advance every run to the end of the span, or to its extinction."""
-    width = math.gcd(_CPU_WIDTH, len(backlog)) if jax.default_backend() == "cpu" else len(backlog)
+    width = math.gcd(_CPU_WIDTH, len(backlog)) if is_sequential() else len(backlog)
     queued = kinetics.arrivals == "queued" and mode != "pulse"
     lanes = jnp.arange(width, dtype=jnp.uint64) * np.uint64(2) * _GOLDEN
     stride = np.uint64(2 * width * int(_GOLDEN) % 2**64)

@@ -32,11 +32,6 @@ class Job:
         return study_from_document(self.document, changes), self.options | varied
 
 
-def is_out_of_memory(error: BaseException) -> bool:
-    """Whether the host or a device ran out of memory. XLA says so only in its message."""
-    return isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED")
-
-
 def failure(error: Exception) -> Figures:
     """The record of a point that has no number."""
     if isinstance(error, InputError | SolveError):

@@ -1,12 +1,12 @@
 """The unit of work: one point from scratch, and whatever neighbours follow from it."""
 
 from .. import __version__
-from .._errors import InputError
+from .._errors import InputError, is_out_of_memory
 from .._model.checks import check_model
 from .._results.netcdf import flatten
 from .._tasks import TASKS, takes_imports
 from .grid import Place, Points
-from .job import Job, Records, failure, is_out_of_memory
+from .job import Job, Records, failure
 
 
 def solve_some(job: Job, points: Points) -> Records:
@@ -20,10 +20,10 @@ def solve_some(job: Job, points: Points) -> Records:
         return _in_batches_that_fit(job, points, anchor)
     except Exception as error:
         # The machine is at fault, so the point must be tried again and not recorded.
-        if isinstance(error, OSError | MemoryError):
-            raise
         if is_out_of_memory(error):
             raise MemoryError(str(error)) from None
+        if isinstance(error, OSError):
+            raise
         return [(anchor, failure(error))]
 
 

@@ -81,31 +81,14 @@ def _start_worker(lifeline: Any, cache: str | None) -> None:
     threading.Thread(target=end_with_the_sweep, daemon=True).start()
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    _share_device(cache)
-
-
-def _on_cluster(cached: bool, function: Callable[..., Any], *arguments: Any) -> Any:
-    _join_cluster(cached)
-    return function(*arguments)
-
-
-@functools.cache
-def _join_cluster(cached: bool) -> None:
-    """Once in each worker, whose cache is in a folder of its own machine."""
-    import platformdirs
-
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    if folder is None and cached:
-        with contextlib.suppress(OSError):
-            own = platformdirs.user_cache_dir("jaxvax")
-            os.makedirs(own, mode=0o700, exist_ok=True)
-            folder = own
-    _share_device(folder if cached else None)
-
-
-def _share_device(cache: str | None) -> None:
-    # By default the first process to use a GPU takes three quarters of its memory.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     from .._compile import use_cache
 
     use_cache(cache)
+
+
+def _on_cluster(cached: bool, function: Callable[..., Any], *arguments: Any) -> Any:
+    """A worker outlives its sweep, so each unit says whether to use its machine's cache."""
+    from .._compile import cache_folder, use_cache
+
+    use_cache(cache_folder(disabled=not cached))
+    return function(*arguments)
