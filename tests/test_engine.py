@@ -1,5 +1,6 @@
-"""The boundary value solver: its linear algebra, its steps, and both kinds of device."""
+"""The boundary value solver: its linear algebra and its steps."""
 
+import contextlib
 import logging
 import sys
 
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import shapes
+from devices import accelerator, for_cuda
 from jaxtyping import TypeCheckError
 from zoo import case, sis, sis_action, svir
 
@@ -17,8 +19,7 @@ from jaxvax import InputError, Pulse, Schedule, barrier
 from jaxvax._attractors.orbits import close
 from jaxvax._attractors.survey import survey
 from jaxvax._barrier import refine
-from jaxvax._bvp import boundary, dispatch, linear
-from jaxvax._dynamics import scheme
+from jaxvax._bvp import boundary, dispatch, linear, variational
 from jaxvax._dynamics.mesh import check_size
 from jaxvax._dynamics.radau import Radau
 from jaxvax._model.drive import make_drive
@@ -91,6 +92,41 @@ def test_a_fast_stage_does_not_set_the_mesh():
     assert len(paths[1].t) < 200
 
 
+@pytest.mark.parametrize("device", [contextlib.nullcontext, accelerator])
+def test_fast_growth_is_found_without_eigenvalues(device):
+    """The modes are fast and slow, growing and decaying, and two of them only oscillate."""
+    rng = np.random.default_rng(0)
+    modes = [scipy.linalg.block_diag(a, -a, 0, 3, [[0, 2], [-2, 0]]) for a in (0, 8, 300, 1e6)]
+    basis, change = rng.normal(size=(2, 4, 5, 6, 6))
+    slopes = basis @ np.array(modes)[:, None] @ np.linalg.inv(basis)
+
+    def missed(step):
+        return variational._missed_growth(slopes + step * change)
+
+    def slope(step):
+        return jax.value_and_grad(lambda step: missed(step)[:3].sum())(step)[::-1]
+
+    with device():
+        values = jax.jit(missed)(0.0)
+        (first, _), (second, _) = jax.jit(lambda: jax.jvp(slope, (0.0,), (1.0,)))()
+    np.testing.assert_allclose(values, missed(0.0), rtol=1e-9, atol=1e-9)
+    low, middle, high = (missed(step)[:3].sum() for step in (-1e-4, 0.0, 1e-4))
+    assert first == pytest.approx((high - low) / 2e-4, rel=1e-5)
+    assert second == pytest.approx((high - 2 * middle + low) / 1e-8, rel=1e-3)
+
+
+def test_the_mean_time_of_a_stiff_model_and_its_gradient_export_for_cuda():
+    model = case("fast_stage")[0]
+    guess = barrier(model)
+    assert guess._trajectories()[0].system.is_implicit
+
+    def log_time(b):
+        return barrier(model.with_parameters(b=b), guess=guess).log_mean_time
+
+    with accelerator():
+        assert "cusolver_getrf" in for_cuda(jax.jit(jax.value_and_grad(log_time)), 3.0)
+
+
 def test_an_implicit_orbit_keeps_its_mesh_when_it_is_closed_again():
     model = svir()
     drive = make_drive(model, Schedule(1.2, pulses=[Pulse(0.6, 0.048)]))
@@ -113,19 +149,6 @@ def test_a_cold_barrier_reads_back_about_a_hundred_times(monkeypatch, caplog):
     assert path.action == pytest.approx(1.3566978901e-4, rel=1e-8)
     assert 10 < len(calls) <= 105
     assert any("ending at phase" in message for message in caplog.messages)
-
-
-def test_the_code_for_accelerators_gives_the_same_barrier(monkeypatch):
-    """It runs on the CPU here, on a model of its own so that nothing traced for a CPU is reused."""
-    for module in (dispatch, linear, scheme):
-        monkeypatch.setattr(module, "is_sequential", lambda: False)
-    monkeypatch.setattr(dispatch, "_LEAST_CAPACITY", 128)
-    batches, solve = [], dispatch._solve_batch
-    monkeypatch.setattr(dispatch, "_solve_batch", lambda jobs: batches.append(jobs) or solve(jobs))
-    path = barrier(*case("pair_rate", 'model.reactions.2="2 X -> X ; X^2/N"'))
-    assert path.action == pytest.approx(1 - np.log(2), rel=1e-8)
-    traced = solve._jitted.trace(batches[0])
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_a_refinement_that_runs_out_of_room_returns_its_path_with_a_warning(monkeypatch):

@@ -10,15 +10,17 @@ import math
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._batch import map_points
 from .._compile import Columnwise
 from .._dynamics import radau
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import COLLOCATION, GAUSS_NODES, GAUSS_TO_POWERS, GAUSS_WEIGHTS, Segments
 from .._dynamics.scheme import time_at
-from .._types import Array, is_traced, namespace
+from .._types import Array, Scalar, is_traced, namespace
 from .linear import inverses
 from .problem import state_scale
 from .trajectory import Trajectory
@@ -31,6 +33,9 @@ _PADE = [
     for sign, m in ((-1, radau.STAGES - 1), (1, radau.STAGES))
 ]
 """The polynomials whose ratio a Radau step takes for exp(-a)."""
+_SLOW = 0.4321
+"""A step gets an exponent below this right to 1e-12. No model is likely to have just this one."""
+_MOST_ITERATIONS = 60
 
 
 class Variation(NamedTuple):
@@ -90,11 +95,56 @@ def _collocate(slopes: Array, tableau: np.ndarray, weights: np.ndarray) -> tuple
 
 def _missed_growth(slopes: Array) -> Array:
     """The sum over growing modes of their exponent less that of a Radau step."""
-    xp = namespace(slopes)
-    rates = xp.linalg.eigvals(slopes)
-    rates = xp.where(rates.real > 0, rates, 0.0)
-    top, bottom = (xp.polyval(xp.array(coefficients), rates) for coefficients in _PADE)
-    return (rates.real + xp.log(abs(top / bottom))).sum(axis=-1)
+    if is_traced(slopes):
+        each = map_points(_missed_in_one, slopes.reshape(-1, *slopes.shape[2:]))
+        return each.reshape(slopes.shape[:2])
+    rates = np.linalg.eigvals(slopes)
+    rates = np.where(np.real(rates) > _SLOW, rates, 0.0)
+    top, bottom = (np.polyval(coefficients, rates) for coefficients in _PADE)
+    return (np.real(rates) + np.log(abs(top / bottom))).sum(axis=-1)
+
+
+@jax.custom_jvp
+def _missed_in_one(slopes: Float[Array, "state state"]) -> Scalar:
+    """The same without eigenvalues, whose routine `jax.export` refuses for a GPU."""
+    return _missed_in_all_modes(_onto_growing(slopes) @ slopes)
+
+
+@_missed_in_one.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Scalar, Scalar]:
+    # A change of the projector moves no eigenvalue, to first order.
+    projector = _onto_growing(*primals)
+    return jax.jvp(lambda slopes: _missed_in_all_modes(projector @ slopes), primals, tangents)
+
+
+def _missed_in_all_modes(slopes: Float[Array, "state state"]) -> Scalar:
+    """A polynomial's product over the eigenvalues is that of a determinant for each root."""
+    top, bottom = (
+        jnp.linalg.slogdet(np.eye(len(slopes)) - slopes / roots[:, None, None])[1].sum()
+        for roots in map(np.roots, _PADE)
+    )
+    return jnp.trace(slopes) + top - bottom
+
+
+def _onto_growing(slopes: Float[Array, "state state"]) -> Float[Array, "state state"]:
+    """The projector onto the modes whose exponent is above `_SLOW`, or NaN if it is not found.
+
+    It is (1 + sign)/2, by Newton's iteration for a matrix's sign with determinantal scaling
+    (Higham, Functions of Matrices, chapter 5).
+    """
+    one = np.eye(len(slopes))
+
+    def iterate(now: tuple[Array, Scalar, Scalar]) -> tuple[Array, Scalar, Scalar]:
+        sign, _, count = now
+        scaled = sign * jnp.exp(-jnp.linalg.slogdet(sign)[1] / len(sign))
+        after = (scaled + jnp.linalg.inv(scaled)) / 2
+        # This sums the squared changes of the eigenvalues, whatever the scale of the entries.
+        return after, abs(jnp.trace((after - sign) @ (after - sign))) > 1e-14, count + 1
+
+    sign, moving, _ = jax.lax.while_loop(
+        lambda now: now[1] & (now[2] < _MOST_ITERATIONS), iterate, (slopes - _SLOW * one, True, 0)
+    )
+    return jnp.where(moving, np.nan, (one + sign) / 2)
 
 
 def _slopes(system: System, *columns: Array) -> Array:
