@@ -234,4 +234,12 @@ def _lengths(course: Course) -> list[list[float]]:
         [length + shift * gap for shift in _SHIFTS if length + shift * gap < 1]
         for length, gap in zip(lengths, np.diff(lengths, prepend=0.0), strict=True)
     ]
-    return [[1 / course.pace], *tries, [1.0, 0.97, 0.9]]
+    groups = [[1 / course.pace], *tries, [1.0, 0.97, 0.9]]
+    return [[_past_any_pulse(course, length) for length in group] for group in groups]
+
+
+def _past_any_pulse(course: Course, length: float) -> float:
+    """A trough often lies at a pulse, and no mesh resolves a path that ends within one."""
+    drive = course.mean.drive
+    at_pulse = (abs(drive.pulse_at / drive.period - length) < 1e-9).any()
+    return min(length + 0.1 / course.pace, 1.0) if at_pulse else length
