@@ -4,12 +4,13 @@ import re
 import stat
 from pathlib import Path
 
-from bs4.dammit import UnicodeDammit
+import chardet
 
 from .._errors import InputError
 from .._limits import MAX_FILE_BYTES
 
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252")
 
 
 def read_text(path: Path) -> str:
@@ -27,11 +28,13 @@ def read_text(path: Path) -> str:
         raise InputError(f"the file cannot be read: {error}") from None
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"a file may have at most {MAX_FILE_BYTES:,} bytes")
-    # Latin-1 takes any bytes, so reaching it means that the file is in none of our encodings.
-    decoded = UnicodeDammit(data or b"\n", user_encodings=["utf-8", "cp1252", "latin-1"])
-    # Some Windows tools end a file with Ctrl-Z.
-    text = (decoded.unicode_markup or "").lstrip("\ufeff").removesuffix("\x1a")
-    if decoded.original_encoding == "latin-1" or _BINARY.search(text):
+    # Some Windows tools end a file with Ctrl-Z, which chardet takes for a sign of binary data.
+    found = chardet.detect(
+        data.replace(b"\x1a", b" "), max_bytes=MAX_FILE_BYTES, include_encodings=_ENCODINGS
+    )
+    text = data.decode(found["encoding"] or "utf-8", "replace").lstrip("\ufeff")
+    text = text.removesuffix("\x1a")
+    if _BINARY.search(text):
         raise InputError("this is not a text file in a known encoding. Save it as text in UTF-8")
     text = re.sub(r"\r\r?\n|\r", "\n", text)
     lines = text.strip().split("\n")
