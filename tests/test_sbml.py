@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -372,6 +373,126 @@ def test_rate_rules_become_gains_losses_and_transfers(load, tmp_path):
     transfers = {"+E-S": 30, "-E+I": 10, "+A-E": 30, "-I+R": 40}
     assert events(model) == {"+S": 500, **deaths, **transfers}
     assert counts(model) == {"S": 500, "E": 0, "I": 50, "A": 0, "R": 0}
+
+
+def test_shares_written_as_numbers_are_transfers():
+    model = jaxvax.load(Path(__file__).parent / "fixtures/cases/numeric_shares.toml").model
+    others = {"+S": 100, "-S": 30, "+E-S": 6, "-I": 4, "-A": 1}
+    assert events(model) == {"-E+I": 2, "+A-E": 3, **others}
+
+
+def stages(loss, first, second):
+    """Equations in which E loses this, and I and A gain these."""
+    return xml(
+        f"S' = 100 - S - b*S*(I + A); E' = b*S*(I + A) - {loss}; I' = {first} - I\n"
+        f"A' = {second} - A; S = 90; E = 1; I = 1; A = 1\n"
+        "b = 0.01; k = 0.5; p = 0.4; q := 1 - p; r = 0.6; x = 0.2; y = 0.3; both := x + y"
+    )
+
+
+@pytest.mark.parametrize(
+    ("terms", "expected"),
+    [
+        (("0.5*E", "0.25*E", "0.25*E"), {"-E+I": 2.5, "+A-E": 2.5}),
+        (("E/2", "E/5", "0.6*0.5*E"), {"-E+I": 2, "+A-E": 3}),
+        (("k*E", "0.5*k*E", "k*E/2"), {"-E+I": 2.5, "+A-E": 2.5}),
+        (("2*k*E", "k*E", "k*E"), {"-E+I": 5, "+A-E": 5}),
+        (("k*E - k*E", "k*E", "k*E"), {"-E+I": 5, "+A-E": 5}),
+        (("k*E", "p*k*E", "q*k*E"), {"-E+I": 2, "+A-E": 3}),
+        (("both*E", "x*E", "y*E"), {"-E+I": 2, "+A-E": 3}),
+        (("0.4*E - 0.2*E", "0.3*E", "0.3*E"), {"-E+I": 3, "+A-E": 3}),
+        (("0.5*E - 0.1*E", "0.2*E", "0.3*E"), {"-E+I": 2, "+A-E": 3, "-E": 1}),
+        (("0.5*E", "0.5*E", "40*E"), {"-E+I": 5, "+A": 400}),
+        (("k*E - x*E", "k*E", "y*E"), {"-E+I": 5, "-E": 2, "+A": 3}),
+        (("k*E", "k*E", "k*E"), {"+A-E+I": 5}),
+    ],
+)
+def test_shares_in_any_spelling(terms, expected):
+    others = {"+S": 100, "-S": 300, "+E-S": 90, "-I": 20, "-A": 10}
+    assert events(build(stages(*terms), "model.split=true")) == others | expected
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        (("0.6*E", "0.2*E", "0.3*E"), "either a share of the 0.6"),
+        (("k*E", "p*k*E", "r*k*E"), "either a share of the E.k"),
+        (("k*E", "x*E", "y*E"), "either a share"),
+        (("0.5*E", "0.5*E", "0.5*E"), "'I' and 'A' both gain"),
+    ],
+)
+def test_what_may_be_a_share_or_a_birth_is_refused(terms, message):
+    with pytest.raises(InputError, match=message):
+        build(stages(*terms), "model.split=true")
+
+
+@settings(QUICK, max_examples=20)
+@given(st.integers(1, 99), st.integers(1, 99))
+def test_any_two_numbers_that_add_up_are_shares(first, second):
+    text = stages(*(f"{count / 100}*E" for count in (first + second, first, second)))
+    others = {"+S": 100, "-S": 300, "+E-S": 90, "-I": 20, "-A": 10}
+    shares = {"-E+I": first / 10, "+A-E": second / 10}
+    assert events(build(text, "model.split=true")) == others | shares
+
+
+@pytest.mark.parametrize(
+    ("laws", "expected"),
+    [
+        ("=> I; 2*I*(N - I)/N; I => ; I", {"+I": 39.2, "-I": 20}),
+        ("S -> I; 2*S*I*(1 - I/N)/N; I -> S; I", {"+I-S": 11.76, "-I+S": 20}),
+        ("S => I; 2*(N - I)*I/N; I => S; I", {"+I-S": 39.2, "-I+S": 20}),
+        ("S => I; S*I/N; I => ; I*(1 - I/N)", {"+I-S": 6, "-I": 19.6}),
+        ("=> S; S*(1 - S/N); S => ; S; S => I; S*I/N", {"+S": 210, "-S": 300, "+I-S": 6}),
+        # These can only be net rates, whatever their arrows say.
+        ("=> S; S*(1 - S/N); S => I; S*I/N", {"+S": 300, "-S": 90, "+I-S": 6}),
+        ("S => I; S*I/N - I", {"+I-S": 6, "-I+S": 20}),
+        ("-> I; 2*I*(1 - I/N)", {"+I": 40, "-I": 0.8}),
+    ],
+)
+def test_split_leaves_irreversible_laws_whole(laws, expected):
+    text = xml(f"{laws}; species S = 900, I = 5; N = 1000")
+    assert events(build(text, "model.split=true")) == expected
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "J: -> I; 2*I*(N - I)/N; I -> ; I",
+        "J: -> I; 2*I*S/N - I; S := N - I",
+        "I' = 2*I*(1 - I/N) - I",
+    ],
+)
+def test_an_implicit_class_is_not_taken_for_crowding(text):
+    text = xml(f"{text}; I = 5; N = 1000")
+    with pytest.raises(InputError, match="either a loss of infected"):
+        build(text, "model.split=true")
+    named = "J" if "<reaction " in text else "I"
+    assert events(build(text, f"model.split={named}")) == {"+I": 40, "-I": 20.8}
+
+
+@pytest.mark.parametrize(
+    ("rule", "message"),
+    [
+        ("compartment x = 1; x' = 1 - x", "compartment"),
+        ("x' = 1; x = 1", "may not count individuals"),
+        ("species x = 1; x' = cos(time)", "may not count individuals"),
+        ("x' = -0.1*x; x = 1", "may not count individuals"),
+        ("x' = 1/(1 + I) - x; x = 0.5", "may not count individuals"),
+    ],
+)
+def test_split_makes_no_compartment_or_clock_random(rule, message):
+    assert events(build(xml(SIR + rule), "model.split=true")) == SIR_RATES
+    text = xml(SIR.replace("beta*S", "x*beta*S") + rule)
+    with pytest.raises(InputError, match=f"rate rule for 'x' .*{message}"):
+        build(text, "model.split=true")
+    assert events(build(text, "model.split=true", "x=1")) == SIR_RATES
+
+
+def test_a_variable_in_no_transfer_may_count_individuals():
+    text = SIR.replace("beta*S", "x*beta*S")
+    expected = SIR_RATES | {"+I-S": 300, "+x": 20, "-x": 10}
+    assert events(build(xml(f"{text}x' = I - x; x = 0"), "model.split=true")) == expected
+    assert events(build(xml(f"{text}x' = 20 - x; x = 5"), "model.split=x")) == expected
 
 
 def test_a_rate_rule_for_a_concentration_moves_amounts():

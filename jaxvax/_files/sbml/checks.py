@@ -17,7 +17,10 @@ from ..._model.probe import Probe
 from .jumps import HOW_TO_SPLIT
 
 _MAX_EVALUATIONS = 3000
-_REMEDY = f"It is a net rate, which no jump process has. {HOW_TO_SPLIT}"
+_REMEDY = (
+    f"It is a net rate, which no jump process has. {HOW_TO_SPLIT}. "
+    'A law that looks irreversible is split only by name, as in split = ["growth"]'
+)
 
 
 def check_imported(model: Model, reaction_ids: Sequence[str], *, units_given: bool) -> None:

@@ -47,6 +47,15 @@ class Constants:
         self.fixed |= {name: self.value(name) for name in names}
         return self.value(value)
 
+    def nudged(self) -> "Constants":
+        """With each number a little changed, so that what still holds is no coincidence."""
+        rng = np.random.default_rng(0)
+        values = {
+            name: value if isinstance(value, str) else (value or 1e-3) * rng.uniform(0.99, 1)
+            for name, value in sorted(self._values.items())
+        }
+        return Constants(values, self.changing, self._faults)
+
     def _of_name(self, name: str) -> np.float64:
         if name not in self._values:
             raise InputError(self._faults.get(name, f"{name!r} has no value"))

@@ -95,6 +95,8 @@ class _Converter:
             starts=self._starts,
             faults=faults,
             events=tuple(self._event(i, e) for i, e in enumerate(self._model.getListOfEvents())),
+            compartments=self._names_of(self._model.getListOfCompartments()),
+            parameters=self._names_of(self._model.getListOfParameters()),
         )
         for name in sorted(source.changed & {self._name(id_) for id_ in self._rules}):
             raise InputError(f"both a rule and a reaction change the species {name!r}")
@@ -128,6 +130,9 @@ class _Converter:
         if id_ not in self._names:
             raise InputError(f"{id_!r} is not defined")
         return self._names[id_]
+
+    def _names_of(self, parts: Any) -> frozenset[str]:
+        return frozenset(self._names[part.getId()] for part in parts)
 
     def _volume(self, id_: str) -> str | None:
         """The compartment, if `id_` stands for a concentration in formulas."""
@@ -176,7 +181,8 @@ class _Converter:
             reactants = list(reaction.getListOfReactants())
             sides = self._side(reactants), self._side(reaction.getListOfProducts())
             kept = {reference.getSpecies() for reference in reactants} - self._free
-            return Law(*sides, self._rate(reaction), frozenset(map(self._name, kept)))
+            reservoirs = frozenset(map(self._name, kept))
+            return Law(*sides, self._rate(reaction), reservoirs, reaction.getReversible())
 
     def _rate(self, reaction: Any) -> str:
         law = reaction.getKineticLaw()

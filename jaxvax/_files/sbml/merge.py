@@ -54,10 +54,7 @@ class _Merger:
         extra = {name for reaction in added for name, _ in reaction.change}
         moving = {*source.changed, *(source.slopes.keys() - self._given), *self._set, *extra, "t"}
         self._constants = Constants(stated, moving, source.faults)
-        wanted = {*self._used, *study.model.infected, *study.initial}
-        self._jumps, self._made = jumps_of(
-            source, study.model.split, self._rules, self._constants, wanted
-        )
+        self._jumps, self._made = jumps_of(source, study, self._rules, self._constants)
         changed = {name for jump in self._jumps.values() for name in jump.change}
         self._new, self._changed = extra - changed, changed
         self._free = [*source.species, *sorted(changed - set(source.species))]
@@ -123,18 +120,29 @@ class _Merger:
         followed = reached({*read, *self._study.model.infected}, links)
         for name in self._source.slopes:
             if name in followed - {*self._given, *self._species} or not self._species:
-                raise InputError(
-                    self._source.faults.get(name)
-                    or f"the rate rule for {name!r} is a differential equation, which does not say "
-                    f"what the random events are. {HOW_TO_SPLIT}. If {name!r} counts no "
-                    "individuals, fix it under [parameters]"
-                )
+                raise InputError(self._source.faults.get(name) or self._why_no_events(name))
         for name in sorted(self._set.keys() & set(self._species)):
             raise InputError(
                 f"{self._set[name].label} changes the state of {name!r}. A jump process changes "
                 "only by its reactions: remove the event, and give any vaccination as a [schedule]"
             )
         return followed
+
+    def _why_no_events(self, name: str) -> str:
+        """Why a rate rule that matters has not become reactions."""
+        steady = "write it as a formula of the time, or fix it under [parameters]"
+        if name in self._source.compartments:
+            return f"the rate rule for {name!r} is that of a compartment, so {steady}"
+        if self._study.model.split is True:
+            return (
+                f"the rate rule for {name!r} may not count individuals, as it exchanges none with "
+                f"the other variables. If it is a clock, a rate or the like, {steady}. If it does "
+                f"count them, list it with all else that is to be split: split = [{name!r}, ...]"
+            )
+        return (
+            f"the rate rule for {name!r} is a differential equation, which does not say what the "
+            f"random events are. {HOW_TO_SPLIT}. If {name!r} counts no individuals, {steady}"
+        )
 
     def _with_events(
         self, values: dict[str, Value], targets: list[str]

@@ -16,6 +16,7 @@ class Law:
     rate: str
     reservoirs: frozenset[str]
     """The reactants that it does not use up, such as boundary species."""
+    reversible: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +51,9 @@ class Source:
     faults: dict[str, str]
     """Why a name has no value or formula. That matters only if something reads it."""
     events: tuple[Event, ...]
+    compartments: frozenset[str]
+    parameters: frozenset[str]
+    """What is declared as a parameter. Antimony declares so whatever has only a rate rule."""
 
     @property
     def names(self) -> set[str]:

@@ -1,14 +1,10 @@
-"""Net rates and differential equations as reactions, by the signs of their terms."""
+"""Net rates as a reaction for each direction, by the signs of their terms."""
 
-import collections
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
-
-import numpy as np
 
 from ..._errors import InputError, located
 from .constants import Constants
-from .symbols import names_read, parse
 from .terms import Expander, Term, total
 
 Side = Mapping[str, int]
@@ -69,61 +65,45 @@ def runs_backwards(
     )
 
 
-def from_slopes(
-    slopes: Mapping[str, str], expander: Expander, constants: Constants
-) -> dict[str, Jump]:
-    """The reactions whose mean follows these differential equations.
+def is_one_way(
+    jump: Jump,
+    parts: list[Term],
+    others: Iterable[Jump],
+    infected: Collection[str],
+    *,
+    marked: bool,
+) -> bool:
+    """Whether a law's negative terms only slow it. `marked` laws are irreversible in the file."""
+    used, made = ({n for n, count in jump.change.items() if sign * count > 0} for sign in (-1, 1))
+    gains, losses = ([t for t in parts if t.sign == sign] for sign in (1, -1))
+    # A flow back would not stop when the reactants run out.
+    stops = all(term.reads(used) for term in losses)
+    if not marked:
+        return stops and bool(made)
+    # Tools set the mark by default, so it yields to a law that must be a net rate.
+    if used:
+        return stops or not all(term.reads(used) for term in gains)
+    deaths = (
+        other
+        for other in others
+        if any(other.change.get(name, 0) < 0 for name in made)
+        and (made & set(infected) or max(other.change.values()) < 0)
+    )
+    return any(deaths) or not all(term.reads(made) for term in losses)
 
-    A term that some variables lose and others gain is one transfer. So is each share of a loss
-    that the gains divide, as p*k*E and (1 - p)*k*E divide k*E.
-    """
-    gains, losses = collections.defaultdict(list), collections.defaultdict(list)
-    for name, slope in slopes.items():
-        with located(f"the rate rule for {name!r}"):
-            for term in expander.terms(slope):
-                (gains if term.sign > 0 else losses)[term._replace(sign=1)].append(name)
-    rates = collections.defaultdict(list)
-    for term, losers in losses.items():
-        while losers:
-            before = _take_once(losers, ())
-            after = _take_once(gains[term], before)
-            shares = [] if after else _shares(term, gains, before, constants)
-            for part in shares:
-                rates[before, _take_once(gains[part], before)].append(part)
-            if not shares:
-                rates[before, after].append(term)
-    for term, gainers in gains.items():
-        while gainers:
-            rates[(), _take_once(gainers, ())].append(term)
-    return {
-        f"{' + '.join(before)} -> {' + '.join(after)}".strip(): Jump(
-            dict.fromkeys(before, 1), dict.fromkeys(after, 1), total(parts)
+
+def crowding(parts: list[Term], infected: Collection[str], constants: Constants) -> list[Term]:
+    """The losses that a factor such as N - I or 1 - I/K makes of a gain that follows the state."""
+
+    def is_part_of(loss: Term, gain: Term) -> bool:
+        extra = loss.over(gain).only(lambda part: not constants.is_constant(part))
+        ours, theirs = (set(term.only(constants.is_constant).above) for term in (loss, gain))
+        return (
+            gain.reads(constants.changing - {"t"})
+            and len(extra.above) == 1
+            and extra.reads(infected)
+            and bool(ours & theirs or not ours or not theirs)
         )
-        for (before, after), parts in rates.items()
-    }
 
-
-def _take_once(names: list[str], but: Collection[str]) -> tuple[str, ...]:
-    """Remove one of each name from the list, and return them."""
-    taken = tuple(name for name in dict.fromkeys(names) if name not in but)
-    for name in taken:
-        names.remove(name)
-    return taken
-
-
-def _shares(
-    loss: Term, gains: Mapping[Term, list[str]], losers: Collection[str], constants: Constants
-) -> list[Term]:
-    """The gains that are constant shares of a loss, if they add up to it at any parameters."""
-
-    def candidates() -> Iterator[tuple[Term, str]]:
-        for term, gainers in gains.items():
-            if set(gainers) - set(losers) and not set(loss.above) - set(term.above):
-                share = term.over(loss).text
-                if constants.is_constant(share):
-                    yield term, share
-
-    found = dict(candidates())
-    whole, rng = " + ".join(found.values()) or "0", np.random.default_rng(0)
-    arbitrary = {name: np.float64(rng.uniform(0.1, 0.4)) for name in sorted(names_read(whole))}
-    return list(found) if np.isclose(parse(whole).evaluate(arbitrary.get, np), 1, 1e-12, 0) else []
+    gains = [term for term in parts if term.sign > 0]
+    return [t for t in parts if t.sign < 0 and any(is_part_of(t, gain) for gain in gains)]

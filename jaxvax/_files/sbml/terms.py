@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from ..._errors import InputError
@@ -31,6 +31,10 @@ class Term(NamedTuple):
     def over(self, other: "Term") -> "Term":
         """The quotient."""
         return self.times(Term(other.sign, other.below, other.above))
+
+    def only(self, keeps: Callable[[Node], bool]) -> "Term":
+        """The product of some of its factors."""
+        return Term(1).times(Term(1, *(tuple(filter(keeps, p)) for p in (self.above, self.below))))
 
     @property
     def text(self) -> str:
