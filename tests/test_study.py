@@ -9,7 +9,6 @@ from manual import ROOT, blocks
 
 import jaxvax
 from jaxvax import Budget, InputError, Robust
-from jaxvax._files.samples import read_samples
 from jaxvax._files.study import schedule_from_table, study_from_document
 from jaxvax._limits import MAX_FILE_BYTES
 
@@ -276,12 +275,6 @@ def test_the_manual_s_study_in_groups(tmp_path):
     model = jaxvax.load(tmp_path / "study.toml", ["size[north]=900"]).model
     assert model.infected == ("I_north", "I_south")
     assert (model.parameters["N"], model.parameters["mixing_north_south"]) == (1900, 0.1)
-
-
-def test_samples_may_have_notes_but_no_unknown_numbers():
-    assert read_samples("draw,beta,remark\n0,78.5,checked", ["beta"]) == [{"beta": 78.5}]
-    with pytest.raises(InputError, match="unknown parameter 'gama'"):
-        read_samples("beta,gama\n78.5,2.5", ["beta", "gamma"])
 
 
 def test_initial_counts_that_lead_to_extinction_are_noted(small):

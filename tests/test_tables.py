@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -6,6 +9,7 @@ import jaxvax
 from jaxvax import InputError
 from jaxvax._files.tables import read_columns
 from jaxvax._files.text import read_text
+from jaxvax._files.times import model_times
 from jaxvax._limits import MAX_EVENTS
 
 QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=150)
@@ -49,7 +53,7 @@ terms = { file = "terms.csv" }
     ],
 )
 def test_every_form_reads_the_same(text):
-    assert read_columns(text) == EXPECTED
+    assert read_columns(text)[:2] == EXPECTED
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "latin-1"])
@@ -60,14 +64,26 @@ def test_encodings_and_newlines(tmp_path, encoding, newline):
     assert read_text(path) == f"Ann\u00e9e\n{CLEAN}"
 
 
+@QUICK
+@given(
+    st.text("a1,\n \u00e9\u00fc\u00b5\u00d7\u20ac\u201c\u2013", max_size=30),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]),
+    st.sampled_from(["", "\x1a"]),
+)
+def test_any_western_text_is_decoded(tmp_path_factory, note, encoding, end):
+    text, path = f"{CLEAN}# {note}.", tmp_path_factory.getbasetemp() / "text.csv"
+    path.write_bytes((text + end).encode(encoding))
+    assert read_text(path) == text
+
+
 @pytest.mark.parametrize("text", ["1.5\n2\n", "beta\n1.5\n2\n\n", "Title\n\nValue\n1,5\n2\n"])
 def test_a_single_column_has_no_times(text):
-    assert read_columns(text) == (None, (1.5, 2))
+    assert read_columns(text)[:2] == (None, (1.5, 2))
 
 
 def test_a_column_is_chosen_by_name():
     text = "t,London,Leeds\n0,1,2\n1,3,4\n"
-    assert read_columns(text, "leeds") == ((0, 1), (2, 4))
+    assert read_columns(text, "leeds")[:2] == ((0, 1), (2, 4))
     with pytest.raises(InputError, match="Did you mean 'Leeds'"):
         read_columns(text, "Leds")
 
@@ -134,15 +150,98 @@ def test_numbers_survive_any_dialect(values, marks):
     delimiter, point = marks
     rows = [f"{i / 2}{delimiter}{v!r}".replace(".", point) for i, v in enumerate(values)]
     columns = read_columns("\n".join([f"time{delimiter}value", *rows]))
-    assert columns == (tuple(i / 2 for i in range(len(values))), tuple(values))
+    assert columns[:2] == (tuple(i / 2 for i in range(len(values))), tuple(values))
 
 
 @QUICK
 @given(st.lists(st.sampled_from([*'012.,;"\t\n\n -', "time", "value", "x"]), max_size=16))
 def test_any_text_is_read_or_refused(parts):
     try:
-        times, values = read_columns("".join(parts))
+        times, values, _ = read_columns("".join(parts))
     except InputError:
         return
     assert values
     assert times is None or len(times) == len(values)
+
+
+def times(heading, numbers, time_unit="time", season=None, deadline=None):
+    text = "\n".join([f"{heading},value", *(f"{number},1.5" for number in numbers)])
+    return model_times(read_columns(text), time_unit, season, deadline)
+
+
+def test_months_are_not_days():
+    model = jaxvax.load(Path(__file__).parent / "fixtures/cases/months.toml").model
+    table = dict(model._network.tables)["relative"]
+    assert table.times == pytest.approx(np.arange(12) * 365 / 12)
+    mean = np.diff([*table.times, 365]) @ table.values / 365
+    assert 0.03 * mean / 0.02 == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize(
+    ("heading", "numbers", "time_unit", "season", "expected"),
+    [
+        ("Month", range(1, 13), "years", 1, np.arange(12) / 12),
+        ("month", range(12), "days", 360, np.arange(12) * 30),
+        ("month", range(1, 13), "months", 12, range(12)),
+        ("month", range(1, 13), "time", 12, range(12)),
+        ("month", ["Jan", "April", "oct"], "weeks", 52, [0, 13, 39]),
+        ("quarter", range(1, 5), "month", 12, [0, 3, 6, 9]),
+        ("epi_week", range(1, 54), "days", 365, np.arange(53) * 7),
+        ("biweek", [1, 2], "weeks", 52, [0, 2]),
+        ("day_of_year", [1, 101], "yr", 1, [0, 100 / 365.25]),
+        ("time (days)", [1, 101], "years", 1, [1 / 365.25, 101 / 365.25]),
+        ("t [wk]", [2, 3], "d", 28, [14, 21]),
+        ("year", [0, 0.5], "days", 365, [0, 182.5]),
+        ("time_of_year", [0, 100], "days", 365, [0, 100]),
+        ("day", [7, 100], "days", 365, [7, 100]),
+        ("day", [0, 100], "time", 365, [0, 100]),
+        ("week", [0, 4], "time", 52, [0, 4]),
+        ("week", [0, 5], "time", 10, [0, 5]),
+        ("time", range(12), "days", 365, range(12)),
+        ("time", range(1, 13), "months", 12, range(1, 13)),
+    ],
+)
+def test_times_are_converted_to_the_model_s_unit(heading, numbers, time_unit, season, expected):
+    assert times(heading, numbers, time_unit, season) == pytest.approx(list(expected))
+
+
+def test_a_unit_may_stand_under_the_heading():
+    columns = read_columns("time,value\n(weeks),(1/day)\n0,1\n2,3\n")
+    assert model_times(columns, "days", 28, None) == [0, 14]
+
+
+@pytest.mark.parametrize(
+    ("heading", "numbers", "time_unit", "season", "message"),
+    [
+        ("month", range(1, 13), "time", 365, "set time_unit"),
+        ("month", range(1, 13), "lifetimes", 1, "set time_unit"),
+        ("week", [0, 30], "time", 365, "set time_unit"),
+        ("year", [0, 0.5], "time", 365, "set time_unit"),
+        ("day", [0, 30], "time", None, "set time_unit"),
+        ("month", [4, 10], "days", 365, "whether t = 0 is numbered 0 or 1"),
+        ("time (4 weeks)", [0, 1], "days", 365, "single weeks"),
+        ("Monat", range(12), "days", 365, "may be months or weeks"),
+        ("time", range(1, 53), "days", 365, "may be months or weeks"),
+        ("year", [2020, 2021], "years", None, "deadline of 100 has passed"),
+    ],
+)
+def test_doubtful_times_are_refused(heading, numbers, time_unit, season, message):
+    with pytest.raises(InputError, match=message):
+        times(heading, numbers, time_unit, season, deadline=100)
+
+
+def test_times_need_no_season():
+    assert times("time", [0, 30], deadline=100) == (0, 30)
+    assert times("month", [1, 25], "years", deadline=5) == pytest.approx([0, 2])
+    with pytest.raises(InputError, match="Add a column of times"):
+        model_times(read_columns("value\n1\n2\n"), "days", None, 100)
+
+
+DAYS = {"days": 1, "weeks": 7, "months": 30.4375, "quarters": 91.3125, "years": 365.25}
+
+
+@QUICK
+@given(*[st.sampled_from(sorted(DAYS))] * 2, st.integers(0, 1), st.integers(1, 30))
+def test_a_row_lasts_as_long_in_any_unit(unit, time_unit, first, count):
+    found = times(unit[:-1], range(first, first + count), time_unit, deadline=1)
+    assert np.array(found) * DAYS[time_unit] == pytest.approx(np.arange(count) * DAYS[unit])

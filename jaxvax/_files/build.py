@@ -14,10 +14,12 @@ from .._model.schedule import Campaign, Poisson, Pulse, Schedule
 from .._model.table import Table
 from .arrays import read_array
 from .contents import Contents, Value
+from .labels import axes_of, in_order
 from .samples import read_samples
 from .sbml.merge import merge_sbml
 from .schema import ArrayFile, RobustSection, ScheduleSection, StudyFile, names_in
 from .tables import read_columns
+from .times import model_times
 
 
 def build_model(study: StudyFile, files: Mapping[str, str]) -> tuple[Model, Contents]:
@@ -26,11 +28,12 @@ def build_model(study: StudyFile, files: Mapping[str, str]) -> tuple[Model, Cont
     contents = _contents(study, files, study.initial)
     if not study.tables:
         return _model(study, contents), contents
-    season = float(
-        _model(study, contents)._value_of([Expression.parse(study.model.season or 0)])[0]
-    )
-    if not season > 0:
-        raise InputError(f"model.season must be positive, not {season:g}")
+    season = None
+    if study.model.season is not None:
+        formula = Expression.parse(study.model.season)
+        season = float(_model(study, contents)._value_of([formula])[0])
+        if not season > 0:
+            raise InputError(f"model.season must be positive, not {season:g}")
     tables = {name: _table(study, name, files, season) for name in sorted(study.tables)}
     return _model(study, contents, tables), contents
 
@@ -41,19 +44,21 @@ def _with_arrays(study: StudyFile, files: Mapping[str, str]) -> StudyFile:
         study.groups or "[" in "".join([*study.parameters, *study.initial])
     ):
         raise InputError("groups: an SBML file has no indices. Write the model in `reactions`")
-    write = Writer(Groups.of(study.groups))
-
-    def read(place: str, key: str, value: Any) -> Any:
-        if not isinstance(value, ArrayFile):
-            return value
-        with located(f"{place}.{key} ({value.file})"):
-            axes = [labels for _, labels in write.axes(key)]
-            return read_array(_text(files, value.file), axes, value.column)
-
-    sections = study.values.items()
-    return study.model_copy(
-        update={s: {k: read(s, k, v) for k, v in t.items()} for s, t in sections}
-    )
+    groups, arrays, listed = Groups.of(study.groups), {}, set()
+    for section, table in study.values.items():
+        for key, value in table.items():
+            if isinstance(value, ArrayFile):
+                with located(f"{section}.{key} ({value.file})"):
+                    text = _text(files, value.file)
+                    arrays[section, key] = read_array(text, axes_of(key, groups), value.column)
+            elif isinstance(value, list):
+                with located(f"{section}.{key}"):
+                    listed |= {axis.group for axis in axes_of(key, groups)}
+    values = {section: dict(table) for section, table in study.values.items()}
+    for (section, key), array in arrays.items():
+        with located(f"{section}.{key} ({values[section][key].file})"):
+            values[section][key] = in_order(array, arrays.values(), listed)
+    return study.model_copy(update=values)
 
 
 def _model(study: StudyFile, contents: Contents, tables: dict[str, Table] | None = None) -> Model:
@@ -112,12 +117,12 @@ def _text(files: Mapping[str, str], name: str) -> str:
     return files[name]
 
 
-def _table(study: StudyFile, name: str, files: Mapping[str, str], season: float) -> Table:
-    section = study.tables[name]
+def _table(study: StudyFile, name: str, files: Mapping[str, str], season: float | None) -> Table:
+    section, deadline = study.tables[name], study.deadline and study.deadline.at
     with located(f"tables.{name} ({section.file})"):
-        times, values = read_columns(_text(files, section.file), section.column)
-        steps = [season * step / len(values) for step in range(len(values))]
-        return Table(times or steps, values, section.interpolation)
+        columns = read_columns(_text(files, section.file), section.column)
+        times = model_times(columns, study.model.time_unit, season, deadline)
+        return Table(times, columns.values, section.interpolation)
 
 
 def build_schedule(section: ScheduleSection, groups: Groups) -> Schedule:
@@ -186,9 +191,13 @@ def _scenarios(section: RobustSection, model: Model, files: Mapping[str, str]) -
     known = dict.fromkeys(model._network.parameters)
     if section.file is not None and section.parameters is None:
         with located(f"robust.file ({section.file})"):
-            return read_samples(_text(files, section.file), known)
+            write = Writer(model._groups)
+            arrays = {name: [axis for _, axis in write.axes(key)] for name, key in model._arrays}
+            return read_samples(_text(files, section.file), known, arrays, section.columns)
     if section.file is not None or section.parameters is None:
         raise InputError("robust: give either `parameters`, a list of scenarios, or a `file`")
+    if section.columns is not None:
+        raise InputError("robust.columns picks among the columns of a `file`, and there is none")
     with located("robust"):
         scenarios = [model._written_out(scenario) for scenario in section.parameters]
     for index, scenario in enumerate(scenarios):

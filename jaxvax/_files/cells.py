@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from .._errors import InputError
@@ -12,8 +12,9 @@ from .._errors import InputError
 NUMBER = re.compile(r"[+-]?[.,]?[0-9][0-9.,]*([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 # A spreadsheet's error values, such as #N/A and #DIV/0!, are not comments.
-_COMMENT = re.compile(r'\s*"?(sep=|#(?!N/A|[A-Z/0]+[!?]))')
-_UNIT = re.compile(r"([(\[].*[)\]])?")
+COMMENT = re.compile(r'[\s\ufeff]*"?(sep=|#(?!N/A|[A-Z/0]+[!?]))')
+# A bracket that holds only numbers, such as the ages [0,5), is no unit.
+_UNIT = re.compile(r"([(\[](?!([\d.,;\s+eE-]*\d[\s,;+]*(Inf|inf)?)[)\]]).*[)\]])?")
 
 
 class Row(NamedTuple):
@@ -21,6 +22,8 @@ class Row(NamedTuple):
 
     line: int
     cells: list[str]
+    units: tuple[str, ...] = ()
+    """The next line's cells, if it holds only units in brackets."""
 
     def cell(self, index: int) -> str:
         return self.cells[index] if index < len(self.cells) else ""
@@ -46,10 +49,11 @@ class Row(NamedTuple):
 
 def read_rows(text: str, most: int) -> tuple[list[Row], str]:
     """The rows and their delimiter. Far more lines than the `most` rows are refused unread."""
-    lines = text.rstrip("\n\t ,;").split("\n")
+    # Files that were joined end to end keep their byte-order marks.
+    lines = text.replace("\ufeff", "").rstrip("\n\t ,;").split("\n")
     if len(lines) > 8 * most + 100:
         raise InputError(f"a table may have {most} rows, and this has {len(lines)} lines")
-    lines = ["" if _COMMENT.match(line) else line for line in lines]
+    lines = ["" if COMMENT.match(line) else line for line in lines]
     delimiter = _find_delimiter(lines)
     return _split(lines, delimiter), delimiter
 
@@ -73,8 +77,10 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
             cells = [cell.strip() for cell in cells]
             while cells and not cells[-1]:
                 cells.pop()
-            if not all(_UNIT.fullmatch(c) and not NUMBER.fullmatch(c[1:-1]) for c in cells):
+            if not all(map(_UNIT.fullmatch, cells)):
                 rows.append(Row(reader.line_num, cells))
+            elif cells and rows:
+                rows[-1] = rows[-1]._replace(units=tuple(cells))
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: {error}") from None
     return rows
@@ -83,6 +89,11 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
 def heading_name(cell: str) -> str:
     """A heading without its letter case or a unit in brackets."""
     return re.split(r"[(\[]", cell)[0].strip().casefold()
+
+
+def is_count(numbers: Sequence[float]) -> bool:
+    """Whether they are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(list(numbers) == list(range(start, start + len(numbers))) for start in (0, 1))
 
 
 def check_marks(rows: list[Row], columns: Iterable[int], delimiter: str) -> None:

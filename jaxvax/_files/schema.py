@@ -156,6 +156,7 @@ class DeadlineSection(_Section):
 class RobustSection(_Section):
     parameters: list[dict[str, Number]] | None = None
     file: str | None = None
+    columns: Names | None = None
     objective: Literal["worst", "mean", "quantile"] = "worst"
     quantile: Number | None = None
 

@@ -1,5 +1,6 @@
-"""CSV tables of one season, as people and spreadsheets save them."""
+"""CSV tables of values over time, as people and spreadsheets save them."""
 
+import calendar
 import functools
 import itertools
 import re
@@ -11,8 +12,13 @@ from .cells import NUMBER, Row, check_marks, heading_name, read_rows
 
 _DAMAGED = re.compile(r"\W*(na|n/a|nan|inf|infinity|null|none|)|#.*|.*\b\d.*", re.IGNORECASE)
 _TIME = ("time", "t")
-_CALENDAR = re.compile(r"(day|week|month|year|time)s?([ _].*)?|start")
+_CALENDAR = re.compile(r"(day|week|month|quarter|year|time)s?([ _].*)?|start")
 _VALUE = ("value", "values")
+_MONTHS = {
+    names[number].casefold(): float(number)
+    for names in (calendar.month_name, calendar.month_abbr)
+    for number in range(1, 13)
+}
 
 
 class Columns(NamedTuple):
@@ -20,6 +26,8 @@ class Columns(NamedTuple):
 
     times: tuple[float, ...] | None
     values: tuple[float, ...]
+    heading: str = ""
+    """What stands above the times, which may name their unit."""
 
 
 @functools.lru_cache(maxsize=32)
@@ -47,13 +55,17 @@ def read_columns(text: str, column: str | None = None) -> Columns:
     if time is None:
         _check_no_gaps([*heading, *rows])
         return Columns(None, values)
-    times = tuple(row.number(time) for row in rows)
+    if all(row.cell(time).casefold() in _MONTHS for row in rows):
+        times, title = tuple(_MONTHS[row.cell(time).casefold()] for row in rows), "month"
+    else:
+        times = tuple(row.number(time) for row in rows)
+        title = " ".join([names[time], *heading[0].units[time : time + 1]]) if names else ""
     for row, before, now in zip(rows[1:], times, times[1:], strict=False):
         if now <= before:
             raise InputError(
                 f"line {row.line}: times must increase, but {now:g} follows {before:g}"
             )
-    return Columns(times, values)
+    return Columns(times, values, title)
 
 
 def _has_known_heading(row: Row, column: str | None) -> bool:

@@ -1,0 +1,121 @@
+"""The times of a table, from the unit that its heading names to that of the model."""
+
+import re
+from collections.abc import Sequence
+
+from .._errors import InputError
+from .cells import heading_name, is_count
+from .tables import Columns
+
+_YEAR = 365.25
+# In days, with their spellings. The shortest comes first, as "day of year" counts days.
+_UNITS = {
+    "hours": (1 / 24, r"hour|\b(h|hrs?)\b"),
+    "days": (1.0, r"day|daily|\b(d|doy)\b"),
+    "fortnights": (14.0, r"fortnight|bi ?week"),
+    "weeks": (7.0, r"week|\b(w|wks?)\b"),
+    "months": (_YEAR / 12, r"month|\b(mon?|mths?)\b"),
+    "quarters": (_YEAR / 4, r"quarter|\bqtr\b"),
+    "years": (_YEAR, r"year|\b(y|yrs?)\b"),
+}
+_ELAPSED = re.compile(r"time|since|elapsed|\bt\b")
+_NEARLY = 0.015
+"""A year of 360 to 366 days still has twelve months."""
+
+
+def model_times(
+    columns: Columns, time_unit: str, season: float | None, deadline: float | None
+) -> Sequence[float]:
+    """The time at which each row starts, in the model's unit."""
+    if columns.times is None:
+        if season is None:
+            raise InputError(
+                "a single column divides the season into equal steps, but there is no `season`. "
+                "Add a column of times, or set the season"
+            )
+        return [season * step / len(columns.values) for step in range(len(columns.values))]
+    times, unit = columns.times, _unit_in(columns.heading)
+    if unit is None:
+        _check_no_calendar(times, columns.heading, season or deadline)
+    else:
+        length = _length(unit, times, time_unit, season)
+        first = _first_number(times, columns.heading, converted=length != 1)
+        times = [(time - first) * length for time in times]
+    if season is None and deadline is not None and 0 < deadline <= times[0]:
+        raise InputError(
+            f"it starts at t = {times[0]:g}, when the deadline of {deadline:g} has passed. "
+            "Count its times from t = 0"
+        )
+    return times
+
+
+def _words(text: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", text.casefold()))
+
+
+def _unit_in(heading: str) -> str | None:
+    """The unit that a heading names. Its own name comes before what it has in brackets."""
+    for text in (heading_name(heading), heading):
+        words = re.sub(r"time of (the )?\w+", "", _words(text))
+        for unit, (_, spelling) in _UNITS.items():
+            if re.search(rf"\d ?({spelling})", words):
+                raise InputError(f"the times are headed {heading!r}. Give them in single {unit}")
+            if re.search(spelling, words):
+                return unit
+    return None
+
+
+def _length(unit: str, times: Sequence[float], time_unit: str, season: float | None) -> float:
+    """The length of the table's unit in the model's."""
+    days = _UNITS[unit][0]
+    for own_days, spelling in _UNITS.values():
+        if re.fullmatch(f"({spelling})s?", _words(time_unit)):
+            length = days / own_days
+            if season is None or length == 1 or unit not in ("months", "quarters", "years"):
+                return length
+            # These have no fixed length, so a whole number of them fills the season.
+            steps = max(1, round(season / length))
+            return season / steps if abs(season / steps / length - 1) < _NEARLY else length
+    if season is None or _may_be_another_unit(days, times[-1], season):
+        raise InputError(
+            f"its times are in {unit}, and the model's unit of time is not known. Under [model], "
+            'set time_unit to "days", "weeks", "months" or "years". If the times are in the '
+            "model's own unit, head them 'time'"
+        )
+    return 1.0
+
+
+def _may_be_another_unit(days: float, last: float, season: float) -> bool:
+    """Whether a table in units of so many days need not share its unit with the season."""
+    if last > season * (1 + _NEARLY):
+        return True
+    if any(abs(season * days / (years * _YEAR) - 1) < _NEARLY for years in (1, 2)):
+        return False
+    shorter = [other for other in (1, 7, _YEAR / 12) if other < days]
+    return any(last * days / other <= season * (1 + _NEARLY) for other in shorter)
+
+
+def _first_number(times: Sequence[float], heading: str, *, converted: bool) -> int:
+    """The number that t = 0 has. Month 1 is the first month, but the time 1 is its end."""
+    if _ELAPSED.search(_words(heading)) or not all(time.is_integer() for time in times):
+        return 0
+    if times[0] > 1 and converted:
+        raise InputError(
+            f"under {heading!r}, it is not clear whether t = 0 is numbered 0 or 1. "
+            "Add a row for that time, with its number"
+        )
+    return int(times[0] == 1)
+
+
+def _check_no_calendar(times: Sequence[float], heading: str, span: float | None) -> None:
+    """Refuse rows that are numbered like months or weeks, and so end long before the season."""
+    if _ELAPSED.search(_words(heading)):
+        numbered = times[0] == 1 and len(times) >= 12
+    else:
+        numbered = len(times) >= 4
+    if numbered and is_count(times) and span is not None and span > 2 * len(times):
+        raise InputError(
+            f"its times count from {times[0]:g} to {times[-1]:g}, and the model runs to {span:g}, "
+            "so they may be months or weeks. Name their unit, as in the heading 'month', and set "
+            f"time_unit. If they are in the model's unit, add a row for t = {span:g}"
+        )
