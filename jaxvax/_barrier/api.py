@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._arguments import typed
+from .._attractors.smoothness import kinks_on
 from .._attractors.states import checked_drive, dose_rates, free_orbit, mean_counts
 from .._attractors.survey import Attractors, survey
 from .._dynamics.scheme import checked_solver
@@ -17,7 +18,8 @@ from .._model.schedule import Schedule
 from .._status import Status
 from .._types import is_traced
 from .cold import Found, path_warnings, size_warnings, solve_cold
-from .mean_time import Rate, scales
+from .dropped import Dropped
+from .mean_time import Doubts, Rate
 from .path import Path
 from .warm import warm_path
 from .warm_start import WarmStart, round_sizes
@@ -77,33 +79,45 @@ def barrier(
         )
     # The search needs numbers, also when it is called while some other function is traced.
     with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-        attractors, found = solve_cold(model, checked_drive(model, schedule), tolerance, solver)
-        return eradicated(model, attractors) if found is None else as_path(model, found)
+        return cold_path(model, schedule, tolerance, solver)
 
 
-def as_path(model: Model, found: Found) -> Path:
-    """The public result of a cold solve."""
+def cold_path(
+    model: Model,
+    schedule: Schedule | None,
+    tolerance: float = 1e-8,
+    solver: Any = None,
+    least_size: float = np.inf,
+) -> Path:
+    """`barrier` with no guess."""
+    attractors, found = solve_cold(model, checked_drive(model, schedule), tolerance, solver)
+    return eradicated(model, attractors) if found is None else as_path(model, found, least_size)
+
+
+def as_path(model: Model, found: Found, least_size: float = np.inf) -> Path:
+    """The public result of a cold solve. Its mean time also serves sizes from `least_size` up."""
     drive, costs = found.attractors.drive, np.array(model._costs)
-    size, starts, rates = float(model.parameters["N"]), [], []
+    size, starts, rates, doubts = float(model.parameters["N"]), [], [], []
     for passage, sizes, weight in zip(
         found.passages, _common_sizes(found), found.weights, strict=True
     ):
-        path, action, error = passage.refined
-        with np.errstate(all="ignore"):
-            exact, doubt = passage.prefactor(size), passage.doubt()
-            if not passage.has_prefactor or (found.missing and found.network.has_steps):
-                # A rival that is exponentially rarer can do with a rough figure.
-                rough = rates and not weight
-                exact = rates[0].prefactor if rough else exact._replace(log_factor=np.nan)
-                doubt = _UNKNOWN
-        extras = {
-            "period": passage.period,
-            "correction": exact.log_factor - passage.plain_prefactor.log_factor,
-            "doubt": doubt,
-        }
+        (path, action, error), plain = passage.refined, passage.plain_prefactor
         start = WarmStart.of(path, passage.goal, found.tolerance, sizes)
+        whole = not (found.missing and found.network.has_steps)
+        with np.errstate(all="ignore"):
+            if whole and passage.has_prefactor and not kinks_on(model, path.trajectory):
+                rate, doubt = passage.rate(min(size, least_size)), passage.doubt()
+                dropped = Dropped.of(model, start, path.held, path.trajectory)
+            else:
+                # A rival that is exponentially rarer can do with a rough figure.
+                rough = rates[0].prefactor if rates and not weight else plain.times(np.nan)
+                rate, doubt = Rate(action, rough), _UNKNOWN
+                dropped = doubts[0].dropped if doubts else None
+            correction = rate.log_at(size) - plain.log_rate(action, size)
+        extras = {"correction": correction, "doubt": doubt, "amplitude": plain.amplitude}
         starts.append(dataclasses.replace(start, **jax.tree.map(np.float64, extras)))
-        rates.append(Rate(action, error, exact, **scales(starts[-1])))
+        rates.append(rate)
+        doubts.append(Doubts(dropped, error, doubt))
     return Path(
         action=np.asarray(found.action),
         error=np.asarray(found.error),
@@ -116,6 +130,7 @@ def as_path(model: Model, found: Found) -> Path:
         _starts=tuple(starts),
         _network=found.network,
         _rates=jax.tree.map(np.float64, tuple(rates)),
+        _doubts=jax.tree.map(np.float64, tuple(doubts)),
     )
 
 

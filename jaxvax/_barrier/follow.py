@@ -99,6 +99,7 @@ def follow(
     boundary, z = heteroclinic(solved.orbit.z[:n, 0], solved.plane, terminal), solved.path.z
     problem = _problem(solved, solved.path.layout)
     held = (abs(solutions[-1].phase.curvature) < _FREE_PHASE) | (not drive.forced)
+    held |= start.tolerance == np.inf
     linear = Solved(
         points[-1],
         boundary.first,

@@ -1,18 +1,6 @@
-"""The mean time to extinction from the paths' rates, and how far to trust it.
+"""The mean time to extinction from the paths' rates, and how far to trust it."""
 
-The formula is the first term of an expansion in 1/N. Its relative error is estimated as
-
-    a / (N s) + b / (the fewest infected) + c (rate exp(N s) / (2 gamma N s))^2
-        + d sqrt(n / (2 + n)^3)
-
-The third term compares the rate with Kramers' limit for weak damping gamma, which no rate can pass.
-It grows where a barely damped disease can time its outbreaks freely, so that fluctuations about one
-path are not Gaussian. In the last, n is N times the Melnikov amplitude. Near n = 1 forcing half
-locks the time of extinction, and it matters that the formula keeps only one harmonic of the action
-over the delay. `benchmarks/mean_times.py` fits a, b and c to the master equation, and d covers
-closed SIS under strong pulses.
-"""
-
+import collections
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -20,98 +8,119 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._attractors.orbits import growth_rate
 from .._bvp.boundary import unstable_subspace
 from .._bvp.derivatives import path_points
-from .._bvp.trajectory import Trajectory
 from .._bvp.variational import variation
-from .._types import Scalar
-from .candidate import Origin
+from .._model.model import Model
+from .._types import Scalar, namespace
+from .delays import Delays, Pinned, moment
+from .dropped import Dropped
 from .follow import Linearised
 from .network import Network
 from .prefactor import Held, Prefactor, prefactor
 from .warm_start import WarmStart
 
-_PER_BARRIER, _PER_CASE, _PER_TURNOVER, _HALF_LOCKED, _FLOOR = 1.6, 0.7, 0.1, 0.6, 0.002
-"""a, b, c and d; and what the mesh may add."""
-_WORST_ERROR, _OF_THE_EXPONENT = 1.0, 0.01
-"""Past this error no time is given, unless it is still such a small share of N s."""
+_WORST_ERROR, _OF_THE_EXPONENT = 0.7, 0.01
+"""Past this error in its logarithm no time is given. The action's own error does not count, while
+it is such a small share."""
+_OF_THE_ACTION = "N magnifies the error of the action"
 _DOUBTFUL = 0.2
-"""Past this error a note says so."""
+"""Past this relative error a note says so."""
+_STEP = 0.01
+"""In the logarithm of a rate, to see what that rate counts for."""
 
 
 class Rate(NamedTuple):
-    """All that one path adds to a mean time at any size."""
+    """The rate of one passage, at any size."""
 
     action: Scalar
-    error: Scalar
     prefactor: Prefactor
-    trough: Scalar
-    """The least share of infected on its attractor, or on the saddle that it crosses. It is less
-    if pairs of infected act on the last of the way."""
-    damping: Scalar
-    """The decay of its oscillations, per unit time; infinite if it has none."""
-    doubt: Scalar
+    """Of its least path."""
+    delays: Delays | None = None
+    others: tuple[tuple[Scalar, Prefactor], ...] = ()
+    """The actions and prefactors of further minima, which no delay of the least path leads to."""
+
+    def log_at(self, size: Scalar) -> Scalar:
+        """The logarithm of the rate."""
+        total, xp = self.prefactor.log_rate(self.action, size), namespace(self, size)
+        if self.delays is not None:
+            total += xp.ravel(self.delays.log_ratio(self.prefactor.amplitude, size))[0]
+        for action, other in self.others:
+            total = xp.logaddexp(total, other.log_rate(action, size))
+        return total
+
+
+class Doubts(NamedTuple):
+    """What the error of a `Rate` follows from."""
+
+    dropped: Dropped | None
+    error: Scalar
+    """Of the action."""
+    lingering: Scalar
     """The error that no size removes."""
+    guessed: Scalar = np.nan
+    """After a warm solve, the Melnikov amplitude at which the delays were integrated."""
+
+    @classmethod
+    def of_warm(cls, model: Model, start: WarmStart, solved: Linearised, error: float) -> "Doubts":
+        """Those of a warm solve that is not traced."""
+        along = variation(solved.system, solved.segments, solved.path.points.inner)
+        place = start.phase_node, start.condition[1], start.action, bool(start.saddle)
+        held = Held(solved.system, start.path.z, along, *place)
+        return cls(Dropped.of(model, start, held, start.path), error, start.doubt, start.amplitude)
+
+    def at(self, rate: Rate, size: float) -> dict[str, float]:
+        """The errors of the logarithm of the rate, by their causes."""
+        own = rate.prefactor
+        terms = self.dropped.at(size, own.log_rate(0.0, size)) if self.dropped else {}
+        if rate.delays is not None:
+            best, *others = rate.delays.log_ratio(own.amplitude, size)
+            terms["the integral over the phase of the forcing is rough"] = abs(others - best).sum()
+        if np.isfinite(self.guessed):
+            moved = own.log_rate(0.0, size) - own._replace(amplitude=self.guessed).log_rate(
+                0.0, size
+            )
+            terms["the forcing is far from the guess's"] = abs(moved) / (1 + size * own.amplitude)
+        return terms | {
+            _OF_THE_ACTION: size * self.error,
+            "a path lingers by a second saddle, where nothing is Gaussian": self.lingering,
+        }
 
 
 def log_mean_time(network: Network, rates: Sequence[Rate], size: Scalar) -> Scalar:
     """The natural logarithm of the mean time."""
-    logs = [rate.prefactor.log_rate(rate.action, size) for rate in rates]
-    return network.log_time([rate.action for rate in rates], logs)
+    return network.log_time([rate.action for rate in rates], [rate.log_at(size) for rate in rates])
 
 
-def scales(start: WarmStart) -> dict[str, float]:
-    """The `trough`, the `damping` and the `doubt` of a `Rate`."""
-    orbit = start.orbit
-    trough = min(each.prevalence.min() for each in (orbit, start.saddle) if each is not None)
-    if start.saddle is None:
-        trough = min(trough, _independent_below(start.path))
-    damping = -growth_rate(orbit) if Origin.of(orbit).quality > 1 else np.inf
-    return {"trough": float(trough), "damping": damping, "doubt": float(start.doubt)}
-
-
-def _independent_below(path: Trajectory) -> float:
-    """The share of infected at which pairs of them act as often as singles, at the final p."""
-    system, z, shares = path.system, path.z[:, -1], np.array([1e-9, 1e-6])
-    x = system.to_x(z)[:, None].repeat(2, axis=1)
-    x[: system.infected] *= shares / path.prevalence[-1]
-    jumps = system.reduction.change
-    tilts = np.exp(jumps @ z[system.size :]) * jumps[:, : system.infected].any(axis=1)
-    each = tilts @ np.nan_to_num(system.probe.rates(system.expand(x), path.t[-1]).base) / shares
-    return shares[1] / max(abs(each[1] / each[0] - 1), 1e-12)
-
-
-def time_figures(network: Network, rates: Sequence[Rate], size: float) -> dict[str, Any]:
+def time_figures(
+    network: Network, rates: Sequence[Rate], doubts: Sequence[Doubts], size: float
+) -> dict[str, Any]:
     """The mean time with its error, or the reason why there is none, as JSON values."""
     with np.errstate(all="ignore"):
-        log_time, error = log_mean_time(network, rates, size), _relative_error(network, rates, size)
-    if not np.isfinite(log_time):
+        log_time, terms = log_mean_time(network, rates, size), _errors(network, rates, doubts, size)
+    spread = sum(terms.values())
+    if not np.isfinite(log_time + spread):
         return no_time(
             "The formula needs every step, and Gaussian fluctuations about each. Here a path is "
-            "missing or uncertified, or rests at a saddle, or the last infected cannot leave one "
-            "by one. `lifetime` computes the time."
+            "missing or uncertified, or rests at a saddle, or crosses a kink of a rate, or the "
+            "last infected cannot leave one by one. `lifetime` computes the time."
         )
-    first = rates[0]
-    cause = (
-        f"N s is {size * first.action:.3g}, and the fewest infected are {size * first.trough:.3g}"
-    )
-    if _turnover(first, size) > 1:
-        cause += ", with outbreaks so weakly damped that their timing is almost free"
-    fault = "The population is too small for the formula"
-    if max(rate.doubt for rate in rates) > _DOUBTFUL:
-        fault = "The formula does not hold"
-        cause = "a path lingers by a second saddle, where the fluctuations are not Gaussian"
-    if error > max(_WORST_ERROR, _OF_THE_EXPONENT * size * first.action):
+    cause, barrier = max(terms, key=terms.__getitem__), size * rates[0].action
+    if spread - min(terms[_OF_THE_ACTION], _OF_THE_EXPONENT * barrier) > _WORST_ERROR:
+        lasting = terms[cause] <= 1.01 * _errors(network, rates, doubts, 1e3 * size).get(cause, 0.0)
+        fault = (
+            "The formula does not hold"
+            if lasting
+            else "The population is too small for the formula"
+        )
         return no_time(f"{fault}: {cause}. Use `lifetime`.")
-    note = (
-        f"The mean time is rough: {cause}. `lifetime` can check it." if error > _DOUBTFUL else None
-    )
+    error = float(np.expm1(min(spread, 700.0)))
+    note = f"The mean time is rough: {cause}. `lifetime` can check it."
     return {
         "log_mean_time": float(log_time),
         "mean_time": float(np.exp(log_time)) if log_time < np.log(np.finfo(float).max) else None,
         "mean_time_error": error,
-        "mean_time_note": note,
+        "mean_time_note": note if error > _DOUBTFUL else None,
     }
 
 
@@ -122,34 +131,33 @@ def no_time(reason: str) -> dict[str, Any]:
     }
 
 
-def _turnover(rate: Rate, size: float) -> float:
-    """The rate over Kramers' limit for weak damping."""
-    return np.exp(rate.prefactor.log_rate(0.0, size)) / (2 * rate.damping * size * rate.action)
-
-
-def _relative_error(network: Network, rates: Sequence[Rate], size: float) -> float:
-    """The estimated error of the mean time, from those of the rates and what each counts for."""
-    actions = [rate.action for rate in rates]
-    logs = np.array([rate.prefactor.log_rate(rate.action, size) for rate in rates])
-    whole, total = network.log_time(actions, logs), 0.0
-    for rate, unit in zip(rates, np.eye(len(rates)), strict=True):
-        error = (_PER_BARRIER / rate.action + _PER_CASE / rate.trough) / size + size * rate.error
-        error += _PER_TURNOVER * _turnover(rate, size) ** 2 + _FLOOR + np.expm1(rate.doubt)
-        locking = size * rate.prefactor.amplitude
-        error += _HALF_LOCKED * np.sqrt(locking / (2 + locking) ** 3)
-        total += error * abs(network.log_time(actions, logs + 0.01 * unit) - whole) / 0.01
-    return float(total)
+def _errors(
+    network: Network, rates: Sequence[Rate], doubts: Sequence[Doubts], size: float
+) -> dict[str, float]:
+    """The errors of the logarithm of the mean time: each rate's, by what that rate counts for."""
+    actions, logs = [rate.action for rate in rates], np.array([r.log_at(size) for r in rates])
+    whole, total = network.log_time(actions, logs), collections.defaultdict(float)
+    for rate, doubt, unit in zip(rates, doubts, np.eye(len(rates)), strict=True):
+        # Of two rates that tie for the slowest, each counts only as it falls.
+        moved = [network.log_time(actions, logs + step * unit) for step in (-_STEP, _STEP)]
+        weight = abs(np.array(moved) - whole).mean() / _STEP
+        for cause, error in doubt.at(rate, size).items() if weight else ():
+            total[cause] += weight * float(error)
+    return total
 
 
 @jax.jit
-def warm_prefactor(start: WarmStart, solved: Linearised) -> Prefactor:
-    """The prefactor of a warm solve, which can be differentiated."""
+def warm_pinned(start: WarmStart, solved: Linearised) -> Pinned:
+    """The figures of a warm solve, which can be differentiated."""
     system, (segments, inner) = solved.system, solved.orbit
     around = variation(system, segments, jnp.concatenate([inner, 0 * inner], axis=1))
     plane = unstable_subspace(jnp.moveaxis(around.blocks, 0, -1))[0]
     nodes, inner = path_points(system, solved.segments, solved.ends, solved.path)
-    node = jnp.argmax(start.path.layout.order == start.condition[0])
+    node, turn = start.phase_node, start.period * solved.period
     along = variation(system, solved.segments, inner)
     held = Held(system, nodes, along, node, start.condition[1], solved.action, bool(start.saddle))
-    found = prefactor(held, plane, start.period * solved.period)
-    return found._replace(log_factor=found.log_factor + start.correction)
+    pin = first = 0.0
+    if start.path.drive.forced:
+        pin = (start.path.mesh.start + start.path.layout.phase[node]) / start.period
+        first = moment(system, solved.segments, inner, node) / turn
+    return Pinned(solved.action, prefactor(held, plane, turn), 2 * np.pi * pin, 2 * np.pi * first)

@@ -13,7 +13,9 @@ from .._dynamics.mesh import MeshTooLarge
 from .._errors import SolveError
 from .candidate import ROUGH, TIGHT, Candidate, Origin, solve
 from .certify import lower_path, morse_index
+from .delays import integrate, pinned
 from .goals import Crossing, Extinction, Goal
+from .mean_time import Rate
 from .phases import distinct
 from .prefactor import Prefactor, pair_term, prefactor
 from .refine import Refined, refine
@@ -47,8 +49,8 @@ class Passage:
 
     @property
     def period(self) -> float:
-        """The shift in time that each local minimum stands for; 0 with constant rates."""
-        return self.goal.repeat(self.refined.path.origin.orbit) / len(self.rough)
+        """The shift that gives the same path again, in common periods; 0 with constant rates."""
+        return self.goal.repeat(self.refined.path.origin.orbit)
 
     @property
     def has_prefactor(self) -> bool:
@@ -79,21 +81,24 @@ class Passage:
         """The prefactor on the action's own window, as a warm solve has it."""
         return self._prefactor(self.refined.path)
 
-    def prefactor(self, size: float) -> Prefactor:
-        """The prefactor on a longer window, with the other minima's rates at this size added."""
-        path, found = self.refined.path, self.plain_prefactor
+    def rate(self, size: float) -> Rate:
+        """The rate by all the paths that were found, for populations from `size` up."""
+        (path, action, _), found = self.refined, self.plain_prefactor
         try:
             longer = solve(with_start(path, _EARLIER * path.share_before), TIGHT)
         except MeshTooLarge:
             longer = None
         found = found if longer is None or path.stiffness else self._prefactor(longer)
-        least, own = self.rough[0].action, found.log_rate(0.0, size)
-        excesses = [max(p.action - least * (1 + p.tolerance), 0.0) for p in self.rough[1:]]
-        pairs = zip(self.rough[1:], excesses, strict=True)
-        others = [self._prefactor(p).log_rate(excess, size) - own for p, excess in pairs]
-        total = np.logaddexp.reduce([0.0, *filter(np.isfinite, others)])
-        total += pair_term(path.trajectory) - np.log(len(self.rough))
-        return found._replace(log_factor=found.log_factor + total)
+        pairs = pair_term(path.trajectory)
+        delays = integrate(path, self.goal, size) if self.period else None
+        least, others = self.rough[0].action, []
+        for other in self.rough[1:]:
+            excess = max(other.action - least * (1 + other.tolerance), 0.0)
+            each = pinned(other, self.goal)
+            angle = each.angle_from(pinned(path, self.goal))
+            if np.isfinite(each.prefactor).all() and not (delays and delays.holds(angle, excess)):
+                others.append((action + excess, each.prefactor.times(pairs)))
+        return Rate(action, found.times(pairs), delays, tuple(others))
 
     def _prefactor(self, path: Candidate, least: float = 0.0) -> Prefactor:
         period = self.period * path.trajectory.drive.period

@@ -18,7 +18,7 @@ from .._status import Status
 from .._summary import finite_or_none, show_mean_time, summarise
 from .._types import Scalar, is_traced, namespace, on_host
 from .follow import Linearised
-from .mean_time import Rate, log_mean_time, no_time, scales, time_figures, warm_prefactor
+from .mean_time import Doubts, Rate, log_mean_time, no_time, time_figures, warm_pinned
 from .network import Network
 from .warm_start import WarmStart
 
@@ -52,7 +52,8 @@ class Path(eqx.Module):
     """Each path between attractors or to extinction. The first is the one that is shown."""
     _network: Network = eqx.field(static=True, default=Network((), (), ()))
     _rates: tuple[Rate, ...] = ()
-    """From a search with no guess."""
+    _doubts: tuple[Doubts, ...] = ()
+    """Both are from a search with no guess."""
     _linearised: tuple[Linearised, ...] = ()
     """From a warm solve, which works out its prefactors only if they are asked for."""
     _healthy: Counts | None = None
@@ -224,10 +225,10 @@ class Path(eqx.Module):
         return [float(each.action) for each in host._rates or host._starts]
 
     def _all_rates(self) -> Sequence[Rate]:
-        """A warm solve's lack the scales that only the error needs."""
+        """A warm solve's take over their guess's integral over the delays."""
         pairs = zip(self._starts, self._linearised, strict=False)
         return self._rates or [
-            Rate(solved.action, self.error, warm_prefactor(start, solved), *[np.nan] * 3)
+            Rate(solved.action, warm_pinned(start, solved).prefactor.times(start.correction))
             for start, solved in pairs
         ]
 
@@ -236,11 +237,13 @@ class Path(eqx.Module):
         host = self._on_host()
         if not (host._starts and host.status.ok):
             return no_time("No disease is endemic, so none dies out by a rare fluctuation.")
-        rates = host._rates or [
-            on_host(rate)._replace(**scales(start))
-            for rate, start in zip(host._all_rates(), host._starts, strict=True)
-        ]
-        return time_figures(host._network, rates, size or float(host._model.parameters["N"]))
+        with np.errstate(all="ignore"):
+            doubts = host._doubts or [
+                Doubts.of_warm(host._model, start, solved, host.error)
+                for start, solved in zip(host._starts, host._linearised, strict=True)
+            ]
+        size = size or float(host._model.parameters["N"])
+        return time_figures(host._network, on_host(host._all_rates()), doubts, size)
 
     def _on_host(self) -> "Path":
         if is_traced(self) or np.ndim(self.action):

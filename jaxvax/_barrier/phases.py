@@ -67,24 +67,40 @@ def phase_minima(path: Candidate, goal: Goal) -> tuple[list[Candidate], float]:
     return minima, float(np.ptp(actions) / actions.min()) if whole else np.inf
 
 
+def longest_delay(path: Candidate) -> float:
+    """The longest stride in the delay that Newton's method can take, in periods."""
+    shortest = path.origin.orbit.length / _MOST_DELAYS
+    return float(np.clip(0.9 / path.phase_rate, shortest, 1 / _DELAYS))
+
+
+def solved_later(path: Candidate, goal: Goal, delay: float) -> Candidate | None:
+    """The path pinned so many periods later, with a mesh and a window that suit it."""
+    length = path.trajectory.length + goal.length(delay)
+    moved = solve(delayed(path, delay, length), LOOSE, iterations=7)
+    return moved and refitted(moved, goal)
+
+
+def refitted(path: Candidate, goal: Goal) -> Candidate:
+    """A path that has moved in time, with its mesh and window mended where they are far off."""
+    path = fitted(path, slack=10)
+    short = path.share_after > 10 * path.tolerance
+    return (short and with_tail(path, goal, path.tolerance)) or path
+
+
 def _delays(path: Candidate, goal: Goal, distance: float) -> tuple[list[Candidate], float]:
     """Paths at growing delays, and how far they got. A whole `distance` is reported so."""
     sign, distance, least = np.sign(distance), abs(distance), path.action
-    longest = float(np.clip(0.9 / path.phase_rate, distance / _MOST_DELAYS, 1 / _DELAYS))
+    longest = longest_delay(path)
     visited, covered, stride = [], 0.0, longest
     while covered + 1.4 * stride < distance:
-        length = path.trajectory.length + goal.length(sign * stride)
-        moved = solve(delayed(path, sign * stride, length), LOOSE, iterations=7)
+        moved = solved_later(path, goal, sign * stride)
         if moved is None and stride > longest / 5:
             stride /= 2
             continue
         climb = _NEAR_CLIMB if distance - covered < 10 * stride else _CLIMB
         if moved is None or moved.action > climb * least:
             return visited, covered
-        moved = fitted(moved, slack=10)
-        short = moved.share_after > 10 * path.tolerance
-        path = (short and with_tail(moved, goal, path.tolerance)) or moved
-        visited.append(path)
+        visited.append(path := moved)
         covered, stride, least = (
             covered + stride,
             min(1.5 * stride, longest),

@@ -6,7 +6,7 @@ A path can be shifted in time, so a weight exp(-N k (l - l0)^2 / 2) holds one lo
 node, and A is the amplitude with that weight. The rate is then summed over the shifts, and does not
 depend on k. With forcing, the action rises with the shift t as a (1 - cos(2 pi t / T)), where a
 follows from the curvature s_ll. So the formula runs from constant rates (a = 0) to an isolated path
-(N a large).
+(N a large). Between the two, `delays.py` corrects it for the other harmonics.
 
 A path that ends at a saddle must also cross it. That takes the further factor 1/sqrt(2 pi N p . C
 p) at the last node, which gives the Eyring-Kramers law. These functions serve NumPy and JAX.
@@ -40,6 +40,12 @@ class Prefactor(NamedTuple):
     power: Scalar
     amplitude: Scalar
     """a, the Melnikov amplitude."""
+    speed: Scalar
+    """dl/dt, as the path is delayed."""
+
+    def times(self, log_factor: Scalar) -> "Prefactor":
+        """The same with a further factor, given by its logarithm."""
+        return self._replace(log_factor=self.log_factor + log_factor)
 
     def log_rate(self, action: Scalar, size: Scalar) -> Scalar:
         """The logarithm of the rate in a population of some size."""
@@ -120,11 +126,26 @@ def prefactor(path: Held, plane: Float[Array, "kept kept"], period: Scalar) -> P
     # over time by s t.
     moved = response(variation, found, -path.kicks, end)
     compliance = xp.asarray(moved)[path.node, path.coordinate]
-    speed = abs(compliance * path.action / (variation.advance * moved[:-1]).sum())
+    speed = -compliance * path.action / (variation.advance * moved[:-1]).sum()
     curvature = xp.maximum(1 / compliance - path.action, 0.0)
-    log_factor += xp.log(speed) - xp.log(2 * np.pi * compliance) / 2
+    log_factor += xp.log(abs(speed)) - xp.log(2 * np.pi * abs(compliance)) / 2
     amplitude = curvature * (speed * period / (2 * np.pi)) ** 2
-    return Prefactor(log_factor, 0.0 if path.to_saddle else 0.5, amplitude)
+    return Prefactor(log_factor, 0.0 if path.to_saddle else 0.5, amplitude, speed)
+
+
+def timing_variance(path: Held, plane: Float[np.ndarray, "kept kept"], h: np.ndarray) -> float:
+    """N times the variance of a path's delay that is left when its logarithm is held.
+
+    `h` are the segments' durations. The delay is -(the integral of p . dx over time) / s.
+    """
+    n, variation = path.system.size, path.weighted
+    found, counts = fluctuations(variation, plane), np.arange(len(h)) < path.last
+    end = -np.outer(*path.end) / path.end_variance(found) if path.to_saddle else np.zeros((n, n))
+    spans = counts * (h + np.append(h[1:], 0.0)) / 2
+    forces = np.array([path.kicks, path.z[n:, 1:].T * spans[:, None] / path.action])
+    moves = [response(variation, found, -force, end)[1:, :n] for force in forces]
+    covariance = np.einsum("ami,bmi,im->ab", forces, moves, path.system.stretch(path.z)[:, 1:])
+    return float(abs(np.linalg.det(covariance) / covariance[0, 0]))
 
 
 def pair_term(path: Trajectory) -> float:

@@ -36,6 +36,8 @@ class WarmStart:
     """What a longer window and the other phases add to the logarithm of its rate."""
     doubt: Scalar = np.float64(0.0)
     """How uncertain that logarithm is at any size."""
+    amplitude: Scalar = np.float64(0.0)
+    """The Melnikov amplitude at which the correction was found."""
     padded: bool = static(default=False)
     """Whether the meshes end in padding, which a solve is to skip."""
 
@@ -80,6 +82,11 @@ class WarmStart:
     def system(self) -> System:
         """The equations that it solves."""
         return self.path.system
+
+    @property
+    def phase_node(self) -> Scalar:
+        """The place of the phase condition, in time order."""
+        return (self.path.layout.order == self.condition[0]).argmax()
 
     @property
     def trajectories(self) -> list[Trajectory]:

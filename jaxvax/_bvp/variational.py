@@ -85,6 +85,11 @@ def variation_of(path: Trajectory) -> Variation:
     return Variation(blocks, trace, ends * segments.h[:, None] / 2)
 
 
+def lagrangian(system: System, segments: Segments, inner: Array) -> Float[Array, "segments gauss"]:
+    """p . dx - H dt per unit of pseudo-time, at the Gauss nodes of a trajectory."""
+    return _at_nodes(_cost, system, segments, inner, GAUSS_NODES)
+
+
 def _collocate(slopes: Array, tableau: np.ndarray, weights: np.ndarray) -> tuple[Array, Array]:
     """The maps from each segment's start to its stages, and to its end."""
     xp, (count, stages, d, _) = namespace(slopes), slopes.shape
@@ -155,7 +160,15 @@ def _trace(system: System, *columns: Array) -> Array:
     return _slopes(system, *columns)[system.size :, system.size :].trace()
 
 
-_KERNELS = {_slopes: Columnwise(_slopes, 512), _trace: Columnwise(_trace, 16)}
+def _cost(system: System, *columns: Array) -> Array:
+    return jax.vmap(system.field, -1, -1)(*columns)[1]
+
+
+_KERNELS = {
+    _slopes: Columnwise(_slopes, 512),
+    _trace: Columnwise(_trace, 16),
+    _cost: Columnwise(_cost, 512),
+}
 
 
 def _at_nodes(

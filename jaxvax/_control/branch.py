@@ -12,6 +12,7 @@ import numpy as np
 from .._attractors.orbits import ORBIT_TOLERANCE
 from .._barrier.candidate import Candidate
 from .._barrier.cold import Found, find_routes
+from .._barrier.delays import around, pinned
 from .._barrier.goals import Crossing, Goal
 from .._barrier.network import Network
 from .._barrier.phases import phase_minima
@@ -39,6 +40,8 @@ _AMPLE = 0.05
 """An orbit whose errors are all below this share of their allowance is fine enough as it is."""
 _ORBIT_CAPACITY = 128
 """The least capacity of an orbit, unless a quarter of its path's is less."""
+_LOCKED = 50.0
+"""Past this N a the least path alone gives the rate, to about 1%."""
 _UNLIKE = (
     "the scenarios die out in different ways (by a saddle in some, or with other species absent), "
     "so they cannot be solved as one batch. Narrow the range of scenarios"
@@ -138,15 +141,21 @@ class Meshes:
 
 
 def freeze(
-    branches: Sequence[Branch], schedule: Schedule, meshes: Meshes, *, recheck: bool
+    branches: Sequence[Branch],
+    schedule: Schedule,
+    meshes: Meshes,
+    *,
+    recheck: bool,
+    with_delays: bool = False,
 ) -> tuple[WarmStart, ...] | None:
     """For each step, the scenarios' paths under a schedule as one batch; None if one is lost.
 
     With `recheck` each path is delayed through a period, and the lowest phase is taken.
+    `with_delays` adds the pinned paths that a mean time needs, as further rounds of the scenarios.
     """
     if len({branch.network for branch in branches}) > 1:
         raise SolveError(_UNLIKE)
-    models, starts = [branch.model for branch in branches], []
+    models, batches = [branch.model for branch in branches], []
     drives = [make_drive(model, schedule) for model in models]
     for steps in zip(*(branch.steps for branch in branches), strict=True):
         # One batch has one solver. A mesh that suits an explicit one suits the implicit one too.
@@ -158,11 +167,29 @@ def freeze(
                 fitted.append(_refitted(step, system, drive, meshes.accuracy, recheck))
             if fitted[-1] is None:
                 return None
-        starts.append(_batch_of(fitted, meshes))
-    return tuple(starts)
+        batches.append(fitted)
+    sizes = [float(model.parameters["N"]) for model in models]
+    with np.errstate(all="ignore"):
+        if with_delays and not all(_are_locked(fitted, sizes) for fitted in batches):
+            batches = [fitted + _pinned_around(fitted, sizes) for fitted in batches]
+    return tuple(_batch_of(fitted, meshes, free=len(models)) for fitted in batches)
 
 
-def _batch_of(fitted: list[tuple[Candidate, Goal]], meshes: Meshes) -> WarmStart:
+def _are_locked(fitted: list[tuple[Candidate, Goal]], sizes: list[float]) -> bool:
+    amplitudes = [pinned(*each).prefactor.amplitude for each in fitted]
+    return bool((np.multiply(sizes, amplitudes) > _LOCKED).all())
+
+
+def _pinned_around(
+    fitted: list[tuple[Candidate, Goal]], sizes: list[float]
+) -> list[tuple[Candidate, Goal]]:
+    paths = [around(*each, size) for each, size in zip(fitted, sizes, strict=True)]
+    goals = [goal for _, goal in fitted]
+    return [each for row in zip(*paths, strict=True) for each in zip(row, goals, strict=True)]
+
+
+def _batch_of(fitted: list[tuple[Candidate, Goal]], meshes: Meshes, free: int) -> WarmStart:
+    """The paths after the first `free` stay pinned."""
     orbits = [o for path, goal in fitted for o in (path.origin.orbit, goal.saddle) if o is not None]
     needed = max(path.trajectory.size for path, _ in fitted), max(orbit.size for orbit in orbits)
     meshes.fewest = min(meshes.fewest, needed[0])
@@ -174,7 +201,10 @@ def _batch_of(fitted: list[tuple[Candidate, Goal]], meshes: Meshes) -> WarmStart
     finer = np.multiply((_FINER[0], _FINER[1] if tight else 1), needed).astype(int)
     sizes = tuple((np.minimum(finer, capacities) if meshes.padded else finer).tolist())
     logging.getLogger(__name__).debug("%s segments, padded to %s", sizes, capacities)
-    starts = [WarmStart.of(*each, meshes.accuracy / 10, sizes, capacities) for each in fitted]
+    starts = [
+        WarmStart.of(*each, meshes.accuracy / 10 if number < free else np.inf, sizes, capacities)
+        for number, each in enumerate(fitted)
+    ]
     shapes = [
         (jax.tree.structure(s), *map(np.shape, jax.tree.leaves(s.path.drive))) for s in starts
     ]

@@ -9,8 +9,9 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from .._barrier.follow import WORST_ERROR, dose_rates
-from .._barrier.mean_time import warm_prefactor
+from .._barrier.delays import Delays, Pinned
+from .._barrier.follow import WORST_ERROR, Followed, dose_rates
+from .._barrier.mean_time import Rate, log_mean_time, warm_pinned
 from .._barrier.network import Network
 from .._barrier.warm import after, solve_schedule
 from .._barrier.warm_start import WarmStart
@@ -28,6 +29,7 @@ _SHARPNESS = 1000.0
 """Of the smooth maximum of prevalence, per its limit. The orbit's mesh resolves no more."""
 
 Starts = tuple[WarmStart, ...]
+"""For each step of a route, a batch: each scenario's least path, and then any pinned paths."""
 
 
 @pytree
@@ -136,9 +138,17 @@ def evaluate(problem: Problem, x: Float[Array, " variables"], starts: Starts) ->
         def scenario(model: Model, starts: Starts, probes: Any) -> Figures:
             return _figures(problem, model, starts, numbers, numbers + direct, probes)
 
-        figures = _over_scenarios(scenario, problem.models, starts, probes)
+        count = len(multipliers.weights)
+        grouped = jax.tree.map(
+            lambda a: a.reshape(len(a) // count, count, *a.shape[1:]).swapaxes(0, 1),
+            (starts, probes),
+        )
+        figures = _mapped(scenario, problem.models, *grouped)
+        flat = jax.tree.map(
+            lambda new, old: new.swapaxes(0, 1).reshape(old.shape), figures.starts, starts
+        )
         weights = _weights(problem, jax.lax.stop_gradient(figures.objective))
-        figures = figures._replace(weight=weights)
+        figures = figures._replace(weight=weights, starts=flat)
         excess = figures.spent.max() - 1 + multipliers.reserve
         return jnp.stack([_augmented(multipliers, figures), excess]), figures
 
@@ -178,7 +188,7 @@ def _augmented(multipliers: Multipliers, figures: Figures) -> Scalar:
     )
 
 
-def _over_scenarios(function: Callable[..., Figures], *arguments: Any) -> Figures:
+def _mapped(function: Callable[..., Any], *arguments: Any) -> Any:
     if len(jax.tree.leaves(arguments)[0]) == 1:
         single = function(*jax.tree.map(lambda a: a[0], arguments))
         return jax.tree.map(lambda a: jnp.asarray(a)[None], single)
@@ -190,9 +200,17 @@ def _figures(
 ) -> Figures:
     builder, limits = problem.parametrisation.builder, problem.limits
     given = builder.schedule(numbers)
-    steps = []
+
+    def solve(start: WarmStart, probe: Any) -> tuple[Followed, Pinned | None]:
+        step = solve_schedule(model, given, start, probe)[0]
+        return step, warm_pinned(step.start, step.linearised) if problem.by_mean_time else None
+
+    batches, steps, rates = [], [], []
     for start, probe in zip(starts, probes, strict=True):
-        steps.append(solve_schedule(model, given, after(steps, start), probe)[0])
+        batch, figures = _mapped(solve, after(steps, start), probe)
+        batches.append(batch)
+        steps.append(jax.tree.map(lambda a: a[0], batch))
+        rates.append(figures and _rate(figures))
     orbit, schedule = make_orbit(*steps[0].orbit), builder.schedule(shown)
     doses, mean = (
         sum(cost * amounts[name] for name, cost in zip(model.controls, model._costs, strict=True))
@@ -210,16 +228,23 @@ def _figures(
     actions, size = [step.action for step in steps], model.parameters["N"]
     action = objective = problem.network.action(actions)
     if problem.by_mean_time:
-        rates = [warm_prefactor(s.start, s.linearised).log_rate(s.action, size) for s in steps]
-        objective = problem.network.log_time(actions, rates) / size
+        objective = log_mean_time(problem.network, rates, size) / size
     if problem.objective is not None:
         objective = problem.objective(objective, schedule, orbit)
-    error, codes = sum(s.error for s in steps), jnp.array([s.status.code for s in steps])
+    error, codes = sum(s.error for s in steps), jnp.array([b.status.code for b in batches])
     # A small step of a route needs fewer digits than the whole.
     enough = (codes == Status.inaccurate.code) & (error < WORST_ERROR * action)
     code = jnp.where(enough, Status.converged.code, codes).max()
-    constraints, solved = jnp.append(other - 1, excesses), tuple(step.start for step in steps)
+    constraints, solved = jnp.append(other - 1, excesses), tuple(batch.start for batch in batches)
     return Figures(objective, action, error, code, spent, constraints, solved, 0.0)
+
+
+def _rate(paths: Pinned) -> Rate:
+    """The rate from a least path and the pinned ones that follow it."""
+    least, others = (jax.tree.map(lambda a, at=at: a[at], paths) for at in (0, slice(1, None)))
+    return Rate(
+        least.action, least.prefactor, Delays.at(least, others) if len(others.pin) else None
+    )
 
 
 def scale_of(bounds: Array) -> Array:

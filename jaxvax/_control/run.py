@@ -115,14 +115,17 @@ class Run:
     def _warm_starts(self, recheck: bool) -> Starts | None:
         task, meshes = self.task, self.journal.meshes
         schedule = self.shape.parametrisation().centre()
+        delays = task.budget.minimize == "mean_time" and self.journal.meshes.padded
         try:
             if len(self.branches) == len(task.scenarios):
-                starts = freeze(self.branches, schedule, meshes, recheck=recheck)
+                starts = freeze(
+                    self.branches, schedule, meshes, recheck=recheck, with_delays=delays
+                )
                 if starts is not None:
                     return starts
             self.branches = search_branches(task, self.shape.schedule())
             if self.branches:
-                return freeze(self.branches, schedule, meshes, recheck=False)
+                return freeze(self.branches, schedule, meshes, recheck=False, with_delays=delays)
         except SolveError:
             if self.best is None:
                 raise

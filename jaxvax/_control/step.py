@@ -97,13 +97,23 @@ class Stepper:
 
 def first_state(stepper: Stepper, starts: Starts) -> State:
     """The state whose step evaluates x = 0. It is built in NumPy, so it compiles nothing."""
-    parametrisation, scenarios = stepper.problem.parametrisation, starts[0].action
-    x, zero, zeros = 0 * parametrisation.lower, np.zeros(()), np.zeros_like(scenarios)
+    parametrisation, scenarios = (
+        stepper.problem.parametrisation,
+        len(stepper.problem.multipliers.weights),
+    )
+    x, zero, zeros = 0 * parametrisation.lower, np.zeros(()), np.zeros(scenarios)
     once = Slopes(parametrisation.origin, parametrisation.origin, doses_along(starts))
     slopes = jax.tree.map(lambda a: np.zeros((2, *a.shape)), once)
     constraints = np.zeros_like(stepper.problem.multipliers.prices)
     figures = Figures(
-        zeros, scenarios, zeros, zeros.astype(np.int32), zeros, constraints, starts, zeros
+        zeros,
+        starts[0].action[:scenarios],
+        zeros,
+        zeros.astype(np.int32),
+        zeros,
+        constraints,
+        starts,
+        zeros,
     )
     point = Point(x, zero, zero, np.zeros((2, len(x))), slopes, figures)
     # The keys of Optax's noisy optimisers have no NumPy form.

@@ -148,11 +148,11 @@ class Methods:
     @functools.cached_property
     def _path(self) -> "Path | InputError | SolveError":
         """The path, or why there is none."""
-        from .._barrier.api import barrier  # Slow to import, and small populations do without it.
+        from .._barrier.api import cold_path  # Slow to import; small populations do without it.
 
         try:
             self.process.check_asymptotic()
-            return barrier(self.process.model, self.process.schedule)
+            return cold_path(self.process.model, self.process.schedule, least_size=1.0)
         except (InputError, SolveError) as error:
             return error
 
