@@ -10,6 +10,7 @@ import jaxvax
 from jaxvax import InputError
 from jaxvax._files.sbml.formulas import Translator
 from jaxvax._files.study import study_from_document
+from jaxvax._model.breaks import find_breaks
 from jaxvax._model.expression import Expression
 from jaxvax._model.probe import Probe
 
@@ -282,12 +283,16 @@ def events(model, t=0.0, **state):
     return pytest.approx(found)
 
 
+def breaks(model, until):
+    return sorted(find_breaks(model, until, (), until).breaks(model)[0])
+
+
 def test_a_switch_after_many_seasons_is_not_periodic(load):
     text = SIR.replace("beta*S", "piecewise(1, time < 10, 0.3)*beta*S")
     with pytest.raises(InputError, match="not periodic"):
         load(xml(text), "model.season=1")
     model = load(xml(text), "deadline.at=20").model
-    assert list(model._breaks) == [10]
+    assert breaks(model, 20) == pytest.approx([10])
     assert events(model, 11.0) == SIR_RATES | {"+I-S": 9}
 
 
@@ -418,6 +423,8 @@ def test_shares_in_any_spelling(terms, expected):
         (("0.6*E", "0.2*E", "0.3*E"), "either a share of the 0.6"),
         (("k*E", "p*k*E", "r*k*E"), "either a share of the E.k"),
         (("k*E", "x*E", "y*E"), "either a share"),
+        (("k*E", "0.5*E", "9*E"), "'I' gains 0.5.E, which is either a share"),
+        (("E/3", "0.3334*E", "9*E"), "'I' gains 0.3334.E, which is either a share"),
         (("0.5*E", "0.5*E", "0.5*E"), "'I' and 'A' both gain"),
     ],
 )
@@ -478,6 +485,10 @@ def test_an_implicit_class_is_not_taken_for_crowding(text):
         ("species x = 1; x' = cos(time)", "may not count individuals"),
         ("x' = -0.1*x; x = 1", "may not count individuals"),
         ("x' = 1/(1 + I) - x; x = 0.5", "may not count individuals"),
+        ("x' = 1 - x - x*I; x = 1", "may not count individuals"),
+        ("x' = -x; y' = x - y; x = 1; y = 0", "may not count individuals"),
+        ("species x = 0, y = 1; x' = -y; y' = x", "may not count individuals"),
+        ("x' = mu*N - mu*x - g*I; x = 550", "their total"),
     ],
 )
 def test_split_makes_no_compartment_or_clock_random(rule, message):
@@ -533,7 +544,7 @@ def test_events_at_fixed_times_step_a_parameter(load):
     lockdown = "at (time > T): beta = beta*cut\nat (time >= 8 && time < 9): beta = beta + 1"
     text = xml(f"{SIR}{lockdown}\nT = 3; cut = 0.2")
     model = load(text, "deadline.at=10", "beta=10", "T=4").model
-    assert sorted(model._breaks) == [4, 8]
+    assert breaks(model, 10) == pytest.approx([4, 8])
     for t, beta in {3.9: 10, 4.1: 2, 7.9: 2, 8.1: 3}.items():
         assert events(model, t) == SIR_RATES | {"+I-S": 6 * beta}
     assert events(model.with_parameters(cut=0.5), 9.0) == SIR_RATES | {"+I-S": 36}

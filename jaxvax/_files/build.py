@@ -70,7 +70,7 @@ def _model(study: StudyFile, contents: Contents, tables: dict[str, Table] | None
         parameters=contents.parameters,
         controls=section.controls,
         season=section.season,
-        breaks=[*section.breaks, *contents.breaks],
+        breaks=section.breaks,
         initial=contents.initial,
         units=section.units or "counts",
         doses={name: c.doses for name, c in study.controls.items() if c.doses is not None},

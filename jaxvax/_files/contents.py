@@ -18,7 +18,5 @@ class Contents:
     definitions: Mapping[str, Value]
     initial: Mapping[str, Value]
     reaction_ids: tuple[str, ...] = ()
-    breaks: tuple[str, ...] = ()
-    """The times at which the file's rates jump, beside those that the study declares."""
     made: tuple[str, ...] = ()
     """The reactions that came from splitting net rates."""

@@ -14,7 +14,7 @@ from .symbols import names_read, parse, substitute, text_of
 _TIME: Node = ("name", "t")
 
 
-def switching_times(node: Node, changing: Collection[str]) -> Iterator[str]:
+def _switching_times(node: Node, changing: Collection[str]) -> Iterator[str]:
     """The constant formulas that a tree compares the time with."""
     if node[0] == "compare":
         for pair in itertools.pairwise(node[2:]):
@@ -22,7 +22,7 @@ def switching_times(node: Node, changing: Collection[str]) -> Iterator[str]:
                 if not any(name in changing for name in names_read(part)):
                     yield part
     for child in node[2:]:
-        yield from switching_times(child, changing)
+        yield from _switching_times(child, changing)
 
 
 def steps(
@@ -67,7 +67,7 @@ def _times(event: Event, constants: Constants) -> list[float]:
     if _reads_time_otherwise(trigger.tree, constants) or not constants.is_constant(event.delay):
         raise InputError("write its trigger as a comparison of the time with a constant")
     values = {name: np.float64(constants.fix(name)) for name in trigger.names - {"t"}}
-    edges = {constants.value(time) for time in switching_times(trigger.tree, constants.changing)}
+    edges = {constants.value(time) for time in _switching_times(trigger.tree, constants.changing)}
     edges = sorted({0.0, *(edge for edge in edges if edge > 0)})
     times, held, falls = [], event.held_before, False
     for edge, following in zip(edges, [*edges[1:], 2 * edges[-1] + 1], strict=True):

@@ -112,20 +112,32 @@ class _Reader:
         return transfers
 
     def _may_count_nobody(self, slopes: dict[str, str], transfers: dict[str, Jump]) -> set[str]:
-        """Clocks, and parameters that drift, among the variables that are in no transfer."""
-        source, found = self._source, set()
-        passing = (jump for jump in transfers.values() if jump.reactants and jump.products)
-        individuals = {*self._infected, *(name for jump in passing for name in jump.change)}
-        driven = readers({*source.changed, *individuals}, {**self._rules, **slopes})
+        """Clocks, totals and parameters that drift, among the variables in no class's transfer."""
+        source, links, found = self._source, {**self._rules, **slopes}, set()
+
+        def is_count(name: str) -> bool:
+            start, terms = source.starts.get(name), self._expander.terms(slopes[name])
+            if not isinstance(start, float) or self._study.model.units == "fractions":
+                return True
+            # What starts at 1, and gains nothing from other variables, is usually a factor.
+            fed = any(term.sign > 0 and term.reads(self._state - {name}) for term in terms)
+            return start.is_integer() and (start != 1 or fed)
+
+        individuals = set(self._infected)
+        driven = readers({*source.changed, *individuals}, links)
+        for jump in (jump for jump in transfers.values() if jump.reactants and jump.products):
+            if driven & jump.change.keys() or all(map(is_count, jump.change)):
+                individuals |= jump.change.keys()
+        driven = readers({*source.changed, *individuals}, links)
         for name in slopes.keys() - individuals:
-            start = source.starts.get(name)
-            is_whole = not isinstance(start, float) or start.is_integer()
-            is_count = is_whole or self._study.model.units == "fractions"
-            follows = is_count and name in driven and name not in self._study.parameters
+            follows = is_count(name) and name in driven and name not in self._study.parameters
             is_clock = not names_read(slopes[name]) & self._state
-            if is_clock or (name in source.parameters and not follows):
+            # A count's losses stop when it is 0.
+            losses = [term for term in self._expander.terms(slopes[name]) if term.sign < 0]
+            overdrawn = not all(term.reads({name}) for term in losses)
+            if is_clock or overdrawn or (name in source.parameters and not follows):
                 found.add(name)
-        return found
+        return found | readers(found - self._study.parameters.keys(), links) - individuals
 
     def _check_crowding(self, terms: list[Term], leave_otherwise: bool) -> None:
         """Refuse losses that may be no events, unless the infected have no other way to leave."""

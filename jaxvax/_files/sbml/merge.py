@@ -11,7 +11,7 @@ from ..schema import StudyFile
 from .clock import cancelling_zeros, changing
 from .constants import Constants
 from .convert import convert
-from .events import steps, switching_times
+from .events import steps
 from .jumps import HOW_TO_SPLIT, jumps_of
 from .source import Source, unused_name
 from .symbols import names_read, parse, reached, readers, substitute, substitute_all
@@ -99,16 +99,14 @@ class _Merger:
         added = [
             Reaction(r.equation, substitute(str(r).partition(";")[2], now)) for r in self._added
         ]
-        definitions = {k: v for k, v in values.items() if k in varying}
         return Contents(
             reactions=[*reactions.values(), *added],
             parameters={k: v for k, v in values.items() if k not in varying},
-            definitions=definitions
+            definitions={k: v for k, v in values.items() if k in varying}
             | {k: v for k, v in fixed.items() if k in self._used and k != "t"}
             | substitute_all(self._study.definitions, now),
             initial=initial,
             reaction_ids=tuple(rates),
-            breaks=self._breaks([*rates.values(), *definitions.values()], varying),
             made=tuple(str(reactions[id_]) for id_ in self._made),
         )
 
@@ -136,8 +134,9 @@ class _Merger:
         if self._study.model.split is True:
             return (
                 f"the rate rule for {name!r} may not count individuals, as it exchanges none with "
-                f"the other variables. If it is a clock, a rate or the like, {steady}. If it does "
-                f"count them, list it with all else that is to be split: split = [{name!r}, ...]"
+                "the classes. If it is their total, write their sum as an assignment rule. If it "
+                f"is a clock, a rate or the like, {steady}. If it does count individuals of its "
+                f"own, list it with all else that is to be split: split = [{name!r}, ...]"
             )
         return (
             f"the rate rule for {name!r} is a differential equation, which does not say what the "
@@ -171,13 +170,6 @@ class _Merger:
         ):
             return {}
         return dict.fromkeys(["t", *cancelling_zeros(roots, values)], "0")
-
-    def _breaks(self, formulas: list[Value], varying: set[str]) -> tuple[str, ...]:
-        """The times at which rates that do not repeat may jump."""
-        if self._study.model.season is not None:
-            return ()
-        trees = (parse(formula).tree for formula in formulas)
-        return tuple({time: None for tree in trees for time in switching_times(tree, varying)})
 
     def _initial(self, counts: Mapping[str, Value]) -> dict[str, Value]:
         """The model's initial counts. The study's counts for the file's species are given."""

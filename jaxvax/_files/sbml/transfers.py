@@ -14,6 +14,8 @@ from .terms import Expander, Term, total
 
 _MOST_SHARES = 12
 """Among more gains than this, only all together are tried as the shares of a loss."""
+_ROUNDED = 1.01
+"""The most that a share may be, once its numbers are rounded."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -126,7 +128,11 @@ def _check_no_part(
         own = _constant_names(gain.term, constants)
         theirs = [_constant_names(loss.term, constants) for loss in losses]
         related = any(names == own or (names and names <= own) for names in theirs)
-        doubtful = (related and share < 1) or (gain in together and len(together) > 1)
+        # A number that equals a parameter may be a copy of it. Two parameters may just be equal.
+        copied = not (own and all(theirs)) and gain.term != _varying(gain.term, constants)
+        doubtful = (related and share < _ROUNDED) or (
+            gain in together and (len(together) > 1 or copied)
+        )
         if doubtful and any(name in read for name in gain.names):
             raise InputError(
                 f"{gain.names[0]!r} gains {gain.term.text}, which is either a share of the "
