@@ -21,7 +21,8 @@ def read(group, *, matrix=None, size=None, key="C[age, age]", column=None):
     """The matrix and the sizes of a study with these files. Sizes may also be a list."""
     parameters = {"N": 100, key: {"file": "C.csv"} if matrix else 0, "size[age]": size or 0}
     parameters |= {"size[age]": {"file": "size.csv"}} if isinstance(size, str) else {}
-    parameters |= {key: {"file": "C.csv", "column": column}} if column else {}
+    if column:
+        parameters[key if matrix else "size[age]"]["column"] = column
     model = {"infected": ["I[age]"], "reactions": ["I[age] -> ; I[age]"]}
     study = {"groups": {"age": group}, "model": model, "parameters": parameters}
     files = {"C.csv": matrix, "size.csv": size}
@@ -64,6 +65,7 @@ def test_files_in_different_orders_are_matched_by_label():
         ROWS,
         "V1,V2,V3\n" + ROWS,
         "0,5,12\n" + ROWS,
+        "0.0e+00,5.0e+00,1.2e+01\n" + ROWS,
         "X0,X5,X12\n" + ROWS,
         "Contacts per day\n\n0,5,12+\n" + ROWS,
         "0,1.5,2,3\n5,4,5,6\n12,7,8,9\n",
@@ -74,7 +76,7 @@ def test_files_in_different_orders_are_matched_by_label():
         long([1, 2, 3], "Var1,Var2,value", [0, 3, 6, 1, 4, 7, 2, 5, 8]),
         long([0, 5, 12], ",country,i,j,rate", row="{number},UK,{a},{b},{value}"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_every_form_of_a_matrix_reads_the_same(group, text):
     assert read(group, matrix=text)[0] == MATRIX
@@ -92,6 +94,8 @@ def test_every_form_of_a_matrix_reads_the_same(group, text):
         sizes(["0-5 months", "6-11 months", "1-4 years"]),
         sizes(["zone 1", "zone 2", "zone 10"], [0, 2, 1]),
         '"","band","people"\n"1","0-4",10\n"2","12+",30\n"3","5-11",20\n',
+        sizes(["Under 5", "5 to 64 years", "65 and over"], [0, 2, 1]),
+        "band,people\n12,30\n0,10\n5,20\n",
         "id,people\n1,10\n2,20\n3,30\n",
     ],
 )
@@ -111,6 +115,26 @@ def test_labelled_files_may_be_in_any_order(labelled, orders, pairs):
     assert read(group, matrix=matrix, size=sizes(labels, orders[2])) == (MATRIX, [10, 20, 30])
 
 
+def test_values_in_long_form_may_look_like_row_numbers():
+    assert read(2, matrix="i,j,x\n1,1,1\n1,2,2\n2,1,3\n2,2,4")[0] == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    "text", ["band,x,rank\n0-4,10,2\n5-9,20,1\n10+,30,3", "x,cases\n10,2\n20,0\n30,1"]
+)
+def test_other_small_numbers_are_no_labels(text):
+    assert read(3, size=text, column="x")[1] == [10, 20, 30]
+
+
+def test_a_header_of_ages_need_not_start_at_0():
+    assert read(2, matrix="15,65\n1.5,2\n3,4.5")[0] == [[1.5, 2], [3, 4.5]]
+
+
+def test_a_first_row_that_rises_from_0_may_be_values():
+    rows = [[0, 5, 12], [5.5, 0, 7], [1.5, 7, 0]]
+    assert read(3, matrix="\n".join(",".join(map(str, row)) for row in rows))[0] == rows
+
+
 def test_long_form_follows_the_headings():
     text = long(NAMES, "j,i,sd,mean", row="{b},{a},0.{number}1,{value}")
     assert read(NAMES, matrix=text, key="C[i in age, j in age]", column="mean")[0] == MATRIX
@@ -126,14 +150,22 @@ def test_long_form_follows_the_headings():
         (NAMES, wide(BANDS), None, "none is 'child'"),
         ([0, 10, 20], wide([0, 5, 12]), None, "none is '10'"),
         (NAMES, "adult,teen,child\n" + ROWS, None, "label the rows too"),
+        (3, wide(BANDS), sizes([0, 10, 20]), "for the same classes"),
+        (3, wide(NAMES), sizes(BANDS, [0, 2, 1]), "may be in either order"),
+        (3, None, sizes(["0-4", "5+", "Total"]), "'Total' is no member"),
+        (3, "a,b,c,d\n2,2,3,4\n4,5,6,7\n7,8,9,1", None, "4 numbers, for 3 labels"),
+        (3, "0,5,12\n1.5,2,3\n4,5.5,6", None, "may be a header"),
+        (3, wide(NAMES).replace("1.5", "NA"), None, "Line 2 has 'child NA 2 3'"),
+        (3, long(NAMES).replace(",5", ",NA"), None, "line 6, column 3: 'NA'"),
         (3, "2,9,4\n" + ROWS, None, "give 3 rows"),
         (3, wide([0, 5, 12], range(2)), None, "a row is missing"),
         (3, long(BANDS, order=[*range(8), 0]), None, "every pair"),
         (3, long(BANDS, order=range(8)), None, "one row for each label"),
+        (3, long(BANDS, order=range(7)), None, "all 9 pairs"),
         (3, long(BANDS, "to,from,rate"), None, "whether 'to' or 'from' is the first"),
         (3, long(BANDS, "a,b,x,y", row='"{a}","{b}",{value},{value}'), None, "pick one"),
     ],
-    ids=range(13),
+    ids=range(21),
 )
 def test_doubt_is_named(group, matrix, size, message):
     with pytest.raises(InputError, match=message):

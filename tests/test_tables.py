@@ -46,6 +46,7 @@ terms = { file = "terms.csv" }
         "sep=;\n" + CLEAN.replace(",", ";"),
         "School terms; England\nYear,2020\n\n# a note\n" + CLEAN,
         CLEAN.replace("value\n", "value\n(years),(1/year)\n"),
+        CLEAN.replace("value\n", "value\n(years),-\n"),
         '"time","value"\n"0","1,5"\n"0,25","-2"\n"0,5","3"\n',
         "value,Time (years)\n1.5,0\n-2,0.25\n3,0.5\n",
         ",day,beta,note\n0,0,1.5,term\n1,0.25,-2,holiday\n2,0.5,3,\n",
@@ -56,7 +57,7 @@ def test_every_form_reads_the_same(text):
     assert read_columns(text)[:2] == EXPECTED
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "latin-1"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "latin-1"])
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
 def test_encodings_and_newlines(tmp_path, encoding, newline):
     path = tmp_path / "terms.csv"
@@ -197,7 +198,9 @@ def test_months_are_not_days():
         ("day", [0, 100], "time", 365, [0, 100]),
         ("week", [0, 4], "time", 52, [0, 4]),
         ("week", [0, 5], "time", 10, [0, 5]),
-        ("time", range(12), "days", 365, range(12)),
+        ("time", range(10), "days", 365, range(10)),
+        ("day", [1, 100], "days", 365, [1, 100]),
+        ("month", ["Apr", "Sept"], "months", 12, [3, 8]),
         ("time", range(1, 13), "months", 12, range(1, 13)),
     ],
 )
@@ -222,6 +225,8 @@ def test_a_unit_may_stand_under_the_heading():
         ("time (4 weeks)", [0, 1], "days", 365, "single weeks"),
         ("Monat", range(12), "days", 365, "may be months or weeks"),
         ("time", range(1, 53), "days", 365, "may be months or weeks"),
+        ("time", range(12), "days", 365, "may be months or weeks"),
+        ("month", range(1, 13), "years", 2, "fill only 50% of the season"),
         ("year", [2020, 2021], "years", None, "deadline of 100 has passed"),
     ],
 )
@@ -232,9 +237,23 @@ def test_doubtful_times_are_refused(heading, numbers, time_unit, season, message
 
 def test_times_need_no_season():
     assert times("time", [0, 30], deadline=100) == (0, 30)
+    assert times("time", range(1, 20), deadline=100) == tuple(range(1, 20))
     assert times("month", [1, 25], "years", deadline=5) == pytest.approx([0, 2])
     with pytest.raises(InputError, match="Add a column of times"):
         model_times(read_columns("value\n1\n2\n"), "days", None, 100)
+
+
+def test_a_table_under_a_deadline_holds_its_first_and_last_values(tmp_path):
+    (tmp_path / "cure.csv").write_text("time (weeks),value\n1,0.05\n2,0.25\n")
+    (tmp_path / "study.toml").write_text(
+        '[model]\ninfected = "I"\ntime_unit = "days"\nreactions = ["I -> ; cure(t)*I"]\n'
+        '[tables]\ncure = { file = "cure.csv", interpolation = "linear" }\n'
+        "[initial]\nI = 5\n[deadline]\nat = 20\n"
+    )
+    study = jaxvax.load(tmp_path / "study.toml")
+    found = jaxvax.probability(study.model, deadline=study.deadline, method="master")
+    hazard = 7 * 0.05 + 7 * 0.15 + 6 * 0.25
+    assert found.probability == pytest.approx((1 - np.exp(-hazard)) ** 5, rel=1e-5)
 
 
 DAYS = {"days": 1, "weeks": 7, "months": 30.4375, "quarters": 91.3125, "years": 365.25}

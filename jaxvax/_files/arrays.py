@@ -12,6 +12,7 @@ from .labels import Array, Axis, are_ages, are_labels, check_rows_follow, only_c
 
 _SECOND = {"to", "destination", "contact", "contacted", "contactee", "col", "column", "j"}
 """Words in the heading of what is usually the second index of a matrix."""
+_GROUP = {"age", "ages", "agegroup", "group", "band", "class", "category", "label"}
 
 
 def read_array(text: str, axes: Sequence[Axis], column: str | None) -> Array:
@@ -29,9 +30,11 @@ def read_array(text: str, axes: Sequence[Axis], column: str | None) -> Array:
         return _long_form(rows, delimiter, axes, column)
     try:
         return _matrix(rows, delimiter, axes)
-    except InputError:
-        if count < size or size == len(axes[0].labels) or len(rows[-1].cells) < 3:
+    except InputError as error:
+        if len(rows) <= len(axes[0].labels) + 1 or size == len(axes[0].labels):
             raise
+        if len(rows) < size or len(rows[-1].cells) < 3:
+            raise InputError(f"{error}. In long form, give all {size} pairs of labels") from None
     return _long_form(rows, delimiter, axes, None)
 
 
@@ -50,14 +53,18 @@ def _vector(rows: list[Row], delimiter: str, axis: Axis, column: str | None) -> 
         numeric = [i for i in numeric if i]
     value = _value_column(headings, [i for i in numeric if i not in titled] or numeric, column)
     others = {i: cells for i, cells in enumerate(columns) if i != value and all(cells)}
-    # Row numbers, which R and pandas write with no heading, come last.
-    headed = [cells for i, cells in others.items() if not headings or headings[i]]
+    # Row numbers, which R and pandas write with no heading, come last. So may a column of ranks.
+    headed = [
+        cells
+        for i, cells in others.items()
+        if (not headings or headings[i]) and (i == 0 or not only_count(axis.labels))
+    ]
     candidates = [
         *(cells for cells in headed if are_labels(cells, axis.labels) and not only_count(cells)),
         *(cells for i, cells in others.items() if i in titled),
         *(cells for cells in others.values() if not _all_numbers(cells)),
         *(cells for cells in others.values() if are_labels(cells, axis.labels)),
-        *(cells for cells in others.values() if only_count(sorted(cells, key=_by_size))),
+        *(cells for cells in columns[:1] if value and only_count(sorted(cells, key=_by_size))),
     ]
     check_marks(body, [value], delimiter)
     return Array([axis], [next(iter(candidates), [])], [row.number(value) for row in body])
@@ -80,13 +87,16 @@ def _matrix(rows: list[Row], delimiter: str, axes: Sequence[Axis]) -> Array:
             )
     names = [row.cells[0] for row in body] if first and len(down) > 1 else []
     heads = headings[-len(across) :] if len(headings) >= len(across) else []
-    if (
-        first
-        and not heads
-        and _all_numbers([r.cells[0] for r in body])
-        and not _are_no_values(names, down)
-    ):
-        raise InputError(f"the rows have {len(across) + 1} numbers, for {len(across)} labels")
+    if first and all(_all_numbers(row.cells) for row in body):
+        corner = headings[0] if len(headings) > len(across) else ""
+        headed = heads and (not corner or _names_group(corner, axes[0]) or {*names} == {*heads})
+        if not headed and not _are_no_values(sorted(names, key=_by_size), down):
+            raise InputError(f"the rows have {len(across) + 1} numbers, for {len(across)} labels")
+    if not first and not heads and _may_be_header(body):
+        raise InputError(
+            f"line {body[0].line} may be a header, and then a row is missing. If it holds values, "
+            "add a header"
+        )
     if any(names) and not all(names):
         raise InputError(f"line {body[names.index('')].line} has no label, or a row is missing")
     names = names if any(names) else []
@@ -115,8 +125,8 @@ def _long_form(rows: list[Row], delimiter: str, axes: Sequence[Axis], column: st
     if not pairs:
         raise InputError("in long form, two columns of labels must give every pair of them once")
     pair = _by_index(pairs[0], columns, headings, axes)
-    numeric = [i for i in used if i not in pair and NUMBER.fullmatch(columns[i][0])]
-    value = _value_column(headings, numeric, column)
+    numeric = [i for i, cells in enumerate(columns) if i not in pair and NUMBER.fullmatch(cells[0])]
+    value = _value_column(headings, [i for i in numeric if i in used] or numeric, column)
     check_marks(body, [value], delimiter)
     cells = {(row.cell(pair[0]), row.cell(pair[1])): row.number(value) for row in body}
     down, across = (list(dict.fromkeys(columns[i])) for i in pair)
@@ -165,12 +175,14 @@ def _split(
     extra = [row for row in above if is_data(row) and len(row.cells) >= len(body[0].cells) - 1]
     if width > 1 and extra == above[-1:] != []:
         heads = extra[0].cells[-width:]
-        if _are_no_values(heads, labels) or sorted(heads) == sorted(row.cell(0) for row in body):
+        repeated = sorted(heads) == sorted(row.cell(0) for row in body)
+        if repeated or _are_no_values(heads, labels) or _are_limits(heads, body):
             extra = []
     if extra or len(body) < height or not is_data(body[0]):
+        short = [f". Line {r.line} has {' '.join(r.cells)[:60]!r}" for r in body if not is_data(r)]
         raise InputError(
             f"give {height} rows of {width} number(s), one row for each label; "
-            f"there are {sum(map(is_data, rows))}"
+            f"there are {sum(map(is_data, rows))}{''.join(short[-1:])}"
         )
     return (above[-1].cells if above else []), body
 
@@ -199,6 +211,20 @@ def _are_no_values(numbers: Sequence[str], labels: tuple[str, ...]) -> bool:
     )
 
 
+def _are_limits(cells: Sequence[str], below: list[Row]) -> bool:
+    """Whether they are rising whole numbers above rows with fractions, as limits of classes are."""
+    limits = [int(cell) for cell in cells if re.fullmatch("[0-9]{1,3}", cell)]
+    fractions = all(re.search("[.,][0-9]*[1-9]", " ".join(row.cells)) for row in below)
+    return fractions and len(limits) == len(cells) and limits == sorted(set(limits))
+
+
+def _may_be_header(rows: list[Row]) -> bool:
+    """Whether the first row looks like ages. Its 0 may instead begin a diagonal of zeros."""
+    first, *below = rows
+    ages = len(below) > 1 and are_ages(first.cells) and _are_limits(first.cells, below)
+    return ages and not only_count(first.cells) and below[0].number(1) != 0
+
+
 def _all_numbers(cells: Sequence[str]) -> bool:
     return all(map(NUMBER.fullmatch, cells))
 
@@ -209,8 +235,8 @@ def _by_size(cell: str) -> tuple[int, str]:
 
 def _names_group(heading: str, axis: Axis) -> bool:
     """Whether a heading is that of labels, such as `age` or `lower.age.limit`."""
-    words = _words(heading) - {"lower", "limit", "group", "class", "id", "from", "start", "years"}
-    return words in ({axis.group.casefold()}, {"age"})
+    words = _words(heading) - {"lower", "limit", "min", "id", "from", "start", "years"}
+    return bool(words) and words <= {axis.group.casefold(), *_GROUP}
 
 
 def _words(heading: str) -> set[str]:

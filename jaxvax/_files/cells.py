@@ -13,8 +13,8 @@ NUMBER = re.compile(r"[+-]?[.,]?[0-9][0-9.,]*([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 # A spreadsheet's error values, such as #N/A and #DIV/0!, are not comments.
 COMMENT = re.compile(r'[\s\ufeff]*"?(sep=|#(?!N/A|[A-Z/0]+[!?]))')
-# A bracket that holds only numbers, such as the ages [0,5), is no unit.
-_UNIT = re.compile(r"([(\[](?!([\d.,;\s+eE-]*\d[\s,;+]*(Inf|inf)?)[)\]]).*[)\]])?")
+# A bracket of numbers, such as the ages [0,5), is no unit. Nor is ArviZ's ('posterior', 'beta').
+_UNIT = re.compile(r"([(\[](?!'|([\d.,;\s+eE-]*\d[\s,;+]*(Inf|inf)?)[)\]]).*[)\]])?")
 
 
 class Row(NamedTuple):
@@ -77,7 +77,8 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
             cells = [cell.strip() for cell in cells]
             while cells and not cells[-1]:
                 cells.pop()
-            if not all(map(_UNIT.fullmatch, cells)):
+            under_header = bool(rows) and not rows[-1].has_number
+            if not all(_UNIT.fullmatch(cell) or (cell == "-" and under_header) for cell in cells):
                 rows.append(Row(reader.line_num, cells))
             elif cells and rows:
                 rows[-1] = rows[-1]._replace(units=tuple(cells))

@@ -11,11 +11,12 @@ from .._errors import InputError, suggest
 from .._model.expression import NAME
 from .._model.groups import Groups, Labels
 from .._model.notation import Writer
-from .cells import NUMBER, is_count
+from .cells import is_count
 
+_DECIMAL = r"[0-9]+(\.[0-9]+)?([eE][+-][0-9]+)?"
 _BELOW = re.compile(r"<|\u2264|\b(under|below|less)")
 # Words that do not change what a label's first number means. R puts X before a number.
-_RANGE_WORDS = {"x", "to", "and", "or", "plus", "over", "older", "above", "inf", "under", "below"}
+_RANGE_WORDS = re.compile(r"x|to|and|or|plus|over|old(er)?|above|inf|under|below|aged?|y(ea)?r?s?")
 
 
 class Axis(NamedTuple):
@@ -72,14 +73,12 @@ def _order(names: Sequence[str], axis: Axis, others: list[Sequence[str]]) -> lis
         return as_written
     limits, own = _lower_limits(names), _lower_limits(axis.labels)
     if only_count(axis.labels):
+        for name in (name for name in names if _plain(name) in ("total", "sum")):
+            raise InputError(f"{name!r} is no member of {axis.group}. Is one missing?")
         if not limits:
             _check_same_places(names, axis, others)
             return as_written
-        if limits != sorted(limits) and any(not theirs or only_count(theirs) for theirs in others):
-            raise InputError(
-                f"its labels ({_listed(names)}) do not increase, and other values by {axis.group} "
-                "have no labels, so they may be in either order. Sort this file, or label those"
-            )
+        _check_same_classes(names, axis, others)
         return sorted(as_written, key=limits.__getitem__)
     if limits and sorted(limits) == sorted(own):
         return [limits.index(limit) for limit in own]
@@ -92,6 +91,22 @@ def _order(names: Sequence[str], axis: Axis, others: list[Sequence[str]]) -> lis
         f"it has labels, but none is {label!r}. {suggest(label, names)} "
         f"Use the same labels as in groups.{axis.group}"
     )
+
+
+def _check_same_classes(names: Sequence[str], axis: Axis, others: list[Sequence[str]]) -> None:
+    ours = _lower_limits(names)
+    for theirs in others:
+        limits = [] if only_count(theirs) else _lower_limits(theirs)
+        if not limits and ours != sorted(ours):
+            raise InputError(
+                f"its labels ({_listed(names)}) do not increase, and other values by {axis.group} "
+                "lack them, so they may be in either order. Sort this file, or label those alike"
+            )
+        if 0 in ours and 0 in limits and sorted(ours) != sorted(limits):
+            raise InputError(
+                f"{axis.group} has the classes {_listed(names)} here and {_listed(theirs)} "
+                "elsewhere. Give all its values for the same classes"
+            )
 
 
 def _check_same_places(names: Sequence[str], axis: Axis, others: list[Sequence[str]]) -> None:
@@ -125,18 +140,18 @@ def are_ages(names: Sequence[str]) -> bool:
 
 
 def _bare(names: Sequence[str]) -> list[str]:
-    return [name.lstrip("VX").removesuffix("+").removesuffix(".0") for name in names]
+    bare = (name.lstrip("VX").removesuffix("+") for name in names)
+    return [f"{float(n):g}" if re.fullmatch(_DECIMAL, n) else n for n in bare]
 
 
 def _lower_limits(names: Sequence[str]) -> list[float]:
     """Where each class starts, for labels such as 0-4, [5,12) and 65+. Other labels give none."""
     limits, wordings = [], set()
     for name in map(str.casefold, names):
-        number = re.search(r"\d+(\.\d+)?", name)
-        value = float(number[0]) if number else math.nan
-        negative = NUMBER.fullmatch(name) and name.startswith("-")
-        limits.append(0.0 if _BELOW.search(name) else -value if negative else value)
-        wordings.add(frozenset(re.findall(r"[^\W\d_]+", name)) - _RANGE_WORDS)
+        number = re.search(f"(^-)?{_DECIMAL}", name)
+        limits.append(0.0 if _BELOW.search(name) else float(number[0]) if number else math.nan)
+        words = re.findall(r"[^\W\d_]+", name)
+        wordings.add(frozenset(word for word in words if not _RANGE_WORDS.fullmatch(word)))
     # With different words, they may mix months and years.
     alike = len(wordings) == 1 and len(set(limits)) == len(limits)
     return limits if alike and all(map(math.isfinite, limits)) else []

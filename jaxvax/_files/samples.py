@@ -1,5 +1,6 @@
 """A CSV file of parameter values: a column for each parameter and a row for each sample."""
 
+import collections
 import itertools
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -9,20 +10,26 @@ from .._limits import MAX_SAMPLES
 from .._model.groups import Labels
 from .cells import NUMBER, Row, check_marks, read_rows
 from .headings import Heading, Headings
-from .stan import draws_only
+from .stan import check_adapted, draws_only
 
-_WARM_UP = re.compile(r"(is.)?(warm.?up|burn.?in|tune|tuning)_*")
+_WARM_UP = re.compile(r"(is.)?(warm.?up|burn.?in|tune|tuning|adapt(ation)?)_*")
+_COUNTER = re.compile(r"|\.?(draw|iter|iteration|sample|index)|unnamed: \d+")
 # What R, pandas, Stan and ArviZ add to the parameters.
 _BOOKKEEPING = re.compile(
-    r"|\.?(chain|draw|iter|iteration|sample|index)|.*__|unnamed: \d+"
-    rf"|sample_stats|log_likelihood|posterior_predictive|{_WARM_UP.pattern}"
+    rf"{_COUNTER.pattern}|\.?chain|.*__"
+    r"|sample_stats|log_likelihood|log_prior|posterior_predictive|predictions"
+    rf"|(warmup|unconstrained)_(posterior|sample_stats|log_likelihood)\w*|{_WARM_UP.pattern}"
 )
 _STATISTIC = re.compile(
-    r"(post(erior)?\W*)?(mean|average|avg|sd|std\W*(dev|err)?\w*|stdev|se|mcse|mad|var|variance"
-    r"|standard (deviation|error)|count|total|sum|r_?hat|ess|n_eff|q[\d.]*[.5]\d*)\W*"
+    r"(post(erior)?[\W_]*)?(mean|average|avg|sd|s\.d|std\W*(dev|err)?\w*|se|s\.e|mad|var|variance"
+    r"|standard (deviation|error)|count|total|sum|r_?hat|(mcse|ess)(_\w+)?|n_eff)\W*"
 )
-_EXTREME = re.compile(r"(median|mode|min|minimum|max|maximum|lower|upper)\W*")
-_PERCENTILE = re.compile(r"[\d.,]+ ?%")
+# A note may be one of these by chance, as in a column of regions. A summary has each of them once.
+_QUANTILE = re.compile(
+    r"(median|mode|min|minimum|max|maximum|lower|upper|q[\d.]*[.5]\d*)\W*"
+    r"|((lower|upper|hdi|hpd|eti|cr?i|[\d.,]{1,6} ?%)[ _()-]{0,2}){1,4}"
+)
+_SCENARIO = re.compile(r"(scenario|case)s?")
 _PICK = "To leave it out, list the columns to use under [robust], as `columns`"
 
 
@@ -142,15 +149,26 @@ def _draws(header: Row, body: list[Row], used: Collection[int]) -> list[Row]:
     for index in (index for index in range(len(header.cells)) if index not in used):
         notes = [row.cell(index).casefold() for row in body]
         flags = _WARM_UP.fullmatch(header.cells[index].casefold())
-        # Scenarios may be called min, median and max, if all have names of their own.
-        named = len(set(notes)) == len(notes) and all(re.fullmatch(r"\D+", n) for n in notes)
         for row, note in zip(body, notes, strict=True):
-            extreme = not named and _EXTREME.fullmatch(note) and notes.count(note) == 1
-            if extreme or _STATISTIC.fullmatch(note) or (not index and _PERCENTILE.fullmatch(note)):
-                raise InputError(
-                    f"line {row.line} is marked {row.cell(index)!r}, so it is a summary and no "
-                    "sample. Remove such rows; or, if it is a scenario, give it another name"
-                )
             if _WARM_UP.fullmatch(note) or (flags and note in ("1", "1.0", "true", "t", "yes")):
                 warm_up.add(row.line)
-    return [row for row in body if row.line not in warm_up]
+    draws = [row for row in body if row.line not in warm_up]
+    for index, heading in enumerate(map(str.casefold, header.cells)):
+        if index not in used and not _SCENARIO.fullmatch(heading):
+            _check_no_summary(draws, index, counter=bool(_COUNTER.fullmatch(heading)))
+    check_adapted(header, draws)
+    return draws
+
+
+def _check_no_summary(rows: list[Row], index: int, *, counter: bool) -> None:
+    """Refuse a row that this column marks as a statistic. Among row numbers, any word does."""
+    counts = collections.Counter(row.cell(index).casefold() for row in rows)
+    numbered = counter and bool(rows) and rows[0].cell(index).isdigit()
+    for row in rows:
+        note = row.cell(index).casefold()
+        odd = _QUANTILE.fullmatch(note) or (numbered and note[:1].isalpha())
+        if _STATISTIC.fullmatch(note) or (odd and counts[note] == 1):
+            raise InputError(
+                f"line {row.line} is marked {row.cell(index)!r}, so it is a summary and no sample. "
+                "Remove such rows; or, if the rows are scenarios, head this column 'scenario'"
+            )

@@ -1,5 +1,6 @@
-"""The rows of Stan's CSV files that are no draws, which only its comments mark."""
+"""The rows of Stan's CSV files that are no draws, which its comments mark."""
 
+import collections
 import re
 
 from .._errors import InputError
@@ -29,6 +30,19 @@ def draws_only(rows: list[Row], text: str) -> list[Row]:
             settings |= {setting[1]: setting[2].casefold()} if setting else {}
             run = []
     return kept
+
+
+def check_adapted(header: Row, draws: list[Row]) -> None:
+    """Refuse warm-up rows that have lost their comments. A chain's draws share one step size."""
+    if "stepsize__" in header.cells and draws:
+        sizes = [row.cell(header.cells.index("stepsize__")) for row in draws]
+        counts = collections.Counter(sizes)
+        lone = [row.line for row, size in zip(draws, sizes, strict=True) if counts[size] == 1]
+        if len(lone) > 2 and sizes[-1] == sizes[-2]:
+            raise InputError(
+                f"stepsize__ still changes in lines {lone[0]} to {lone[-1]}, so they look like "
+                "warm-up. Remove the warm-up rows; or, if there are none, that column"
+            )
 
 
 def _draws(

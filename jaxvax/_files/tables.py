@@ -15,9 +15,9 @@ _TIME = ("time", "t")
 _CALENDAR = re.compile(r"(day|week|month|quarter|year|time)s?([ _].*)?|start")
 _VALUE = ("value", "values")
 _MONTHS = {
-    names[number].casefold(): float(number)
-    for names in (calendar.month_name, calendar.month_abbr)
-    for number in range(1, 13)
+    name[:length].casefold(): float(before)
+    for before, name in enumerate(calendar.month_name[1:])
+    for length in (3, 4, None)
 }
 
 
@@ -56,7 +56,7 @@ def read_columns(text: str, column: str | None = None) -> Columns:
         _check_no_gaps([*heading, *rows])
         return Columns(None, values)
     if all(row.cell(time).casefold() in _MONTHS for row in rows):
-        times, title = tuple(_MONTHS[row.cell(time).casefold()] for row in rows), "month"
+        times, title = tuple(_MONTHS[row.cell(time).casefold()] for row in rows), "time (months)"
     else:
         times = tuple(row.number(time) for row in rows)
         title = " ".join([names[time], *heading[0].units[time : time + 1]]) if names else ""

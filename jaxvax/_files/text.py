@@ -10,7 +10,7 @@ from .._errors import InputError
 from .._limits import MAX_FILE_BYTES
 
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252")
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 def read_text(path: Path) -> str:

@@ -36,10 +36,16 @@ def model_times(
         return [season * step / len(columns.values) for step in range(len(columns.values))]
     times, unit = columns.times, _unit_in(columns.heading)
     if unit is None:
-        _check_no_calendar(times, columns.heading, season or deadline)
+        _check_no_calendar(times, columns.heading, season, deadline)
     else:
         length = _length(unit, times, time_unit, season)
         first = _first_number(times, columns.heading, converted=length != 1)
+        filled = len(times) * length / season if season and is_count(times) else 1
+        if length != 1 and len(times) > 3 and filled < 0.9:
+            raise InputError(
+                f"its {len(times)} {unit} fill only {filled:.0%} of the season of {season:g}. Give "
+                "the whole season; or, if the last value holds, repeat it in a row near the end"
+            )
         times = [(time - first) * length for time in times]
     if season is None and deadline is not None and 0 < deadline <= times[0]:
         raise InputError(
@@ -99,7 +105,9 @@ def _first_number(times: Sequence[float], heading: str, *, converted: bool) -> i
     """The number that t = 0 has. Month 1 is the first month, but the time 1 is its end."""
     if _ELAPSED.search(_words(heading)) or not all(time.is_integer() for time in times):
         return 0
-    if times[0] > 1 and converted:
+    if not converted:
+        return int(times[0] == 1 and is_count(times))
+    if times[0] > 1:
         raise InputError(
             f"under {heading!r}, it is not clear whether t = 0 is numbered 0 or 1. "
             "Add a row for that time, with its number"
@@ -107,12 +115,13 @@ def _first_number(times: Sequence[float], heading: str, *, converted: bool) -> i
     return int(times[0] == 1)
 
 
-def _check_no_calendar(times: Sequence[float], heading: str, span: float | None) -> None:
+def _check_no_calendar(
+    times: Sequence[float], heading: str, season: float | None, deadline: float | None
+) -> None:
     """Refuse rows that are numbered like months or weeks, and so end long before the season."""
+    span, numbered = season or deadline, len(times) >= 4
     if _ELAPSED.search(_words(heading)):
-        numbered = times[0] == 1 and len(times) >= 12
-    else:
-        numbered = len(times) >= 4
+        numbered = len(times) in (12, 24, 26, 52, 53) and (season is not None or times[0] == 1)
     if numbered and is_count(times) and span is not None and span > 2 * len(times):
         raise InputError(
             f"its times count from {times[0]:g} to {times[-1]:g}, and the model runs to {span:g}, "
