@@ -244,13 +244,10 @@ def test_times_need_no_season():
 
 
 def test_a_table_under_a_deadline_holds_its_first_and_last_values(tmp_path):
-    (tmp_path / "cure.csv").write_text("time (weeks),value\n1,0.05\n2,0.25\n")
-    (tmp_path / "study.toml").write_text(
-        '[model]\ninfected = "I"\ntime_unit = "days"\nreactions = ["I -> ; cure(t)*I"]\n'
-        '[tables]\ncure = { file = "cure.csv", interpolation = "linear" }\n'
-        "[initial]\nI = 5\n[deadline]\nat = 20\n"
-    )
-    study = jaxvax.load(tmp_path / "study.toml")
+    (tmp_path / "terms.csv").write_text("time (weeks),value\n1,0.05\n2,0.25\n")
+    (tmp_path / "study.toml").write_text(STUDY.replace('season = "T"', 'time_unit = "days"'))
+    cure = ['model.reactions=["I -> ; terms(t)*I"]', "tables.terms.interpolation=linear"]
+    study = jaxvax.load(tmp_path / "study.toml", [*cure, "initial.I=5", "deadline.at=20"])
     found = jaxvax.probability(study.model, deadline=study.deadline, method="master")
     hazard = 7 * 0.05 + 7 * 0.15 + 6 * 0.25
     assert found.probability == pytest.approx((1 - np.exp(-hazard)) ** 5, rel=1e-5)
