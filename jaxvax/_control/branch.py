@@ -40,8 +40,8 @@ _AMPLE = 0.05
 """An orbit whose errors are all below this share of their allowance is fine enough as it is."""
 _ORBIT_CAPACITY = 128
 """The least capacity of an orbit, unless a quarter of its path's is less."""
-_LOCKED = 50.0
-"""Past this N a the least path alone gives the rate, to about 1%."""
+_WEAK = 0.02
+"""Past this a/s the integral depends on where the pins are, and a descent would exploit that."""
 _UNLIKE = (
     "the scenarios die out in different ways (by a saddle in some, or with other species absent), "
     "so they cannot be solved as one batch. Narrow the range of scenarios"
@@ -146,12 +146,13 @@ def freeze(
     meshes: Meshes,
     *,
     recheck: bool,
-    with_delays: bool = False,
+    pinned_below: float = 0.0,
 ) -> tuple[WarmStart, ...] | None:
     """For each step, the scenarios' paths under a schedule as one batch; None if one is lost.
 
     With `recheck` each path is delayed through a period, and the lowest phase is taken.
-    `with_delays` adds the pinned paths that a mean time needs, as further rounds of the scenarios.
+    If the forcing is weak, with N a under `pinned_below` in some scenario, pinned paths are added
+    for the integral over the delay. They come as further rounds of the scenarios.
     """
     if len({branch.network for branch in branches}) > 1:
         raise SolveError(_UNLIKE)
@@ -170,14 +171,16 @@ def freeze(
         batches.append(fitted)
     sizes = [float(model.parameters["N"]) for model in models]
     with np.errstate(all="ignore"):
-        if with_delays and not all(_are_locked(fitted, sizes) for fitted in batches):
+        if pinned_below and min(_locking(fitted, sizes) for fitted in batches) < pinned_below:
             batches = [fitted + _pinned_around(fitted, sizes) for fitted in batches]
     return tuple(_batch_of(fitted, meshes, free=len(models)) for fitted in batches)
 
 
-def _are_locked(fitted: list[tuple[Candidate, Goal]], sizes: list[float]) -> bool:
-    amplitudes = [pinned(*each).prefactor.amplitude for each in fitted]
-    return bool((np.multiply(sizes, amplitudes) > _LOCKED).all())
+def _locking(fitted: list[tuple[Candidate, Goal]], sizes: list[float]) -> float:
+    """The least N a among the scenarios whose forcing is weak."""
+    pairs = zip((pinned(*each) for each in fitted), sizes, strict=True)
+    weak = [n * p.prefactor.amplitude for p, n in pairs if p.prefactor.amplitude < _WEAK * p.action]
+    return min(weak, default=np.inf)
 
 
 def _pinned_around(

@@ -28,7 +28,7 @@ def conclude(
     prices = dict(best.prices)
     if task.budget.max_campaigns is not None and best.branches:
         prices["max_campaigns"] = max(best.action - search.journal.unlimited, 0.0)
-    status = Status.converged if best.gap <= search.journal.tolerance else Status.stalled
+    status = Status.converged if _is_optimal(search, best) else Status.stalled
     error = float(max(path.error for path in checked.paths))
     if best.branches and not search.agree(best, checked):
         error = max(error, abs(checked.action - best.action))
@@ -56,6 +56,11 @@ def conclude(
     )
 
 
+def _is_optimal(search: Search, best: Outcome) -> bool:
+    resolved = best.gap * abs(best.score) < search.task.resolution
+    return resolved or best.gap <= search.journal.tolerance
+
+
 def _warnings(search: Search, best: Outcome, checked: Checked) -> list[str]:
     budget, share, warnings = search.task.budget, checked.audit.share, []
     spent = f"Only {share:.1%} of the budget is spent"
@@ -67,7 +72,7 @@ def _warnings(search: Search, best: Outcome, checked: Checked) -> list[str]:
     if budget.dose_rate and best.prices.get("max_stock") and not best.prices["dose_rate"]:
         used = search.task.limits.doses_allowed(best.shape.period) / budget.dose_rate
         warnings.append(f"At this period max_stock lets only {used:.1%} of dose_rate be spent.")
-    if best.gap > search.journal.tolerance:
+    if not _is_optimal(search, best):
         cause = "Try the default optimiser, or more starts."
         if best.blocked:
             cause = "Nearby schedules could not be solved: the endemic orbit may lose stability."

@@ -90,7 +90,8 @@ class Round:
     def allowed(self, tolerance: float) -> float:
         """The gap at which to stop. It is measured by the budget's effect where that is small."""
         score = abs(self.task.combined(np.asarray(self.state.point.figures.objective)))
-        return tolerance * float(np.clip(5 * self.unit, 1e-4 * score, score))
+        gap = tolerance * float(np.clip(5 * self.unit, 1e-4 * score, score))
+        return max(gap, self.task.resolution)
 
     def reprice(self, multipliers: Multipliers) -> None:
         """Change the multipliers, and evaluate the point anew."""

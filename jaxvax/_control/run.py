@@ -32,6 +32,8 @@ _INEXACT = 0.01
 """A round stops at this share of the last one's gap, since new cells will move its optimum."""
 _BEYOND = 8
 """A leap past a bifurcation goes so many times as far as the last trial that failed."""
+_UNLOCKED, _LOCKED = 1.0, 10.0
+"""The N a at which a descent takes up the integral over the delay, and at which it drops it."""
 _log = logging.getLogger(__name__)
 
 
@@ -86,9 +88,13 @@ class Run:
         assert self.round is not None
         outcome = self.round.measure()
         self.shape, self.branches = outcome.shape, list(outcome.branches)
-        if self.best is None or outcome.beats(self.best, -1e-7):
+        if self.best is None or outcome.beats(self.best, -1e-7 - self._noise(outcome)):
             self.best = outcome
         return outcome
+
+    def _noise(self, outcome: Outcome) -> float:
+        """The share by which two rounds may differ in their objective for one schedule."""
+        return self.task.resolution / (abs(outcome.score) + 1e-300)
 
     def open(self, *, recheck: bool = False) -> Round | None:
         """Parametrise the shape, fit meshes to it and evaluate it; None if that ends the run."""
@@ -115,17 +121,17 @@ class Run:
     def _warm_starts(self, recheck: bool) -> Starts | None:
         task, meshes = self.task, self.journal.meshes
         schedule = self.shape.parametrisation().centre()
-        delays = task.budget.minimize == "mean_time" and self.journal.meshes.padded
+        below = self._pinned_below()
         try:
             if len(self.branches) == len(task.scenarios):
                 starts = freeze(
-                    self.branches, schedule, meshes, recheck=recheck, with_delays=delays
+                    self.branches, schedule, meshes, recheck=recheck, pinned_below=below
                 )
                 if starts is not None:
                     return starts
             self.branches = search_branches(task, self.shape.schedule())
             if self.branches:
-                return freeze(self.branches, schedule, meshes, recheck=False, with_delays=delays)
+                return freeze(self.branches, schedule, meshes, recheck=False, pinned_below=below)
         except SolveError:
             if self.best is None:
                 raise
@@ -133,6 +139,17 @@ class Run:
         if eradicates(task, self.shape):
             self.best = Outcome(self.shape)
         return None
+
+    def _pinned_below(self) -> float:
+        """The N a below which a mean time is integrated over the delay.
+
+        The least path's own formula is much cheaper, but has a kink at a constant rate. That kink
+        lets the first round leave a flat start, where the true gradient is level.
+        """
+        if self.round is None or self.task.budget.minimize != "mean_time":
+            return 0.0
+        pinned = len(self.round.state.point.figures.starts[0].action) > len(self.round.origins)
+        return _LOCKED if pinned else _UNLOCKED
 
     def _multipliers(self, previous: Round | None) -> Multipliers:
         """The last round's, with a reserve for what scenarios spend once they are eradicated."""

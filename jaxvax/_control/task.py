@@ -24,6 +24,8 @@ from .profile import Admissible, Profile
 from .shapes import Draft, Member
 
 _MOST_MULTIPLES = 16
+_TIME_RESOLUTION = 0.02
+"""The share of a mean time that its prefactor may move with the mesh and the pin."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +94,12 @@ class Task:
     def minimises_action(self) -> bool:
         """Whether the objective is the action itself."""
         return self.objective is None and self.budget.minimize == "action"
+
+    @property
+    def resolution(self) -> float:
+        """The gap below which the objective's own formula cannot tell schedules apart."""
+        by_time = self.budget.minimize == "mean_time" and self.objective is None
+        return _TIME_RESOLUTION / float(self.model.parameters["N"]) if by_time else 0.0
 
     @property
     def quantile(self) -> float | None:

@@ -61,7 +61,7 @@ def importing(model: Model) -> list[int]:
     """The reactions that may make infected when there are none."""
     network = model._network
     makes = (network.stoichiometry[:, network.is_infected] > 0).any(axis=1)
-    fires = may_fire(model, network.is_infected[None], asked=makes[None], proved=False)
+    fires = may_fire(model, network.is_infected[None], asked=np.atleast_2d(makes), proved=False)
     return np.flatnonzero(fires[0]).tolist()
 
 
