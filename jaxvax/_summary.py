@@ -18,8 +18,12 @@ def summarise(title: str, rows: Mapping[str, Any], warnings: Sequence[str] = ())
     lines = [title]
     for name, text in shown.items():
         lines += [f"  {name:<{width}}  " + text.replace("\n", "\n" + " " * (width + 4))]
-    lines += [textwrap.fill(f"Warning: {w}", _WIDTH, subsequent_indent="  ") for w in warnings]
-    return "\n".join(lines)
+    return "\n".join([*lines, *warning_lines(warnings)])
+
+
+def warning_lines(warnings: Sequence[str]) -> list[str]:
+    """Each warning as wrapped text."""
+    return [textwrap.fill(f"Warning: {w}", _WIDTH, subsequent_indent="  ") for w in warnings]
 
 
 def show(value: Any) -> str:

@@ -59,7 +59,33 @@ def deadline_of(study: Study) -> float:
 
 def takes_imports(task: str, study: Study) -> bool:
     """Whether a task allows an influx of infected."""
-    return task in ("lifetime", "probability") or (task == "optimize" and bool(study.deadline))
+    dated = task == "optimize" and bool(study.deadline)
+    return dated or task in ("check", "lifetime", "probability", "report")
+
+
+def unused_scenarios(study: Study) -> list[str]:
+    """A warning for figures that come from no optimum, if the study has scenarios."""
+    return [
+        "[robust] is not used: the figures are for the study's own [parameters]. "
+        "Only `optimize` reads the scenarios. Try one with --set, or several with `sweep`."
+    ] * bool(study.budget and study.budget.robust)
+
+
+def unused_sections(task: str, study: Study) -> list[str]:
+    """Warnings on the parts of a study that a reader would expect in a task's figures."""
+    warnings = [] if task in ("check", "optimize") else unused_scenarios(study)
+    schedule = study.schedule
+    if study.deadline and task in ("barrier", "response"):
+        warnings.append(
+            "[deadline] is not used: the figures are for the long run, from the endemic state. "
+            "`probability` gives the chance of extinction by the deadline."
+        )
+    if task == "response" and schedule and (schedule._varies or schedule._rates):
+        warnings.append(
+            "The pulses, campaigns and rate of [schedule] are not used: this is the response of "
+            "the model with no vaccination. `barrier` gives the action under the schedule."
+        )
+    return warnings
 
 
 def budget_of(study: Study) -> Budget:

@@ -1,46 +1,19 @@
-import html.parser
 from unittest import mock
 
 import numpy as np
 import pytest
-from command_line import PULSE, SIS, figures, optimized, run, sets, sis_action
+from command_line import PULSE, SIS, optimized, run, sets, sis_action
+from pages import Page, report
 
 import jaxvax
+from jaxvax._barrier.mean_time import no_time
 
 pytest.importorskip("matplotlib")
-from jaxvax._report.choices import CONSTANT, GIVEN
+from jaxvax._report.choices import CONSTANT, GIVEN, NOTHING
 from jaxvax._report.findings import investigate
 from jaxvax._report.page import page
 
 HOSTILE = '</title><script>alert("x")</script> $\\frac{$ &amp;'
-
-
-class Page(html.parser.HTMLParser):
-    """A report's elements, text and table rows, and the command's JSON."""
-
-    def __init__(self, text, figures=None):
-        super().__init__()
-        self.elements, self.texts, self.rows, self.figures = [], [], [], figures
-        self.feed(text)
-        self.text = " ".join(self.texts)
-
-    def handle_starttag(self, tag, attrs):
-        self.elements.append((tag, dict(attrs)))
-        self.rows += [[]] if tag == "tr" else []
-
-    def handle_data(self, data):
-        self.texts.append(data)
-        if self.lasttag == "td":
-            self.rows[-1].append(data)
-
-    def row(self, label):
-        return next(row[1:] for row in self.rows if row[:1] == [label])
-
-
-def report(folder, *overrides):
-    found = figures("report", SIS, *sets(overrides), "-o", folder / "report.html")
-    assert found["path"] == str(folder / "report.html")
-    return Page((folder / "report.html").read_text("utf-8"), found)
 
 
 @pytest.fixture(scope="module")
@@ -105,6 +78,26 @@ def test_choices_are_compared_by_time_cases_and_doses(pulsed):
     assert float(wait.removesuffix(" weeks")) == pytest.approx(exact, rel=0.3)
     assert "dies out by chance in very roughly" in shown.text
     assert "from that with a constant rate of the same mean by less than its error" in shown.text
+
+
+@pytest.mark.parametrize("effort", [0.03, 1e-12], ids=["few states", "too many"])
+def test_a_barrier_with_no_mean_time(pulsed, monkeypatch, effort):
+    paths = iter(pulsed.choices[label].path for label in (GIVEN, NOTHING, CONSTANT))
+    monkeypatch.setattr("jaxvax._report.findings.barrier", lambda *_: next(paths))
+    monkeypatch.setattr("jaxvax._report.findings.elasticities", lambda *_: {})
+    monkeypatch.setattr("jaxvax._report.findings._STAND_IN_EFFORT", effort)
+    monkeypatch.setattr(jaxvax.Path, "_time_figures", lambda _: no_time("It is left out."))
+    findings = investigate(pulsed.study, lambda _: None)
+    shown, log_time = Page(page(findings)), findings.to_dict()["log_mean_time"]
+    if effort < 0.01:
+        assert (log_time, shown.row(GIVEN)[0]) == (None, "not computed")
+        assert "the barriers alone do not say" in shown.text
+        assert f"{GIVEN}: It is left out." in shown.text
+    else:
+        exact = jaxvax.lifetime(pulsed.model, pulsed.study.schedule, method="master")
+        assert log_time == pytest.approx(exact.log_mean_time)
+        assert "dies out by chance in about" in shown.text
+        assert "by the method master" in shown.text
 
 
 def test_a_pulse_is_told_by_its_share_and_its_doses(pulsed):

@@ -1,6 +1,5 @@
 """`check`: what was understood of a study."""
 
-import dataclasses
 import json
 import math
 from typing import TYPE_CHECKING, Any
@@ -21,21 +20,19 @@ def check(
 ) -> None:
     """Show what was understood: species, reactions, states, R0, and what was dropped and why."""
     with progress("Checking"):
-        from .._attractors.states import states
+        from .diagnosis import diagnose
         from .session import Session
 
-        session = Session.open(file, overrides, as_json, no_cache, output)
+        session = Session.open(file, overrides, as_json, no_cache, output, task="check")
         study = session.study
-        schedule, notes = study.schedule, ()
-        if schedule is not None and schedule.poisson is not None:
-            schedule, notes = None, ("The schedule is random, so these states are without it.",)
-        found = states(study.model, schedule)
-        found = dataclasses.replace(found, warnings=(*found.warnings, *notes))
+        found = diagnose(study)
+        regime = session.regime(study.schedule) if found.settles else None
     stated = _stated(study)
-    status = "eradicated" if found.endemic is None else "converged"
-    figures = {"status": status, "title": study.title, **stated, **found.to_dict()}
-    text = f"{_summary(stated)}\n{found!r}{_two_numbers(stated['parameters'], found.r0)}"
-    session.deliver("check", found, **session.with_regime(figures, text))
+    figures = {"title": study.title, **stated, **found.to_dict()}
+    figures["regime"] = regime and regime.to_dict()
+    text = f"{_summary(stated)}\n{found!r}{_two_numbers(stated['parameters'], found.states.r0)}"
+    text += f"\n{session.advice(regime)}" if regime else ""
+    session.deliver("check", found.states, figures=figures, text=text)
 
 
 def _stated(study: "Study") -> dict[str, Any]:
@@ -47,6 +44,7 @@ def _stated(study: "Study") -> dict[str, Any]:
         "reactions": [str(reaction) for reaction in model.reactions],
         "parameters": {name: float(value) for name, value in model.parameters.items()},
         "season": None if model.season is None else float(model.season),
+        "deadline": study.deadline,
         "schedule": study.schedule and study.schedule.to_dict(),
         "budget": table.get("budget"),
         "robust": table.get("robust"),

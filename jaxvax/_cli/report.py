@@ -33,11 +33,14 @@ def report(
     with progress("Preparing the report") as update:
         from .._report.findings import investigate
         from .._report.page import page
+        from .._summary import warning_lines
         from .session import Session, write_all
 
-        session = Session.open(file, overrides, as_json, no_cache, output, None, checkpoint)
+        outputs = output, None, checkpoint
+        session = Session.open(file, overrides, as_json, no_cache, *outputs, task="report")
         options = given(seed=seed, starts=starts, checkpoint=checkpoint, callback=reporter(update))
         findings = investigate(session.study, lambda stage: update(stage, None), **options)
         update("Drawing", None)
         write_all({output: lambda: page(findings).encode()})
-    session.show(lambda: {"path": str(output), **findings.to_dict()}, lambda: f"Wrote {output}")
+    text = "\n".join([f"Wrote {output}", *warning_lines(findings.warnings)])
+    session.show(lambda: {"path": str(output), **findings.to_dict()}, lambda: text)

@@ -13,8 +13,10 @@ from .._compile import cache_folder, use_cache
 from .._errors import InputError, located
 from .._files.study import Study, load
 from .._model.checks import check_model
+from .._model.liveness import state_switches
 from .._model.schedule import Schedule
-from .._tasks import takes_imports
+from .._summary import warning_lines
+from .._tasks import takes_imports, unused_sections
 from .terminal import say, say_json, warn
 
 if TYPE_CHECKING:
@@ -43,12 +45,11 @@ class Session:
         output: Path | None = None,
         plot: Path | None = None,
         *others: Path | None,
-        imports: bool = False,
         task: str = "",
     ) -> "Session":
         """Load the study, and refuse now any output that could not be written later.
 
-        An influx of infected is refused, unless the `task` takes one or `imports` allows it.
+        An influx of infected is refused, unless the `task` takes one.
         """
         use_cache(cache_folder(disabled=no_cache))
         study = load(file, overrides or ())
@@ -56,7 +57,7 @@ class Session:
             warn(
                 "\n  ".join(["`split` made these reactions, which decide the noise:", *study._made])
             )
-        if not (imports or takes_imports(task, study)):
+        if not takes_imports(task, study):
             with located(str(file)):
                 check_model(study.model, periodic=study.deadline is None)
         inputs = [file, *(file.parent / name for name in study._document["files"])]
@@ -82,6 +83,10 @@ class Session:
         files: Files | None = None,
     ) -> None:
         """Print a result, and write its files. `figures` and `text` stand in for its own."""
+        if unused := unused_sections(kind, self.study):
+            figures = figures or dict(result.to_dict())
+            figures = figures | {"warnings": [*figures["warnings"], *unused]}
+            text = "\n".join([text or self.summary(result), *warning_lines(unused)])
 
         def stored() -> bytes:
             from .._results.store import result_contents
@@ -100,22 +105,26 @@ class Session:
         return repr(result) if timed is None else timed(self.study.time_unit)
 
     def regime(self, schedule: Schedule | None) -> "Regime | None":
-        """Whether extinction is common or rare under a schedule, from a cheap estimate."""
+        """Whether extinction is common or rare under a schedule, from a cheap estimate.
+
+        The estimate reads only the slopes at the endemic state, so a switch rules it out.
+        """
         from .._finite.regime import estimate_regime
 
+        if state_switches(self.study.model, at_zero=True):
+            return None
         is_random = schedule is not None and schedule.poisson is not None
         return estimate_regime(self.study.model, None if is_random else schedule)
 
-    def with_regime(self, figures: dict[str, Any], text: str) -> dict[str, Any]:
-        """The `figures` and the `text` for `deliver`, with the study's regime added to both."""
-        regime = self.regime(self.study.schedule)
-        text += f"\n{textwrap.fill(regime.advice, 96)}" if regime else ""
-        return {"figures": figures | {"regime": regime and regime.to_dict()}, "text": text}
+    def advice(self, regime: "Regime") -> str:
+        """What follows from a regime. It says nothing of the counts that a deadline starts from."""
+        scope = "From the endemic state, and not the [initial] counts: " * bool(self.study.deadline)
+        return textwrap.fill(scope + regime.advice, 96)
 
     def announce_regime(self, schedule: Schedule | None) -> None:
         """Say on stderr which regime it is, before a long computation."""
         if regime := self.regime(schedule):
-            warn(textwrap.fill(regime.advice, 96))
+            warn(self.advice(regime))
 
     def show(self, figures: Callable[[], Mapping[str, Any]], text: Callable[[], str]) -> None:
         """Print in the form that was asked for."""

@@ -1,43 +1,52 @@
 """The plan in full, and the choices side by side."""
 
 import math
+from collections.abc import Callable
 
 from .answer import chance, eradicating, in_reach, infections, tally_scale
 from .choices import GIVEN, NOTHING, OPTIMUM, PLAN, Choice
 from .findings import Findings
 from .markup import Html, amount, table, tag
 from .timetable import Step, steps
-from .units import Units, count
+from .units import ENDLESS, Units, count, percent
 
 _MOST_STEPS = 24
-_ENDLESS = 60
-"""No prefactor brings a wait of e to this power within any lifetime."""
 _MISSING = "\N{EN DASH}"
 
 
 def comparison(findings: Findings) -> list[Html | None]:
-    """Each choice by its extinction, its cases and its doses."""
+    """Each choice by its extinction, its cases and its doses. An empty column is left out."""
     choices, study = findings.choices, findings.study
     if choices[NOTHING].eradicates and findings.chosen.eradicates:
         return []
     units = Units(study.time_unit)
     when = "by then" if study.deadline else units.per
-    head = ["Choice", f"New infections {when}", f"Doses {when}"]
-    if study.deadline:
-        head.insert(1, f"Chance of extinction within {units.span(study.deadline)}")
-        note = "Infections and doses are expected numbers, for an epidemic that does not fade out."
-    else:
-        head = [head[0], "Mean time to extinction", *head[1:], "Barrier"]
-        note = (
-            "The figures are for the long run. The barrier measures how unlikely the run of luck "
-            "is that ends the disease: each unit more makes the wait about 2.7 times as long."
+    end = "a first fade-out" if findings.has_imports else "extinction"
+    columns: dict[str, Callable[[Findings, Choice], str | None]] = {
+        f"Chance of {end} within {units.span(study.deadline or 0)}": _chance,
+        f"Mean time to {end}": _wait,
+        "Time with no infected": _free_share,
+        f"New infections {when}": _infections,
+        f"Doses {when}": _doses,
+        "Barrier": _barrier,
+    }
+    cells = {head: [cell(findings, c) for c in choices.values()] for head, cell in columns.items()}
+    cells = {head: [c or _MISSING for c in column] for head, column in cells.items() if any(column)}
+    note = "" if study.deadline else "The figures are for the long run."
+    if "Barrier" in cells:
+        note += (
+            " The barrier measures how unlikely the run of luck is that ends the disease: each "
+            "unit more makes the wait about 2.7 times as long."
         )
-    note += f" A new infection is an event that adds to {_classes(findings)}."
+    if any(choice.tally for choice in choices.values()):
+        if study.deadline:
+            note += "Infections and doses are for an epidemic that does not fade out by chance."
+        imported = ", an import included" if findings.has_imports else ""
+        note += f" A new infection is an event that adds to {_classes(findings)}{imported}."
     if OPTIMUM in choices and PLAN in choices:
         note += " The plan is a shorter version of the optimum."
     if OPTIMUM in choices and GIVEN in choices:
         note += " The study's own schedule is not held to the budget."
-    rows = [[label, *_cells(findings, choice)] for label, choice in choices.items()]
     late = findings.chosen.eradicates or in_reach(findings)
     budget = eradicating(findings)
     caveat = (
@@ -45,8 +54,8 @@ def comparison(findings: Findings) -> list[Html | None]:
         "other limits, and a schedule of another shape may need less."
     )
     return [
-        table(head, rows),
-        tag("p", note),
+        table(["Choice", *cells], zip(choices, *cells.values(), strict=True)),
+        tag("p", note.strip()) if note else None,
         tag("p", f"{budget} {caveat}" if late else caveat) if budget else None,
     ]
 
@@ -56,24 +65,35 @@ def _classes(findings: Findings) -> str:
     return " + ".join(infected) if len(infected) < 7 else "the infected"
 
 
-def _cells(findings: Findings, choice: Choice) -> list[str]:
-    sums = [_MISSING] * 2
-    if choice.tally is not None:
-        doses = choice.tally.doses.sum() * tally_scale(findings, choice)
-        sums = [
-            count(infections(findings, choice)),
-            count(doses) if math.isfinite(doses) else _MISSING,
-        ]
-    if findings.study.deadline:
-        return [_MISSING if choice.chance is None else chance(choice), *sums]
-    if choice.path is None:
-        return [_MISSING, *sums, _MISSING]
-    wait = "eradicated" if choice.eradicates else "not computed"
-    if choice.path.barrier > _ENDLESS:
-        wait = Units(findings.study.time_unit).wait(float(choice.path.barrier))
+def _chance(_: Findings, choice: Choice) -> str | None:
+    return choice.chance and chance(choice)
+
+
+def _wait(findings: Findings, choice: Choice) -> str | None:
+    units = Units(findings.study.time_unit)
     if choice.log_time is not None:
-        wait = Units(findings.study.time_unit).wait(choice.log_time)
-    return [wait, *sums, amount(float(choice.path.barrier))]
+        return units.wait(choice.log_time)
+    if choice.path is not None and choice.path.barrier > ENDLESS:
+        return units.wait(float(choice.path.barrier))
+    return choice.path and ("eradicated" if choice.eradicates else "not computed")
+
+
+def _free_share(_: Findings, choice: Choice) -> str | None:
+    share = choice.lifetime and choice.lifetime.free_share
+    return None if share is None else percent(share)
+
+
+def _infections(findings: Findings, choice: Choice) -> str | None:
+    return choice.tally and count(infections(findings, choice))
+
+
+def _doses(findings: Findings, choice: Choice) -> str | None:
+    doses = choice.tally.doses.sum() * tally_scale(findings, choice) if choice.tally else math.nan
+    return count(doses) if math.isfinite(doses) else None
+
+
+def _barrier(_: Findings, choice: Choice) -> str | None:
+    return choice.path and amount(float(choice.path.barrier))
 
 
 def what_to_do(findings: Findings) -> list[Html | None]:

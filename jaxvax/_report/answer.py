@@ -5,7 +5,7 @@ import math
 from .choices import CONSTANT, NOTHING, OPTIMUM, Choice
 from .eradication import Eradication
 from .findings import Findings, timing_is_free
-from .markup import Html, bullets, tag
+from .markup import Html, amount, bullets, tag
 from .timetable import steps
 from .units import NEVER, Units, count, percent
 
@@ -24,7 +24,8 @@ def answer(findings: Findings) -> Html:
     if untreated.eradicates and (chosen.eradicates or findings.optimum):
         text = "The disease dies out by itself: even without vaccination it has no endemic state."
         return tag("div", tag("p", text), class_="answer")
-    paragraphs = [*_instructions(findings), _paragraph(_outcome(findings), _cases(findings))]
+    outcome = _paragraph(_outcome(findings), _returns(findings), _cases(findings))
+    paragraphs = [*_instructions(findings), outcome]
     paragraphs += [_paragraph(_timing(findings), _against_constant(findings), findings.scenarios)]
     if not (findings.study.deadline or chosen.eradicates or in_reach(findings)):
         subject = {OPTIMUM: "This budget does not end the disease.", NOTHING: "The disease stays."}
@@ -36,6 +37,8 @@ def answer(findings: Findings) -> Html:
 def in_reach(findings: Findings) -> bool:
     """Whether extinction by chance comes soon enough to plan for, under the page's choice."""
     chosen, year = findings.chosen, Units(findings.study.time_unit).year
+    if chosen.path is None and chosen.log_time is not None and not year:
+        return chosen.log_time < NEVER
     if chosen.log_time is None or not (year or chosen.course):
         return chosen.path is not None and chosen.path.barrier < _HIGH_BARRIER
     settling = chosen.course.span if chosen.course else 0.0
@@ -80,7 +83,8 @@ def _paragraph(*sentences: str | None) -> Html | None:
 def _instructions(findings: Findings) -> list[Html | None]:
     parts = steps(findings)
     if findings.plan.schedule is None:
-        return []
+        stated = findings.study.schedule or findings.study.budget
+        return [tag("p", tag("strong", "These figures are without vaccination."))] * bool(stated)
     lead = "The best use of the budget:" if findings.optimum else "The study's schedule:"
     if not parts:
         return [tag("p", tag("strong", lead), " Give no doses.")]
@@ -98,8 +102,9 @@ def _outcome(findings: Findings) -> str:
     units, compared = Units(findings.study.time_unit), findings.label != NOTHING
     then = "then " if compared else ""
     if findings.study.deadline:
+        event = "fades out at least once" if findings.has_imports else "is gone"
         text = (
-            f"The chance that the disease is gone within {units.span(findings.study.deadline)} is "
+            f"The chance that the disease {event} within {units.span(findings.study.deadline)} is "
             f"{then}{chance(chosen)}"
         )
         known = compared and untreated.chance is not None
@@ -109,13 +114,14 @@ def _outcome(findings: Findings) -> str:
     if chosen.log_time is None:
         if in_reach(findings):
             return "The formula gives no mean time to extinction here. Use jaxvax lifetime for it."
-        return "Extinction by chance is out of reach."
+        return "The barrier is so high that extinction by chance is out of reach."
     if not in_reach(findings):
         far = chosen.log_time > NEVER
         wait = "" if far else f": it would take about {units.wait(chosen.log_time)}"
         return f"Extinction by chance is out of reach{wait}."
     wait = f"{_how_near(chosen)} {units.wait(chosen.log_time)}"
-    text = f"The disease {then}dies out by chance in {wait} on average"
+    event = "fades out" if findings.has_imports else "dies out"
+    text = f"The disease {then}{event} by chance in {wait} on average"
     if compared and untreated.log_time is not None:
         far = untreated.log_time > NEVER
         before = (
@@ -125,13 +131,25 @@ def _outcome(findings: Findings) -> str:
     return f"{text}."
 
 
+def _returns(findings: Findings) -> str | None:
+    """With imports, what a fade-out is worth."""
+    if not findings.has_imports:
+        return None
+    time, text = findings.chosen.lifetime, "Imported cases bring it back"
+    if time is None or time.free_share is None:
+        return f"{text}, so that is not the chance that no one is infected at the end."
+    return f"{text}: in the long run no one is infected for {percent(time.free_share)} of the time."
+
+
 def _how_near(choice: Choice) -> str:
-    return "very roughly" if choice.path and choice.path.mean_time_note else "about"
+    return "very roughly" if choice.is_rough else "about"
 
 
 def chance(choice: Choice) -> str:
     """A choice's chance of extinction by the deadline."""
     value = float(choice.chance.probability)
+    if value > 0.999 and value + choice.chance.error >= 1:
+        return "almost 100%"
     return percent(value) if value >= 1e-6 else "less than one in a million"
 
 
@@ -183,6 +201,9 @@ def _against_constant(findings: Findings) -> str | None:
         return None
     rival = f"a constant rate {'on the same budget' if findings.optimum else 'of the same mean'}"
     small = f"The difference from {rival} is too small to matter, so use whichever is easier."
+    if findings.has_imports:
+        # A first fade-out says too little of a disease that comes back to call two schedules alike.
+        small = None
     if findings.study.deadline:
         if constant.chance is None:
             return None
@@ -191,7 +212,7 @@ def _against_constant(findings: Findings) -> str | None:
         if abs(ours - theirs) < max(_LIKELIER * max(ours, theirs), noise, 1e-6):
             return small
         return f"With {rival} the chance is {chance(constant)}."
-    if constant.path is None:
+    if constant.path is None and constant.lifetime is None:
         return None
     if chosen.eradicates or constant.eradicates:
         verb = "does not eradicate" if not constant.eradicates else "eradicates"
@@ -199,7 +220,8 @@ def _against_constant(findings: Findings) -> str | None:
             f"{rival.capitalize()} {verb} it{' too' * (chosen.eradicates and constant.eradicates)}."
         )
     if in_reach(findings):
-        return _sooner(chosen, constant, rival) or small
+        event = "A fade-out" if findings.has_imports else "Extinction"
+        return _sooner(chosen, constant, rival, event) or small
     if chosen.tally is None or constant.tally is None:
         return None
     change = infections(findings, chosen) / infections(findings, constant) - 1
@@ -207,21 +229,25 @@ def _against_constant(findings: Findings) -> str | None:
     if abs(change) >= _FEWER_CASES:
         direction = "fewer" if change < 0 else "more"
         cases = f"It gives {percent(abs(change))} {direction} new infections than {rival}."
-    known = chosen.log_time is not None and chosen.log_time < NEVER
+    known = chosen.log_time is not None and chosen.log_time < NEVER and constant.log_time
     if known and (sooner := _sooner(chosen, constant, rival)):
         return f"{sooner} It is out of reach with both. {cases}"
     return cases if abs(change) >= _FEWER_CASES else f"{small} Neither ends the disease. {cases}"
 
 
-def _sooner(chosen: Choice, constant: Choice, rival: str) -> str | None:
-    """The ratio of the mean times, or without them of their exponentials, unless it is near 1."""
-    assert chosen.path is not None and constant.path is not None
-    gain, word = float(constant.path.barrier - chosen.path.barrier), "very roughly"
-    if chosen.log_time is not None and constant.log_time is not None:
-        gain, word = constant.log_time - chosen.log_time, _how_near(chosen)
+def _sooner(chosen: Choice, constant: Choice, rival: str, event: str = "Extinction") -> str | None:
+    """The ratio of the mean times, unless it is near 1. Without both there are the barriers."""
+    if chosen.log_time is None or constant.log_time is None:
+        assert chosen.path is not None and constant.path is not None
+        ours, theirs = (amount(float(path.barrier)) for path in (chosen.path, constant.path))
+        return (
+            f"The barrier is {ours}, against {theirs} with {rival}. Without both mean times, "
+            "the barriers alone do not say how much sooner extinction comes with either."
+        )
+    gain, word = constant.log_time - chosen.log_time, _how_near(chosen)
     if abs(gain) < math.log(_SOONER):
         return None
-    if abs(gain) < math.hypot(chosen.path.mean_time_error or 0, constant.path.mean_time_error or 0):
+    if abs(gain) < math.hypot(chosen.time_error, constant.time_error):
         return f"The mean time differs from that with {rival} by less than its error."
     factor = f"{word} {float(f'{math.exp(abs(gain)):.2g}'):,g}" if abs(gain) < 9 else "thousands of"
-    return f"Extinction comes {factor} times {'sooner' if gain > 0 else 'later'} than with {rival}."
+    return f"{event} comes {factor} times {'sooner' if gain > 0 else 'later'} than with {rival}."

@@ -28,19 +28,23 @@ def over_time(findings: Findings) -> list[Html | None]:
     figures, deadline, chosen = [], findings.study.deadline, findings.chosen
     if any(choice.course for choice in findings.choices.values()):
         start = "the study's initial counts" if deadline else "the unvaccinated endemic state"
-        caption = f"The expected number infected, from {start}. Chance is left out of it."
+        caption = f"The number infected by the mean field, from {start}. Chance is left out of it."
         figures.append((_infected, "The number infected over time", caption))
     if deadline:
-        caption = "The chance that the disease is gone, from the study's initial counts."
+        caption = f"The {_event(findings)}, from the study's initial counts."
         figures.append((_gone_by_deadline, "The chance of extinction over time", caption))
     elif chosen.log_time is not None and chosen.log_time < NEVER:
-        caption = "The chance that the disease is gone, once each choice has settled."
+        caption = f"The {_event(findings)}, once each choice has settled."
         figures.append((_gone_in_the_long_run, "The chance of extinction over time", caption))
     drawn = [
         picture(render([functools.partial(draw, findings)], "svg"), *texts)
         for draw, *texts in figures
     ]
     return [tag("div", *drawn, class_="pictures")] if drawn else []
+
+
+def _event(findings: Findings) -> str:
+    return f"chance that the disease {'has faded out once' if findings.has_imports else 'is gone'}"
 
 
 def _infected(findings: Findings, ax: Axes) -> Axes:
@@ -79,4 +83,4 @@ def _as_chance(findings: Findings, ax: Axes, clock: str) -> Axes:
     ax.locator_params(axis="x", nbins=5)
     ax.xaxis.set_major_formatter(lambda t, _: count(t))
     unit = unit_of(findings.study.time_unit)
-    return finish(ax, f"{clock} ({unit})", "chance that the disease is gone")
+    return finish(ax, f"{clock} ({unit})", _event(findings))

@@ -12,6 +12,7 @@ from .._attractors.survey import survey
 from .._barrier.path import Path
 from .._errors import SolveError
 from .._files.study import schedule_from_table
+from .._finite.lifetime import Lifetime
 from .._model.drive import make_drive
 from .._model.model import Model
 from .._model.schedule import Schedule
@@ -27,8 +28,9 @@ class Choice:
 
     Attributes:
         schedule: The schedule, or None for no vaccination.
-        path: Its path to extinction. There is none if the study has a deadline.
+        path: Its path to extinction. There is none with a deadline, or without a barrier.
         chance: Its `Probability` of extinction by the deadline, if the study has one.
+        lifetime: Its mean time in the finite population, where no path gives one.
         tally: The course whose infections and doses count: one turn of the orbit on which the
             population settles, or all the time up to the deadline.
         course: The first years, from the day that the schedule starts.
@@ -37,6 +39,7 @@ class Choice:
     schedule: Schedule | None
     path: Path | None = None
     chance: Any = None
+    lifetime: Lifetime | None = None
     tally: Course | None = None
     course: Course | None = None
 
@@ -47,8 +50,22 @@ class Choice:
 
     @property
     def log_time(self) -> float | None:
-        """The natural logarithm of the mean time to extinction, if the formula gives one."""
+        """The natural logarithm of the mean time to extinction, if there is one."""
+        if self.lifetime is not None:
+            return self.lifetime.log_mean_time
         return self.path and self.path._time_figures()["log_mean_time"]
+
+    @property
+    def time_error(self) -> float:
+        """The relative error of that time."""
+        if self.lifetime is not None:
+            return np.nan_to_num(self.lifetime.error / self.lifetime.mean_time)
+        return (self.path and self.path.mean_time_error) or 0.0
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the time is from the formula, with a note that it is doubtful."""
+        return self.lifetime is None and bool(self.path and self.path.mean_time_note)
 
 
 def settled(model: Model, schedule: Schedule | None, path: Path | None = None) -> Course:

@@ -12,8 +12,10 @@ from .._bvp.trajectory import Trajectory
 from .._errors import SolveError
 from .._model.checks import implied_caps
 from .._model.drive import Drive
+from .._model.liveness import state_switches
 from .._model.model import Model
 from .._model.probe import Probe
+from .._model.structure import structure_of
 
 _POINTS = 800
 _TIE = 1e-9
@@ -51,7 +53,11 @@ class Course:
 def follow(
     model: Model, drive: Drive, x: Float[np.ndarray, " species"], start: float, end: float
 ) -> Course:
-    """The course from the state `x`. Pulses at `start` are given, and those at `end` are not."""
+    """The course from the state `x`. Pulses at `start` are given, and those at `end` are not.
+
+    Raises:
+        SolveError: If it overflows, or meets a jump of a rate in the species.
+    """
     size, n, tie = float(model.parameters["N"]), len(x), _TIE * (end - start)
     period, controls = float(drive.period), len(model.controls)
     turns = period * np.arange(start // period, end // period + 1) if drive.forced else np.zeros(0)
@@ -108,6 +114,7 @@ class _Crossing:
     def __init__(self, model: Model, drive: Drive) -> None:
         network = model._network
         self._probe, self._drive, self._change = Probe.of(model), drive, network.stoichiometry
+        self._jumps, self._sides = state_switches(model, at_zero=True, jumps=True), {}
         self._new = np.maximum(self._change[:, network.is_infected].sum(axis=1), 0)
         # The events that a control prevents, as distancing does, are not doses.
         lowers = np.isfinite(implied_caps(model)) & ~np.array(
@@ -124,6 +131,7 @@ class _Crossing:
         def slope(share: float, y: np.ndarray) -> np.ndarray:
             t = start + length * np.clip(share, 1e-7, 1 - 1e-7)
             dose = strength + length * self._drive.rate_at(t)
+            self._check_sides(y[: len(x)], t)
             rates = self._probe.rates(np.maximum(y[: len(x), None], 0), t)
             events = np.nan_to_num(length * rates.base[:, 0] + dose @ rates.gain[..., 0])
             per_unit = np.nan_to_num(rates.doses[:, 0])
@@ -131,7 +139,22 @@ class _Crossing:
             return np.concatenate([events @ self._change, *sums])
 
         y, at = np.pad(x, (0, len(self._accuracy) - len(x))), np.linspace(0, 1, points)
-        run = solve_ivp(slope, (0, 1), y, "LSODA", at, rtol=1e-7, atol=self._accuracy)
+        with np.errstate(over="ignore", invalid="ignore"):
+            run = solve_ivp(slope, (0, 1), y, "LSODA", at, rtol=1e-7, atol=self._accuracy)
         if not run.success or not np.isfinite(run.y).all():
             raise SolveError(f"the mean field could not be followed past t = {start:.6g}")
         return run.y
+
+    def _check_sides(self, x: np.ndarray, t: float) -> None:
+        """At a threshold the mean field can stick, and is no mean of the populations about it."""
+        if not self._jumps:
+            return
+        structure, u = structure_of(self._probe.network), self._drive.rate_at(t)
+        box = structure.box(self._probe.theta, x=list(x), t=t, u=list(u))
+        for index, switch in enumerate(self._jumps):
+            side = switch.level_below(box.bounds(switch.gap).low, box)
+            if self._sides.setdefault(index, side) != side:
+                raise SolveError(
+                    f"the mean field meets a jump in the rate of {switch.place}, "
+                    "and past that it does not give the expected counts"
+                )

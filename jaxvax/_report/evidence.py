@@ -6,6 +6,7 @@ import json
 import math
 
 from .. import plot
+from .._model.liveness import state_switches
 from .._summary import show
 from ..plot._files import render
 from .choices import NOTHING, earlier
@@ -17,9 +18,13 @@ _MIXED = (
     "Each class is well mixed, and no infection comes from outside. One imported case can undo an "
     "extinction."
 )
+_IMPORTS = "Each class is well mixed. Infection also comes from outside, so no fade-out lasts."
 _ASYMPTOTIC = (
-    "Mean times come from a formula for large populations. The command jaxvax lifetime checks them "
-    "without it. They count from the settled endemic state, and leave out the deep troughs that "
+    "Unless a method is named above, mean times come from a formula for large populations. The "
+    "command jaxvax lifetime checks them without it."
+)
+_SETTLED = (
+    "Mean times count from a population that has settled. They leave out the deep troughs that "
     "the start of a programme can cause, in which the disease may die out much sooner."
 )
 _EXACT = "The parameters are taken as exact, and the schedule as followed exactly."
@@ -75,10 +80,12 @@ def model(findings: Findings) -> list[Html | None]:
     """The study as it was understood."""
     study, untreated, chosen = findings.study, findings.choices[NOTHING], findings.chosen
     stated, species = study._document["study"], study.model.species
-    lead = f"The disease is extinct when no one is left in {', '.join(study.model.infected)}."
+    gone = "has faded out" if findings.has_imports else "is extinct"
+    lead = f"The disease {gone} when no one is left in {', '.join(study.model.infected)}."
     if study._made:
         lead += " Some of these events were made by splitting the net rates of the SBML file."
-    if r0 := chosen.path and chosen.path.r0:
+    # R0 is from slopes, which leave out a switch among the first few cases.
+    if r0 := chosen.path and not state_switches(findings.model, at_zero=True) and chosen.path.r0:
         lead += f" Computed from the rates, R0 is {r0:.4g} without vaccination."
     if study.model.season is not None:
         lead += f" The rates repeat with a season of {study.model.season:.6g}."
@@ -108,17 +115,23 @@ def model(findings: Findings) -> list[Html | None]:
 def checks(findings: Findings) -> list[Html | None]:
     """How far the numbers can be trusted."""
     optimum, chosen = findings.optimum, findings.chosen
+    finite = [
+        f"{label}: the chance is {float(c.chance.probability):.4g}, with an error of "
+        f"{float(c.chance.error):.1g}, by the method {c.chance.method}."
+        for label, c in findings.choices.items()
+        if c.chance is not None
+    ]
+    finite += [
+        f"{label}: the mean time is {c.lifetime.mean_time:.4g}, with an error of "
+        f"{c.lifetime.error:.1g}, by the method {c.lifetime.method}."
+        for label, c in findings.choices.items()
+        if c.lifetime is not None
+    ]
     if chosen.path is None:
-        return [
-            bullets(
-                f"{label}: the chance is {float(c.chance.probability):.4g}, with an error of "
-                f"{float(c.chance.error):.1g}, by the method {c.chance.method}."
-                for label, c in findings.choices.items()
-                if c.chance is not None
-            )
-        ]
+        return [bullets(finite)]
     if chosen.eradicates:
-        return [tag("p", "A search from high and from low prevalence found no endemic state.")]
+        search = "A search from high and from low prevalence found no endemic state."
+        return [tag("p", search), bullets(finite)]
     path, times = chosen.path, chosen.path._time_figures()
     items = [
         f"The barrier is N s, where the action s is {float(path.action):.8g}. Its estimated "
@@ -128,7 +141,7 @@ def checks(findings: Findings) -> list[Html | None]:
     if times["mean_time"] is not None and times["mean_time"] < 1e12:
         items.append(f"The mean time has an estimated error of {times['mean_time_error']:.0%}.")
     for label, choice in findings.choices.items():
-        if choice.path is not None and not choice.eradicates and choice.path.mean_time_note:
+        if choice.path is not None and not choice.eradicates and choice.is_rough:
             items.append(f"{label}: {choice.path.mean_time_note}")
     if optimum is not None and optimum.gap < math.inf:
         items.append(
@@ -136,12 +149,17 @@ def checks(findings: Findings) -> list[Html | None]:
             f"{float(optimum.gap):.1e} of its size. That shows a local optimum. It does not rule "
             "out a better schedule of quite another shape."
         )
-    return [bullets(items)]
+    return [bullets([*items, *finite])]
 
 
 def limits(findings: Findings) -> list[Html | None]:
     """What the theory does not say."""
-    items = _MIXED, not findings.study.deadline and _ASYMPTOTIC, not findings.scenarios and _EXACT
+    items = (
+        _IMPORTS if findings.has_imports else _MIXED,
+        findings.chosen.path and _ASYMPTOTIC,
+        not findings.study.deadline and _SETTLED,
+        not findings.scenarios and _EXACT,
+    )
     return [bullets(item for item in items if item)]
 
 

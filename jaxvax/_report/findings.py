@@ -1,5 +1,6 @@
 """The computations behind a report."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -13,13 +14,16 @@ from .._barrier.path import Path
 from .._deadline.probability import probability
 from .._errors import InputError, SolveError
 from .._files.study import Study
+from .._finite.lifetime import Lifetime, lifetime
+from .._finite.process import make_process, process_until
+from .._finite.start import has_imports
 from .._model.drive import make_drive
 from .._model.model import Model
 from .._model.schedule import Schedule
 from .._model.window import drive_until
 from .._results.plan import timetable
 from .._summary import finite_or_none
-from .._tasks import run_optimize
+from .._tasks import run_optimize, unused_scenarios
 from .choices import (
     CONSTANT,
     GIVEN,
@@ -34,10 +38,13 @@ from .choices import (
 from .course import follow, state_at_zero
 from .elasticities import elasticities
 from .eradication import Eradication, least_multiple
+from .units import ENDLESS
 
 _T = TypeVar("_T")
 _SAME = 1e-3
 """A plan whose barrier is within this share of the optimum's needs no row of its own."""
+_STAND_IN_EFFORT = 0.03
+"""Of the master equation's allowance: seconds, for a mean time that the formula does not give."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +52,7 @@ class Findings:
     """All that a page says.
 
     Attributes:
-        study: The study.
+        study: The study, without a deadline that it gives no counts for.
         model: Its model, in the hardest scenario if it has several.
         optimum: The `Optimum` within its budget, or with a deadline the `Plan`, or None.
         choices: The schedules that are compared, by label.
@@ -74,9 +81,14 @@ class Findings:
         return self.choices[self.label]
 
     @property
+    def has_imports(self) -> bool:
+        """Whether infection comes from outside, so that a fade-out does not last."""
+        return has_imports(self.model)
+
+    @property
     def scenarios(self) -> str | None:
-        """A sentence on what the figures stand for, if the study is robust."""
-        robust = self.study.budget and self.study.budget.robust
+        """A sentence on what the figures stand for, if the optimum is robust."""
+        robust = self.optimum and self.study.budget and self.study.budget.robust
         if not robust:
             return None
         shown = "the study's own values" if self.study.deadline else "the hardest of them"
@@ -87,13 +99,14 @@ class Findings:
 
     def to_dict(self) -> dict[str, Any]:
         """The main figures, for JSON."""
-        result = self.chosen.chance if self.study.deadline else self.chosen.path
+        chosen = self.chosen
+        result = chosen.chance or chosen.path or chosen.lifetime
         assert result is not None
-        figure = (
-            {"probability": float(result.probability)}  # pyright: ignore[reportAttributeAccessIssue]
-            if self.study.deadline
-            else {"action": float((self.optimum or result).action)}
-        )
+        if self.study.deadline:
+            figure = {"probability": float(chosen.chance.probability)}
+        else:
+            action = chosen.path and float((self.optimum or chosen.path).action)
+            figure = {"action": action, "log_mean_time": finite_or_none(chosen.log_time)}
         eradicating = {
             label: found and {k: finite_or_none(getattr(found, k)) for k in found._fields[2:]}
             for label, found in self.eradication.items()
@@ -112,11 +125,20 @@ class Findings:
 
 def investigate(study: Study, stage: Callable[[str], None], **options: Any) -> Findings:
     """Optimise if the study has a budget, and compare. `stage` is told what is being worked on."""
-    optimum = None if study.budget is None else run_optimize(study, **options)
-    inquiry = _Inquiry(study, optimum, stage)
-    return (
-        inquiry.by_deadline(options.get("seed", 0)) if study.deadline else inquiry.in_the_long_run()
-    )
+    notes = []
+    if study.deadline:
+        try:
+            process_until(study.model, study.schedule, study.deadline)
+        except InputError as error:
+            # The commands for the long run need no counts to start from.
+            try:
+                make_process(study.model, study.schedule, None)
+            except InputError:
+                raise error from None
+            study = dataclasses.replace(study, deadline=None, budget=None)
+            notes = [f"The [deadline] and any [budget] are left out: {error}."]
+    inquiry = _Inquiry(study, stage, notes, options)
+    return inquiry.by_deadline() if study.deadline else inquiry.in_the_long_run()
 
 
 def timing_is_free(study: Study) -> bool:
@@ -126,16 +148,26 @@ def timing_is_free(study: Study) -> bool:
 
 
 class _Inquiry:
-    def __init__(self, study: Study, optimum: Any, stage: Callable[[str], None]) -> None:
-        self._study, self._optimum, self._stage = study, optimum, stage
-        self._notes: list[str] = list(optimum.warnings if optimum else ())
+    def __init__(
+        self, study: Study, stage: Callable[[str], None], notes: list[str], options: dict[str, Any]
+    ) -> None:
+        self._study, self._stage, self._notes = study, stage, notes
+        self._seed, self._optimum = options.get("seed", 0), None
+        if study.budget is not None and options.keys() & {"starts", "checkpoint"}:
+            # These ask for the search itself, and may be what is at fault.
+            self._optimum = run_optimize(study, **options)
+        elif study.budget is not None:
+            self._optimum = self._attempt("The optimum", run_optimize, study, **options)
+        optimum = self._optimum
+        self._notes += optimum.warnings if optimum else unused_scenarios(study)
         self._given = study.schedule
         if self._given is not None and self._given.poisson is not None:
             self._given = None
-            self._notes += ["The study's schedule is random, and is left out. `lifetime` takes it."]
+            taker = "probability" if study.deadline else "lifetime"
+            self._notes += [f"The study's schedule is random, and is left out. `{taker}` takes it."]
         self._label = OPTIMUM if optimum else NOTHING if self._given is None else GIVEN
 
-    def by_deadline(self, seed: int) -> Findings:
+    def by_deadline(self) -> Findings:
         model, end, optimum = self._study.model, float(self._study.deadline or 0), self._optimum
         schedules = self._schedules(model, self._given and drive_until(model, self._given, end))
         # The search has the optimum's chance already, unless that is for another scenario.
@@ -144,12 +176,11 @@ class _Inquiry:
         choices = {}
         for label, schedule in schedules.items():
             chance = known.get(label) or self._solve(
-                label, probability, model, schedule, deadline=end, seed=seed
+                label, probability, model, schedule, deadline=end, seed=self._seed
             )
             drive, start = drive_until(model, schedule, end), np.asarray(model._initial_state)
-            course = self._attempt(
-                f"The course under “{label}”", follow, model, drive, start, 0, end
-            )
+            what = f"The count of cases under “{label}”"
+            course = self._attempt(what, follow, model, drive, start, 0, end)
             choices[label] = Choice(schedule, chance=chance, tally=course, course=course)
         plan = choices[self._label]
         warnings = tuple(dict.fromkeys([*self._notes, *plan.chance.warnings]))
@@ -164,14 +195,19 @@ class _Inquiry:
             optimum.plan_action or optimum.action, optimum.action, rel_tol=_SAME
         ):
             schedules[PLAN] = practical
+        self._stage(self._label)
+        try:
+            own = optimum.path if optimum else barrier(model, schedules[self._label])
+        except (InputError, SolveError) as error:
+            return self._without_barrier(schedules, error)
         choices = {}
         for label, schedule in schedules.items():
-            known = optimum.path if optimum and label == OPTIMUM else None
-            path = known or self._solve(label, barrier, model, schedule)
+            path = own if label == self._label else self._solve(label, barrier, model, schedule)
             tally = self._attempt(
                 f"The count of cases under “{label}”", settled, model, schedule, path
             )
-            choices[label] = Choice(schedule, path, tally=tally)
+            time = path and self._stand_in(model, schedule, path)
+            choices[label] = Choice(schedule, path, lifetime=time, tally=tally)
         main, shift = choices[self._label], self._shift(optimum and optimum.schedule)
         assert main.path is not None
         plan = main
@@ -200,6 +236,30 @@ class _Inquiry:
             eradication=eradication,
             elasticities=slopes or {},
         )
+
+    def _without_barrier(self, schedules: dict[str, Schedule | None], cause: Exception) -> Findings:
+        """The mean times alone, by the methods that need no attractor."""
+        model, choices = self._study.model, {}
+        self._notes.append(f"There is no barrier, so the times are from `lifetime`: {cause}.")
+        for label in sorted(schedules, key=lambda label: label != self._label):
+            try:
+                time = self._solve(label, lifetime, model, schedules[label], seed=self._seed)
+            except (InputError, SolveError) as error:
+                if str(error) != str(cause):
+                    error.args = (f"{error}. Nor is there a barrier: {cause}",)
+                raise
+            choices[label] = Choice(schedules[label], lifetime=time)
+        plan, choices = choices[self._label], {label: choices[label] for label in schedules}
+        warnings = tuple(dict.fromkeys([*self._notes, *plan.lifetime.warnings]))
+        return Findings(self._study, model, None, choices, self._label, plan, warnings)
+
+    def _stand_in(self, model: Model, schedule: Schedule | None, path: Path) -> Lifetime | None:
+        """The master equation's time, if the formula gives none and the states are few."""
+        has_time = Choice(schedule, path).log_time is not None
+        if has_time or path.status != "converged" or path.barrier > ENDLESS:
+            return None
+        with contextlib.suppress(InputError, SolveError):
+            return lifetime(model, schedule, method="master", effort=_STAND_IN_EFFORT)
 
     def _schedules(self, model: Model, given: Any) -> dict[str, Schedule | None]:
         """The choices. Without a budget, the constant rate has the mean of the `given` drive."""

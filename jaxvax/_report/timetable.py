@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._model.expression import Node, is_sum
 from .._model.model import Model
 from .._model.probe import Probe, sample_states, sample_times
+from .._model.structure import Structure, structure_of
 from .._results.plan import Entry, timetable
 from .choices import Choice
 from .course import Course
@@ -45,13 +47,27 @@ def reach(model: Model, control: str) -> dict[str, float]:
     """
     x, network = sample_states(model, 4), model._network
     gain = Probe.of(model).rates(x, sample_times(model, 4)).gain[model.controls.index(control)]
-    reactions = network.reactions_with(control)
+    reactions, structure = network.reactions_with(control), structure_of(network)
+    # Samples can miss a threshold or a short window in a factor of the control.
+    for reaction in reactions:
+        for factor in _beside(structure.rates[reaction], structure):
+            if "t" in structure.roles(factor) or structure.switches_in({control: factor}):
+                return {}
     taken = np.maximum(-network.stoichiometry[reactions], 0)
     rates = taken.T @ gain[reactions] / x
     steady = np.allclose(rates, rates[:, :1], rtol=1e-9, atol=0)
     if not steady or (gain[reactions] < 0).any() or not taken.any(axis=1).all():
         return {}
     return {name: float(r) for name, r in zip(model.species, rates[:, 0], strict=True) if r > 0}
+
+
+def _beside(tree: Node, structure: Structure) -> list[Node]:
+    """The parts of a rate that multiply a control, without the terms that are only added."""
+    if tree[0] != "chain":
+        return [tree]
+    parts = [p for p in tree[2:] if not is_sum(tree) or "control" in structure.roles(p)]
+    controlled = [p for p in parts if "control" in structure.roles(p)]
+    return [q for p in parts for q in (_beside(p, structure) if p in controlled else [p])]
 
 
 class _Writer:

@@ -7,6 +7,8 @@ from ..plot._axes import unit_of
 
 NEVER = math.log(1e12)
 """The logarithm of a time for which no model holds, whether it is in days or in years."""
+ENDLESS = 60
+"""No prefactor brings a wait of e to this power within any lifetime."""
 _DAYS = {"day": 1.0, "d": 1.0, "week": 7.0, "month": 365 / 12, "year": 365.0, "yr": 365.0}
 
 

@@ -17,7 +17,7 @@ from .._errors import InputError, suggest
 from .._files.study import Study
 from .._results.netcdf import Contents, header, read_attrs
 from .._results.store import load_result
-from .._tasks import TASKS, budget_of, deadline_of
+from .._tasks import TASKS, budget_of, deadline_of, unused_sections
 from .dispatch import dispatch
 from .grid import Grid, Points
 from .job import Job, Records
@@ -166,6 +166,7 @@ class Sweep:
             and self.job.task != "optimize"
             and (name, self.job.task) != ("budget.period", "response")
         ]
+        warnings += unused_sections(self.job.task, self.study)
         return header("sweep", {**table.figures(), "warnings": warnings}, self.study) | {
             "task": self.job.task,
             "options": json.dumps(self.job.options),
