@@ -61,8 +61,8 @@ def diagnose(study: Study) -> Diagnosis:
         notes.append(
             f"The rate of {switch.place} {'may jump' if switch.jumps else 'has a kink'} as the "
             "species change. R0 comes from the slopes at the disease-free state, and leaves that "
-            "out. `barrier` refuses a path that crosses a jump, and gives no mean time across a "
-            "kink. `lifetime` and `probability` take both."
+            "out. `barrier` refuses a path that crosses a jump. `lifetime` and `probability` take "
+            "any such rate."
         )
     notes += _advice(refused, [command for command in refusals if command not in refused])
     found = dataclasses.replace(found, warnings=(*found.warnings, *notes))
@@ -98,7 +98,7 @@ def _advice(refused: dict[str, str], others: list[str]) -> list[str]:
         names = [f"`{command}`" for command in refused if refused[command] == reason]
         verb = "do" if names[1:] else "does"
         sentences.append(f"{' and '.join(names)} {verb} not take this study: {reason}.")
-    if refused and others:
+    if refused and not all(f"`{name}`" in sentences[-1] for name in others):
         sentences[-1] += f" Try {' or '.join(f'`{name}`' for name in others)}."
     return sentences
 
