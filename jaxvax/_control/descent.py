@@ -28,7 +28,7 @@ from .parametrisation import Parametrisation
 from .problem import Problem
 from .run import Run, problem_of
 from .solve import solve_and_check
-from .step import State, Stepper, first_state, step
+from .step import State, Stepper, check_optimizer, first_state, step
 from .task import Task
 
 _PERIOD_WEIGHT = 4.0
@@ -225,6 +225,7 @@ def descent(
         assert run.gap < 1e-6
     """
     task = checked_task(model, budget, cells)
+    check_optimizer(optimizer)
     for anchor in anchors:
         if not is_alike(task, anchor):
             raise InputError(

@@ -19,6 +19,7 @@ from .finish import check_untreated, finish, salvage, without_control
 from .journal import Journal, Progress
 from .optimum import Interrupted, Optimum
 from .search import Checked, Guess, Search
+from .step import check_optimizer
 from .target import reach_target
 from .task import Task
 
@@ -90,8 +91,7 @@ def _taken_from(
 def _check_options(
     task: Task, optimizer: Any, starts: Any, seed: Any, guess: Any, tolerance: float
 ) -> None:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise InputError(f"optimizer must be Optax's, such as optax.adam(0.05), not {optimizer!r}")
+    check_optimizer(optimizer)
     alone = guess is not None and task.budget.target_action is None
     check_whole("starts", starts, 0 if alone else 1, _MOST_STARTS)
     check_whole("seed", seed, 0)

@@ -1,4 +1,4 @@
-"""The optimiser's step: a pure function of fixed shape around any Optax optimiser.
+"""The optimiser's step: a pure function of fixed shape around an Optax optimiser.
 
 Optax is given the projected gradient, which vanishes exactly at constrained optima, so any
 optimiser has the right fixed points. Its update is projected in turn. A trial that fails to
@@ -13,6 +13,7 @@ import numpy as np
 import optax
 
 from .._compile import cached_jit
+from .._errors import InputError
 from .._types import Array, Scalar, choose, pytree, static
 from .parametrisation import Parametrisation
 from .problem import Figures, Point, Problem, Slopes, Starts, doses_along, evaluate
@@ -52,6 +53,27 @@ def quasi_newton(memory: int = 24) -> optax.GradientTransformation:
         return -direction / jnp.maximum(2 * abs(direction).max(), 1.0), state
 
     return optax.GradientTransformation(lbfgs.init, update)
+
+
+def check_optimizer(optimizer: optax.GradientTransformation | None, *, values: bool = True) -> None:
+    """Refuse one that needs more than the gradient and, with `values`, the objective."""
+    if optimizer is None:
+        return
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise InputError(f"optimizer must be Optax's, such as optax.adam(0.05), not {optimizer!r}")
+    rule, x = optax.with_extra_args_support(optimizer), np.ones(2)
+
+    def first_update(x: Vector) -> Any:
+        return rule.update(x, rule.init(x), x, value=x.sum(), grad=x, value_fn=jnp.sum)
+
+    try:
+        jax.eval_shape(first_update, x) if values else rule.update(x, rule.init(x), x)
+    except (TypeError, ValueError, AttributeError) as error:
+        given = "`value`, `grad` and `value_fn`" if values else "with a deadline, nothing else"
+        raise InputError(
+            f"this optimizer needs more than it is given: one array, its gradient, and {given}. "
+            f"Use another, such as optax.adam(0.05). Its update raised: {error}"
+        ) from None
 
 
 class State(NamedTuple):

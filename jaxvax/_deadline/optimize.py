@@ -11,6 +11,7 @@ from .._control import optimize as by_action
 from .._control.extend import Constraint, Family, Objective
 from .._control.journal import Progress
 from .._control.optimum import Optimum
+from .._control.step import check_optimizer
 from .._control.task import Task
 from .._errors import InputError, suggest
 from .._finite.regime import estimate_regime
@@ -58,8 +59,10 @@ def optimize(
         method: What judges a schedule. With a deadline it is a method of `probability`, by default
             `"auto"`. Without one the default is `"asymptotic"`, the action; `"simulate"` ranks a
             few schedules by their mean time, and `"auto"` does that where N s is far below 1.
-        optimizer: Any Optax optimiser. Its variables are scaled so that 1 is the whole budget.
-            The default needs no tuning: a safeguarded L-BFGS, or with a deadline Adam.
+        optimizer: An Optax optimiser. Its variables are scaled so that 1 is the whole budget.
+            The default needs no tuning: a safeguarded L-BFGS, or with a deadline Adam. `lookahead`
+            and `contrib.sophia` are refused. With a deadline so are those that need the
+            objective's value, such as `lbfgs` and `polyak_sgd`.
         constraints: Further `Constraint`s. With a deadline their `Orbit` is the mean field up
             to it.
         objective: `objective(action, schedule, orbit)`, to minimise in place of the action. With
@@ -124,6 +127,7 @@ def optimize(
     from .limits import DeadlineTask
     from .search import Search
 
+    check_optimizer(optimizer, values=False)
     task = DeadlineTask(model, budget, **parts, deadline=float(deadline))
     search = Search(task, optimizer or DEFAULT, starts, seed, tolerance, callback)
     return search.run(method or "auto", brief=brief)
