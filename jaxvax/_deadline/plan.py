@@ -146,5 +146,5 @@ def tie_warning(tied: int) -> tuple[str, ...]:
     others = "1 other schedule" if tied == 1 else f"{tied} other schedules"
     return (
         f"This schedule cannot be told apart from {others} within two errors, so choose among "
-        "them on other grounds. The JSON lists them as `tied`.",
+        "them on other grounds. `optimize --json` lists them as `tied`.",
     ) * bool(tied)
