@@ -6,6 +6,7 @@ import gc
 import json
 from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 from command_line import PULSE, SIS, sis_action
@@ -91,6 +92,19 @@ def test_simulations_in_one_block():
         sampled = probability(model, deadline=4.0, method="simulate")
     exact = probability(model, deadline=4.0, method="master").probability
     assert abs(sampled.probability - exact) < 3 * sampled.error < 0.02
+
+
+def test_the_gradient_of_a_chance():
+    model = jaxvax.load(SIS, ["N=50", "initial.I=4"]).model
+
+    def chance(deadline, **options):
+        return probability(model, deadline=deadline, method="asymptotic", **options)
+
+    guess, (low, high) = chance(1.0), (chance(t).log_probability for t in (0.999, 1.001))
+    with accelerator():
+        slope = jax.jit(jax.grad(lambda t: chance(t, guess=guess).log_probability))
+        for_cuda(slope, 1.0)
+        assert slope(1.0) == pytest.approx((high - low) / 2e-3, rel=1e-3)
 
 
 def test_every_cached_program_exports():

@@ -89,6 +89,13 @@ def test_an_anchor_of_another_kind_is_refused(changes):
         jaxvax.descent(SIS, CAPPED, anchors=[dataclasses.replace(CAPPED, **changes)])
 
 
+def test_a_descent_is_solved_to_the_campaign_at_the_cap():
+    run = jaxvax.descent(SIS, dataclasses.replace(CAPPED, mean_rate=0.25), cells=4).solve()
+    best = barrier(SIS, Schedule(4.0, campaigns=[Campaign(0.0, 1.0, 1.0)]))
+    assert (run.status, run.spent) == ("converged", pytest.approx(1))
+    assert run.action == pytest.approx(best.action, rel=1e-5)
+
+
 @pytest.mark.slow
 def test_the_final_check_finds_a_lower_phase_and_a_gap_is_called_stalled():
     """Two campaigns leave two minima over the phase. The path is left in the weaker one's."""

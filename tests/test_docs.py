@@ -6,11 +6,12 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from command_line import SIS
 from manual import PAGES, ROOT, blocks, run_page
 
 import jaxvax
 
-OWN_TESTS = ("README.md", "extending.md")
+OWN_TESTS = ("README.md", "deadline.md", "extending.md")
 SLOW = ("api.md", "tutorial-jax.md")
 
 
@@ -31,6 +32,31 @@ def checkout(tmp_path, monkeypatch):
 )
 def test_python_examples_run(page, checkout):
     assert "jaxvax" in run_page(page)
+
+
+def test_the_gradient_of_a_chance():
+    names = run_page(ROOT / "docs" / "deadline.md")
+
+    def log_chance(date):
+        schedule = jaxvax.Schedule(pulses=[jaxvax.Pulse(date, 1.0)])
+        found = jaxvax.probability(names["model"], schedule, deadline=3.0, method="asymptotic")
+        return found.log_probability
+
+    assert names["slope"] == pytest.approx((log_chance(0.501) - log_chance(0.499)) / 2e-3, rel=1e-3)
+
+
+def test_the_code_in_the_readme_on_a_smaller_study(tmp_path, monkeypatch):
+    (tmp_path / "examples").mkdir()
+    small = SIS.read_text().replace("beta = 2", "beta = 80").replace("gamma = 1", "gamma = 40")
+    small = small.replace("period = 4.0", "period = 0.1").replace("rate = 0.1", "rate = 4")
+    (tmp_path / "examples" / "svir.toml").write_text(small)
+    monkeypatch.chdir(tmp_path)
+    names = run_page(ROOT / "README.md")
+    # s = ln R0 + 1/R0 - 1, and the best use of the budget is one pulse.
+    assert names["slope"] == pytest.approx(1 / 80 - 40 / 80**2, rel=1e-6)
+    pulse = jaxvax.Schedule(0.1, pulses=[jaxvax.Pulse(0.0, 0.4)])
+    least = jaxvax.barrier(names["study"].model, pulse).action
+    assert names["best"].action == pytest.approx(least, rel=1e-5)
 
 
 @pytest.mark.slow

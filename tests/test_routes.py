@@ -34,7 +34,7 @@ def test_a_study_has_the_action_in_its_header(study, action, within, end):
     path = barrier(*case(*study))
     assert path.action == pytest.approx(action, abs=within)
     assert end in path.routes[0]["end"]
-    assert path.routes[0]["action"] == pytest.approx(path.action)
+    assert all(rival["action"] > (1 - 1e-7) * path.action for rival in path.routes[1:])
 
 
 @slow
@@ -65,6 +65,8 @@ def test_steps_combine_as_in_the_graphs_of_freidlin_and_wentzell():
     (back,) = [s for s in path.steps if (s["from"], s["to"]) == (first["to"], first["from"])]
     assert last["to"] == "extinction"
     assert path.action == pytest.approx(first["action"] + last["action"] - back["action"])
+    # The patches are alike, so the route by way of the other one is as high.
+    assert [route["action"] for route in path.routes[1:]] == pytest.approx([float(path.action)])
 
 
 @slow
