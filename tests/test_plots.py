@@ -103,6 +103,25 @@ def test_a_map_tells_failure_from_eradication(ax):
     assert curve.get_ylim()[0] <= 0
 
 
+@pytest.mark.parametrize(
+    ("figures", "shown"),
+    [
+        ({"action": 1.0, "mean_time": 2.0}, 1),
+        ({"action": np.nan, "mean_time": np.nan, "probability": 0.5}, 0.5),
+    ],
+)
+def test_a_map_shows_the_figure_of_its_task_also_where_that_stalled(ax, figures, shown):
+    columns = figures | {"status": "stalled", "message": ""}
+    variables = {name: (("a", "b"), np.full((2, 2), value)) for name, value in columns.items()}
+    plot.sweep_map(xarray.Dataset(variables, {"a": [1, 2], "b": [1, 2]}), ax)
+    assert ax.collections[0].get_array().tolist() == [[shown] * 2] * 2
+
+
+def test_a_mean_time_that_overflows_is_not_drawn(ax):
+    plot.survival(jaxvax.Lifetime(np.inf, np.inf, "asymptotic", 10**6), ax)
+    assert "too long" in ax.texts[0].get_text()
+
+
 @pytest.mark.parametrize(("suffix", "mark"), [("png", b"PNG"), ("svg", b"<svg"), ("PDF", b"%PDF")])
 def test_the_command_writes_each_format(tmp_path, suffix, mark):
     run("lifetime", SIS, "--size", 20, "--plot", tmp_path / f"a.{suffix}")

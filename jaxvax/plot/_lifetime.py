@@ -4,12 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._finite.lifetime import Lifetime
-from ._axes import BLUE, GREY, axes_or_new, finish, unit_of
+from ._axes import BLUE, GREY, axes_or_new, finish, note, unit_of
 
 
 def survival(lifetime: Lifetime, ax: Axes | None = None, *, time_unit: str = "time") -> Axes:
     """The chance that a settled infection is still there, with a band of two errors."""
     ax, mean = axes_or_new(ax), lifetime.mean_time
+    if not mean < 1e300:
+        return note(ax, "The mean time is too long to draw.")
     t, spread = np.linspace(0, 4 * mean, 200), np.exp(2 * lifetime.error / mean)
     ax.plot(t, np.exp(-t / mean), color=BLUE, label=f"population of {lifetime.size:,}")
     low, high = np.exp(-t / mean * spread), np.exp(-t / mean / spread)

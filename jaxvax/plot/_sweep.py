@@ -14,6 +14,7 @@ _LABELS = {
     "barrier": "barrier N s",
     "slope": "change in s per dose rate",
     "mean_time": "mean time to extinction ({unit})",
+    "probability": "chance of extinction",
     "period": "period ({unit})",
     "horizon": "horizon ({unit})",
     "dose_rate": "dose rate (doses per head / {unit})",
@@ -29,11 +30,12 @@ def sweep_map(data: Any, ax: Axes | None = None, *, figure: str | None = None) -
     Args:
         data: The `xarray.Dataset` of a sweep. Reduce further names first, with `data.sel`.
         ax: Where to draw.
-        figure: The default is `action`, or else `slope` or `mean_time`.
+        figure: The default is the task's own: `action`, `slope`, `probability` or `mean_time`.
     """
     data = data.squeeze() if max(data.sizes.values(), default=0) > 1 else data
     known = [name for name, column in data.data_vars.items() if column.dtype.kind == "f"]
-    figure = figure or next((n for n in ("slope", "mean_time") if n in known), "action")
+    usual = [name for name in ("slope", "action", "probability", "mean_time") if name in known]
+    figure = figure or max(usual, key=lambda n: bool(np.isfinite(data[n]).any()), default="action")
     if figure not in known:
         raise InputError(f"the sweep has no figure {figure!r}. {suggest(figure, known)}")
     dims = list(data[figure].dims)
@@ -70,7 +72,7 @@ def _curve(ax: Axes, data: Any, figure: str, dim: str) -> None:
 
 def _map(ax: Axes, data: Any, figure: str, dims: list[str], label: str) -> None:
     x, y = (data[dim].values for dim in dims)
-    values = np.where(data["status"] == "converged", data[figure], np.nan).T
+    values = np.where(data["status"] == "eradicated", np.nan, data[figure]).T
     norm = LogNorm() if _spans_decades(values) else None
     mesh = ax.pcolormesh(_edges(x), _edges(y), values, norm=norm, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax).set_label(label, **LITERAL)
