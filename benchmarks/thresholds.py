@@ -59,7 +59,8 @@ def _threshold(rng, size):
     kind, scale = rng.integers(4), rng.uniform(0.1, 1.5)
     if kind == 0:
         return [(rng.choice(["I -> S", "I -> X"]), f"{scale:.2f}*{rng.choice(kinks)}", "1")]
-    equation, base = [("S -> X", "S"), ("I -> S", "3*(I >= 1)"), ("S + I -> 2 I", "S*I/N")][kind - 1]
+    gated = [("S -> X", "S"), ("I -> S", "3*(I >= 1)"), ("S + I -> 2 I", "S*I/N")]
+    equation, base = gated[kind - 1]
     return [(equation, f"{scale:.2f}*{base}*({rng.choice(tests)})", "1")]
 
 

@@ -13,14 +13,13 @@ import scipy.integrate
 from jaxtyping import Float
 
 from .._dynamics.hamiltonian import System
+from .._model.averaging import Rule
 from .relaxation import CEILING, FIRST_STEP, FLOOR, SEEDS, relax
 
 _NEGLIGIBLE = 1e-14
 """A share of infected that counts as none."""
 _ABSENT = FLOOR + 18
 """A species that ends this near the floor, perhaps fed by one on it, is absent."""
-_SEASON = (np.arange(12) + 0.47) / 12
-"""The phases that are averaged over. The offset keeps them clear of jumps at round times."""
 _PREVALENCES = np.array([1e3, 30, 3, 0.9, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8])
 """Of the starting states. Those above 1 serve models whose N is not the population."""
 _RESOLVED = 1.3
@@ -33,22 +32,19 @@ class Averaged:
 
     system: System
     u: Float[np.ndarray, " controls"]
-    season: float | None
+    rule: Rule
     _spectra: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict)
     """Those that were asked for, since each costs a call of the device."""
 
-    @property
-    def _times(self) -> np.ndarray:
-        return _SEASON * self.season if self.season else np.zeros(1)
-
     def rates(self, x: Float[np.ndarray, "kept states"]) -> tuple[np.ndarray, np.ndarray]:
         """w as (reactions, states) and dw/dx as (reactions, kept, states)."""
-        count, t = len(self._times), np.tile(self._times, x.shape[1])
+        times, weights = self.rule
+        count, t = len(times), np.tile(times, x.shape[1])
         w, slopes = self.system.probe.slopes(self.system.expand(x).repeat(count, 1), t, self.u)
         embedding = self.system.reduction.embedding
         # Slopes along a species that a rate does not read can be 0 * inf.
         slopes = np.einsum("rsb,sk->rkb", np.nan_to_num(slopes), embedding, optimize=len(x) > 8)
-        return tuple(a.reshape(*a.shape[:-1], -1, count).mean(axis=-1) for a in (w, slopes))
+        return tuple(a.reshape(*a.shape[:-1], -1, count) @ weights for a in (w, slopes))
 
     def drift(self, x: Float[np.ndarray, "kept states"]) -> tuple[np.ndarray, np.ndarray]:
         """dx/dt as (kept, states) and its Jacobian as (states, kept, kept)."""
@@ -99,7 +95,7 @@ class Averaged:
         ]
         # Calls that overlap on a CPU can deadlock in the thread pool of LAPACK's batches.
         ends = [
-            jax.block_until_ready(relax(system, self._times, self.u, b, *options)) for b in blocks
+            jax.block_until_ready(relax(system, *self.rule, self.u, b, *options)) for b in blocks
         ]
         y, done = (
             np.concatenate(parts, axis=-1) for parts in zip(*jax.device_get(ends), strict=True)

@@ -32,6 +32,7 @@ _MINOR = 12.0
 def relax(
     system: System,
     times: Float[Array, " times"],
+    weights: Float[Array, " times"],
     u: Float[Array, " controls"],
     seeds: Float[Array, "kept seeds"],
     frozen: Bool[Array, " kept"],
@@ -46,7 +47,7 @@ def relax(
     def velocity(y: Array) -> tuple[Array, Array]:
         x = jnp.where(logged, 1.0, jnp.exp(y))
         state = jnp.where(logged, jnp.where(free, y, 3 * FLOOR), x)
-        v = jax.vmap(lambda t: system.mean_field(state, t, 1.0, u))(times).mean(axis=0) / x
+        v = weights @ jax.vmap(lambda t: system.mean_field(state, t, 1.0, u))(times) / x
         return v, v
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -12,6 +12,7 @@ from .._dynamics.integrate import integrate
 from .._dynamics.mesh import Mesh, quiet_phase
 from .._dynamics.scheme import solver_for
 from .._errors import InputError, SolveError
+from .._model.averaging import short_rule
 from .._model.drive import Drive, make_drive
 from .._model.model import Model
 from .._model.reduction import Reduction, reduce_model
@@ -54,8 +55,8 @@ def averaged(
     model: Model, drive: Drive, reduction: Reduction
 ) -> tuple[Averaged, np.ndarray | None]:
     """The averaged mean field, and the kept species' initial fractions if any were given."""
-    season, initial = model.season, model._initial_state
-    field = Averaged(System.of(model, reduction), drive.mean(), season and float(season))
+    initial = model._initial_state
+    field = Averaged(System.of(model, reduction), drive.mean(), short_rule(model))
     return field, None if initial is None else np.asarray(initial)[list(reduction.kept)]
 
 
@@ -153,7 +154,7 @@ def relabelled(
     reduction = old.reduction.with_logarithms(logged)
     order = [old.reduction.kept.index(species) for species in reduction.kept]
     system = dataclasses.replace(old, reduction=reduction)
-    field = Averaged(system, attractors.field.u, attractors.field.season)
+    field = Averaged(system, attractors.field.u, attractors.field.rule)
     closed = close(resting(system, drive, orbit.mesh, system.to_y(old.to_x(orbit.z)[order])))
     if closed is None:
         raise SolveError("the attractor was lost in the coordinates of another route")

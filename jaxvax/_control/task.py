@@ -11,11 +11,12 @@ import numpy as np
 from .._attractors.states import checked_drive
 from .._attractors.survey import Attractors, survey
 from .._errors import InputError, located, suggest
+from .._model.averaging import at_all_times
 from .._model.budget import Budget
 from .._model.checks import implied_caps
 from .._model.drive import control_index, count_repeats, make_drive
 from .._model.model import Model
-from .._model.probe import Probe, sample_states, sample_times
+from .._model.probe import Probe, sample_states
 from .._model.reduction import Reduction, reduce_model
 from .._model.schedule import Pulse, Schedule
 from .extend import Constraint, Family, Objective, Orbit
@@ -300,7 +301,7 @@ def _check_doses(model: Model) -> None:
             f"{name} acts on several reactions, so its doses are unclear. " + remedy.format(name)
         )
     healthy = np.where(model._network.is_infected[:, None], 0.0, sample_states(model))
-    doses = Probe.of(model).rates(healthy, sample_times(model, healthy.shape[1])).doses
+    doses = Probe.of(model).rates(*at_all_times(model, healthy)).doses
     for index in np.flatnonzero(~np.nan_to_num(doses).any(axis=1)):
         name = model.controls[index]
         raise InputError(

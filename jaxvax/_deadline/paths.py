@@ -26,6 +26,7 @@ from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import Mesh, check_size
 from .._dynamics.scheme import solver_for
 from .._errors import SolveError
+from .._model.averaging import short_rule
 from .._model.drive import Drive
 from .._model.model import Model
 from .._model.reduction import Reduction
@@ -88,7 +89,7 @@ class Course:
         """Follow the mean field of a checked model."""
         system = System.of(model, reduction)
         start, deadline = start_of(system, model), float(drive.period)
-        field = Averaged(system, np.zeros(len(model.controls)), deadline)
+        field = Averaged(system, np.zeros(len(model.controls)), short_rule(model, deadline))
         slopes = field.drift(system.to_x(start)[:, None])[1][0]
         infected = system.to_x(start)[: system.infected].sum()
         moves = reduction.change[:, : system.infected].any(axis=1)

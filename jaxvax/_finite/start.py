@@ -6,9 +6,10 @@ from jaxtyping import Float
 
 from .._attractors.survey import endemic_state
 from .._errors import InputError, SolveError
+from .._model.averaging import short_rule
 from .._model.liveness import importing, state_switches
 from .._model.model import Model
-from .._model.probe import Probe, sample_times
+from .._model.probe import Probe
 from .._model.reduction import Reduction
 from .._model.schedule import Schedule
 
@@ -76,7 +77,7 @@ def _averaged_flow(
 ) -> Float[np.ndarray, " species"]:
     """Where the mean field goes in a while, with the seasons and the schedule averaged."""
     probe, offset = Probe.of(model), np.asarray(reduction.offset(model))
-    times, initial = sample_times(model, 16), model._initial_state
+    (times, weights), initial = short_rule(model), model._initial_state
     if initial is None:
         first = np.full(reduction.size, 0.5 / len(offset))
     else:
@@ -85,7 +86,7 @@ def _averaged_flow(
 
     def velocity(_: float, y: np.ndarray) -> np.ndarray:
         x = np.maximum(offset + reduction.embedding @ y, 0)
-        return np.nan_to_num(probe.rates(x[:, None], times, u).given).mean(1) @ reduction.change
+        return np.nan_to_num(probe.rates(x[:, None], times, u).given) @ weights @ reduction.change
 
     solver = scipy.integrate.LSODA(velocity, 0.0, first, 1e9, rtol=1e-5, atol=1e-9)
     last = first

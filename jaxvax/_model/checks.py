@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import InputError
+from .averaging import at_all_times, covering_rule
 from .breaks import SLIVER, find_breaks, jump_in
 from .drive import Drive
 from .expression import Expression
@@ -261,8 +262,11 @@ def check_drive(model: Model, drive: Drive, *, periodic: bool = True) -> None:
     if not (np.isfinite(u) & (u >= -1e-12 * abs(u).max())).all():
         where = t[np.argmin(np.nan_to_num(u, nan=-np.inf).min(axis=0))]
         raise InputError(f"schedule.rate is negative or not finite at t = {where:.6g}")
-    if not np.isfinite(implied_caps(model)).any():
+    caps = implied_caps(model, until=period)
+    if not np.isfinite(caps).any():
         return
+    pairs = zip(model.controls, caps, strict=True)
+    within = ", ".join(f"{name} <= {cap:.6g}" for name, cap in pairs if np.isfinite(cap))
     # A reaction counts here only if the control turns it negative whatever the state.
     probe = Probe.of(model)
     rates = [probe.rates(x[:, None], t) for x in sample_states(model, 4).T]
@@ -271,30 +275,33 @@ def check_drive(model: Model, drive: Drive, *, periodic: bool = True) -> None:
     for index, when in zip(*np.nonzero(over), strict=True):
         raise InputError(
             f"the schedule makes the rate of {model._network.label(index)} negative at "
-            f"t = {t[when]:.6g}. Keep within {_describe_caps(model)}"
+            f"t = {t[when]:.6g}. Keep within {within}"
         )
-    for control in np.flatnonzero(np.isfinite(implied_caps(model)) & drive.pulse_dose.any(axis=0)):
+    for control in np.flatnonzero(np.isfinite(caps) & drive.pulse_dose.any(axis=0)):
         raise InputError(
             f"{model.controls[control]} lowers a rate, so a pulse would make that rate negative. "
-            f"Use a campaign within {_describe_caps(model)}"
+            f"Use a campaign within {within}"
         )
-
-
-def _describe_caps(model: Model) -> str:
-    pairs = zip(model.controls, implied_caps(model), strict=True)
-    return ", ".join(f"{name} <= {cap:.6g}" for name, cap in pairs if np.isfinite(cap))
 
 
 def implied_caps(
-    model: Model, states: Float[np.ndarray, "species states"] | None = None
+    model: Model,
+    states: Float[np.ndarray, "species states"] | None = None,
+    until: float | None = None,
 ) -> Float[np.ndarray, " controls"]:
-    """The largest value of each control, alone, that keeps all rates nonnegative all season."""
+    """The largest value of each control, alone, that keeps all rates nonnegative.
+
+    It holds all season, or without one up to `until`.
+    """
     probe, caps = Probe.of(model), np.full(len(model.controls), np.inf)
     states = sample_states(model) if states is None else states
-    times = sample_times(model, 1024 if model._network.timed else 1)
-    times = np.linspace(0, float(model.season), 1025) if model.season else times
-    if not (probe.rates(states, sample_times(model, states.shape[1])).gain < 0).any():
+    if not (probe.rates(*at_all_times(model, states, until)).gain < 0).any():
         return caps
+    times = covering_rule(model, 1024, until).times
+    if model.season:
+        times = np.append(times, np.linspace(0, float(model.season), 1025))
+    elif until is None and model._network.timed:
+        times = np.append(times, sample_times(model, 1024))
     for x in states.T:
         rates = probe.rates(x[:, None], times)
         lowers = (rates.gain < 0) & (rates.base >= 0)

@@ -18,6 +18,7 @@ from .._barrier.goals import Goal
 from .._barrier.tail import with_tail
 from .._barrier.window import halved, with_start
 from .._errors import InputError, SolveError
+from .._model.averaging import at_all_times
 from .._model.drive import control_index
 from .._model.model import Model
 from .._model.probe import Probe, sample_states, sample_times
@@ -91,7 +92,8 @@ def _repeat_time(model: Model) -> float | None:
     if model.season is None:
         return None
     season, probe = float(model.season), Probe.of(model)
-    x, t = sample_states(model, 1024), sample_times(model, 1024)
+    x, t = at_all_times(model, sample_states(model, 4))
+    x, t = np.hstack([x, sample_states(model, 1024)]), np.append(t, sample_times(model, 1024))
     now = probe.rates(x, t)
 
     def repeats(delay: float) -> bool:
