@@ -98,6 +98,42 @@ def test_strong_pulses_stay_within_the_stated_error(size):
     assert abs(path.mean_time / exact.mean_time - 1) < path.mean_time_error < 0.15
 
 
+@pytest.mark.parametrize(
+    ("name", "override", "cause"),
+    [
+        ("backward_bifurcation", "parameters.R=1.001", "near a threshold"),
+        ("backward_bifurcation", "parameters.R=1.01", "near a threshold"),
+        ("deaths_in_fives", "parameters.N=300", "removes more at once"),
+    ],
+)
+def test_no_time_is_given_where_a_dropped_term_is_large(name, override, cause):
+    figures = barrier(*zoo.case(name, override)).to_dict()
+    assert figures["mean_time"] is figures["mean_time_error"] is None
+    assert cause in figures["mean_time_note"]
+
+
+def test_lifetime_does_not_choose_such_a_time():
+    found = lifetime(*zoo.case("backward_bifurcation"))
+    assert found.mean_time == pytest.approx(1.979e23, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides"), [("equal_strains", []), ("backward_bifurcation", ["parameters.R=1.1"])]
+)
+def test_the_stated_error_covers_the_dropped_terms(name, overrides):
+    model = zoo.case(name, *overrides)[0]
+    path, exact = barrier(model), lifetime(model, method="master").mean_time
+    assert 0.03 < abs(path.mean_time / exact - 1) < path.mean_time_error
+
+
+@pytest.mark.parametrize(("period", "strength"), [(12, 0.1), pytest.param(8, 2.5, marks=slow)])
+def test_the_rate_is_integrated_over_the_phase(period, strength):
+    """Rare pulses leave the action far from one harmonic in the delay."""
+    model, pulses = sized(zoo.sis(2), 400), Schedule(period, pulses=[Pulse(0.0, strength, "u")])
+    path, exact = barrier(model, pulses), lifetime(model, pulses, method="master", precision=1e-3)
+    assert abs(path.mean_time / exact.mean_time - 1) < min(path.mean_time_error, 0.1)
+
+
 def test_weak_forcing_makes_no_jump():
     model = sized(zoo.svir(1, 10, 44), 1000)
     weak = barrier(model, Schedule(1.0, pulses=[Pulse(0.0, 1e-5)]))

@@ -18,7 +18,7 @@ import jaxvax
 from jaxvax import InputError, Model, Pulse, Reaction, Schedule, SolveError
 from jaxvax._model.averaging import short_rule
 from jaxvax._model.checks import implied_caps
-from jaxvax._model.expression import parse
+from jaxvax._model.expression import Expression
 from jaxvax._model.intervals import Box, Interval
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
@@ -172,7 +172,7 @@ def test_births_in_a_short_window_are_not_missed():
 def test_the_mean_over_a_season(course, mean):
     model = cured(course)
     times, weights = short_rule(model)
-    values = parse(course).evaluate({**model.parameters, "t": times}.__getitem__, np)
+    values = Expression.parse(course).evaluate({**model.parameters, "t": times}.__getitem__, np)
     assert len(times) == 12
     assert weights @ values == pytest.approx(mean, abs=0.01)
 
@@ -198,7 +198,7 @@ def formulas(children):
     st.integers(0, 2**32 - 1),
 )
 def test_bounds_hold_at_every_point_of_a_box(text, seed):
-    rng, formula = np.random.default_rng(seed), parse(text)
+    rng, formula = np.random.default_rng(seed), Expression.parse(text)
     low = rng.uniform(-3, 3, 2)
     ends = dict(zip("tx", map(Interval, low, low + 10 ** rng.uniform(-3, 0.7, 2)), strict=True))
     points = {name: rng.uniform(*each, 200) for name, each in ends.items()}
