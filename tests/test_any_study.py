@@ -56,7 +56,7 @@ def test_check_takes_a_schedule_that_happens_once(tmp_path):
     found = figures("check", SIS, *sets([*TODAY, ONCE]), "-o", tmp_path / "a.nc")
     assert (found["deadline"], found["endemic"]) == (4, pytest.approx({"I": 10}))
     assert "happens once, so these states are without it" in found["warnings"][0]
-    assert found["warnings"][1].endswith("Try `probability`.")
+    assert "which only `probability` takes" in found["warnings"][1]
     assert jaxvax.load_result(tmp_path / "a.nc").figures == found
 
 

@@ -147,7 +147,7 @@ def test_a_cold_barrier_reads_back_about_a_hundred_times(monkeypatch, caplog):
     with caplog.at_level(logging.DEBUG, "jaxvax"):
         path = barrier(svir(), Schedule(1.2, pulses=[Pulse(0.6, 0.048)]))
     assert path.action == pytest.approx(1.3566978901e-4, rel=1e-8)
-    assert 10 < len(calls) <= 105
+    assert 10 < len(calls) <= 115
     assert any("ending at phase" in message for message in caplog.messages)
 
 

@@ -150,8 +150,7 @@ def test_terms_as_a_formula_a_table_and_a_campaign():
     assert barrier(fractions(formula, season=4, breaks=[0, 1])).action == close_to(expected)
     tabled = fractions(text.format("terms(t)"), season=4, tables=table)
     assert barrier(tabled).action == close_to(expected)
-    with pytest.raises(InputError, match="jumps at t = 1, which is not declared"):
-        barrier(fractions(formula, season=4, breaks=[0]))
+    assert barrier(fractions(formula, season=4)).action == close_to(expected)
 
 
 def test_a_period_of_two_seasons():

@@ -76,7 +76,7 @@ def test_choices_are_compared_by_time_cases_and_doses(pulsed):
     assert float(height) == pytest.approx(30 * sis_action(2 / 1.1), rel=1e-3)
     exact = jaxvax.lifetime(pulsed.model, jaxvax.Schedule(rate=0.1), method="master").mean_time
     assert float(wait.removesuffix(" weeks")) == pytest.approx(exact, rel=0.3)
-    assert "dies out by chance in very roughly" in shown.text
+    assert "dies out by chance in about 110 weeks" in shown.text
     assert "from that with a constant rate of the same mean by less than its error" in shown.text
 
 

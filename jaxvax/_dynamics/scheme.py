@@ -84,9 +84,12 @@ def checked_solver(solver: Any) -> diffrax.AbstractSolver | None:
 
 
 def time_at(system: System, segments: Segments, tau: Scalar) -> Array:
-    """The time at pseudo-time `tau`, kept clear of the jumps at the segment's ends."""
+    """The time at pseudo-time `tau`, kept clear of the jumps at the segment's ends.
+
+    The whole segment shrinks. Moving its ends alone would be a kink, which no step resolves.
+    """
     xp, elapsed = namespace(system, segments, tau), segments.h * tau
-    nudge = xp.maximum(xp.minimum(elapsed, segments.h - system.margin), system.margin) - elapsed
+    nudge = system.margin - tau * xp.minimum(segments.h, 2 * system.margin)
     return segments.t + elapsed + (nudge if xp is np else jax.lax.stop_gradient(nudge))
 
 
