@@ -21,6 +21,7 @@ CASES = {
     "SVIR, mean rate": (SVIR, 0.7, "mean_rate", 0.3, (2e5, 6e5, 2e6, 2e7), 0),
     "treated SIS, mean rate": (TREATED_SIS, 4.0, "mean_rate", 0.4, (200, 400, 1000, 4000), 4000),
     "small SVIR, mean rate": (SMALL_SVIR, 1.0, "mean_rate", 0.8, (1000, 3000, 30_000), 1000),
+    "small SVIR, period 0.5": (SMALL_SVIR, 0.5, "mean_rate", 1.2, (1000, 3000, 30_000), 1000),
 }
 KINDS = ("least time", "least action", "pulse", "constant")
 
@@ -81,11 +82,12 @@ def draw(axes, case, rows):
 def main(run):
     cases = {case: sizes for case, (*_, sizes, _) in CASES.items()}
     cases, table = run.pick(cases, {"treated SIS, mean rate": (200,)}), []
-    figure, grid = panels(2, 2)
+    figure, grid = panels(2, 3)
     for (case, sizes), axes in zip(cases.items(), grid.flat, strict=False):
         table += (rows := [row for size in sizes for row in run.cached(compare)(case, size)])
         draw(axes, case, rows)
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    grid[-1, -1].axis("off")
+    grid[-1, -1].legend(*grid[0, 0].get_legend_handles_labels(), loc="center")
     run.save_figure(figure)
     run.save_table(table)
 

@@ -44,7 +44,8 @@ class Averaged:
         embedding = self.system.reduction.embedding
         # Slopes along a species that a rate does not read can be 0 * inf.
         slopes = np.einsum("rsb,sk->rkb", np.nan_to_num(slopes), embedding, optimize=len(x) > 8)
-        return tuple(a.reshape(*a.shape[:-1], -1, count) @ weights for a in (w, slopes))
+        w, slopes = (a.reshape(*a.shape[:-1], -1, count) @ weights for a in (w, slopes))
+        return w, slopes
 
     def drift(self, x: Float[np.ndarray, "kept states"]) -> tuple[np.ndarray, np.ndarray]:
         """dx/dt as (kept, states) and its Jacobian as (states, kept, kept)."""

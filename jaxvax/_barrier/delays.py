@@ -138,6 +138,7 @@ def _at_angle(
     Under strong forcing a path does not keep pace with its pin, above all across a pulse.
     """
     assert path.condition is not None
+    held = path.condition.coordinate
     radian = goal.repeat(path.origin.orbit) * path.trajectory.drive.period / (2 * np.pi)
     for _ in range(_MOST_MOVES):
         figures = pinned(path, goal)
@@ -147,7 +148,7 @@ def _at_angle(
         if abs(miss) < within:
             return path, figures
         move, z = miss * radian * figures.prefactor.speed, path.trajectory.z.copy()
-        z[path.condition.coordinate, path.phase_node] += np.clip(move, -_MOVE, _MOVE)
+        z[held, path.phase_node] += np.clip(move, -_MOVE, _MOVE)
         if not (moved := solve(path.replace(trajectory=path.trajectory.at(z)), LOOSE / 4)):
             return None
         path = refitted(moved, goal)

@@ -72,7 +72,7 @@ class Dropped(NamedTuple):
             damping=-growth_rate(orbit) if Origin.of(orbit).quality > 1 else np.inf,
         )
 
-    def at(self, size: float, log_prefactor: float) -> dict[str, float]:
+    def at(self, size: float, log_prefactor: float) -> dict[str, Scalar]:
         """Each term at some size, by what it means for the user."""
         barrier = size * self.action[0, -1]
         (before, after), (early, late) = size * self.action, self.log_amplitude
