@@ -36,7 +36,7 @@ class Study:
         schedule: Its `[schedule]`, or None.
         budget: Its `[budget]`, which includes `[robust]`, or None.
         title: Its title, or an empty string.
-        time_unit: A label for times, such as "years". The default is "time".
+        time_unit: The unit of time, such as "years". The default is "time".
         deadline: The time of its `[deadline]`, or None.
     """
 

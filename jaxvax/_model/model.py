@@ -35,7 +35,8 @@ class Model(eqx.Module):
             `N` is the population scale.
         controls: The names that a `Schedule` sets. Rates must be jointly affine in them.
         season: The period of the rates, needed when they use `t`, except up to a deadline.
-        breaks: The times within the season at which rates jump. Without a season, all times.
+        breaks: The times at which rates jump, within the season if there is one. They are found
+            from the rates, so only a Python function that cannot be read needs them.
         initial: Counts by species, the rest being 0. They fix conserved totals and choose
             among attractors.
         units: `"fractions"` if the rates are already w(x).
