@@ -28,6 +28,8 @@ from ._types import is_traced
 
 with jax.ensure_compile_time_eval():
     _UNTRACED = jax.extend.core.get_opaque_trace_state()
+_MOST_PROGRAMS = 64
+"""Each kernel of a program takes memory maps, and XLA crashes at Linux's limit of 65,530."""
 _cache_folder: Path | None = None
 _JAX_CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry"
 _show_warning = warnings.showwarning
@@ -98,28 +100,50 @@ def is_sequential() -> bool:
     return _platform() == "cpu"
 
 
+def on_cpu() -> contextlib.AbstractContextManager[Any]:
+    """Compute on a CPU, if JAX has one. A search is too small and sequential for an accelerator."""
+    cpu = jax.extend.backend.backends().get("cpu")
+    return jax.default_device(cpu.local_devices()[0]) if cpu else contextlib.nullcontext()
+
+
+def _options() -> dict[str, Any]:
+    """In JAX 0.10, the older code generator for a CPU takes half the time."""
+    older = jax.__version_info__[:2] == (0, 10) and is_sequential()
+    return {"xla_cpu_use_fusion_emitters": False} if older else {}
+
+
 class cached_jit:
     """`jax.jit`, whose tracing is skipped too once `use_cache` has a copy of the program."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function)
         self._function, self._jitted = function, jax.jit(function)
-        self._programs: dict[Any, Callable[..., Any] | None] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         traced = is_traced(arguments) or jax.extend.core.get_opaque_trace_state() != _UNTRACED
-        if traced or _cache_folder is None:
+        if traced:
             return self._jitted(*arguments)
         leaves, layout = jax.tree.flatten(arguments)
         types = (np.dtype(getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         key = (layout, *zip(map(np.shape, leaves), types, strict=True))
-        placed = (default_device(), key)
-        if placed not in self._programs:
-            self._programs[placed] = self._stored(key, _cache_folder)
-        program = self._programs[placed]
-        return self._jitted(*arguments) if program is None else program(leaves)
+        return _program(self, key, default_device(), _cache_folder)(leaves)
 
-    def _stored(self, key: tuple[Any, ...], folder: Path) -> Callable[..., Any] | None:
+    def _compile(self, key: tuple[Any, ...], folder: Path | None) -> Callable[..., Any]:
+        """The program for arguments of one structure, as a function of their leaves."""
+        shapes = [jax.ShapeDtypeStruct(*leaf) for leaf in key[1:]]
+        stored = folder and self._stored(key, folder)
+
+        def call(*leaves: Any) -> Any:
+            if not stored:
+                return self._function(*key[0].unflatten(leaves))
+            return stored[1].unflatten(stored[0].call(*leaves))
+
+        call.__name__ = self._function.__name__  # JAX names its own entry after it.
+        # Ahead of time, since `jit` would compile again for arguments that are weakly typed.
+        compiled = jax.jit(call).lower(*shapes).compile(_options())
+        return lambda leaves: compiled(*leaves)
+
+    def _stored(self, key: tuple[Any, ...], folder: Path) -> tuple[jax.export.Exported, Any] | None:
         name = f"{self._function.__module__}.{self._function.__name__}"
         description = f"{name}{key}{_platform()}{_build()}"
         if " at 0x" in description:
@@ -138,14 +162,7 @@ class cached_jit:
             skeleton = outputs.unflatten([0] * outputs.num_leaves)
             # Damage within a program would show only when it runs, but gzip has a checksum.
             _write(file, gzip.compress(pickle.dumps((exported.serialize(), skeleton)), 1))
-
-        def call(*leaves: Any) -> Any:
-            return exported.call(*leaves)
-
-        call.__name__ = self._function.__name__  # JAX names its own entry after it.
-        # Ahead of time, since `jit` would compile again for arguments that are weakly typed.
-        compiled = jax.jit(call).lower(*(jax.ShapeDtypeStruct(*leaf) for leaf in key[1:])).compile()
-        return lambda leaves: outputs.unflatten(compiled(*leaves))
+        return exported, outputs
 
     def _export(self, key: tuple[Any, ...]) -> tuple[jax.export.Exported, Any]:
         layouts = []
@@ -157,6 +174,11 @@ class cached_jit:
 
         shapes = [jax.ShapeDtypeStruct(*entry) for entry in key[1:]]
         return jax.export.export(jax.jit(flat), platforms=[_platform()])(*shapes), layouts[0]
+
+
+@functools.lru_cache(maxsize=_MOST_PROGRAMS)
+def _program(owner: cached_jit, key: Any, device: Any, folder: Path | None) -> Callable[..., Any]:
+    return owner._compile(key, folder)
 
 
 @functools.cache
@@ -191,8 +213,6 @@ class Columnwise:
         leaves, layout = jax.tree.flatten(columns)
         count, width = leaves[0].shape[-1], self._width
         width = width(shared) if callable(width) else width
-        # A second width must be compiled, which only a long mesh repays.
-        width *= 8 if count > 24 * width else 1
         index = np.minimum(np.arange(count + -count % width), count - 1)
         leaves = [np.take(leaf, index, axis=-1) for leaf in leaves]
         blocks = [

@@ -75,6 +75,22 @@ def scan(step: Callable[..., Any], carry: Any, inputs: tuple[Array, ...], **opti
     return carry, tuple(map(np.array, zip(*outputs[order], strict=True)))
 
 
-def choose(condition: Array, a: Any, b: Any) -> Any:
+def while_loop(going: Callable[[Any], Scalar], step: Callable[[Any], Any], state: Any) -> Any:
+    """`jax.lax.while_loop` on a traced state, and a Python loop on any other."""
+    if is_traced(state):
+        return jax.lax.while_loop(going, step, state)
+    while going(state):
+        state = step(state)
+    return state
+
+
+def switch(index: Scalar, *branches: Callable[[], Any]) -> Any:
+    """`jax.lax.switch` on a traced index, and a plain call on any other."""
+    return jax.lax.switch(index, branches) if is_traced(index) else branches[int(index)]()
+
+
+def choose(condition: Scalar, a: Any, b: Any) -> Any:
     """`jnp.where` on two pytrees of one structure."""
+    if isinstance(condition, np.bool_):
+        return a if condition else b
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)

@@ -1,4 +1,4 @@
-"""Natural-parameter continuation from a solved problem to another, as one loop on the device.
+"""Natural-parameter continuation from a solved problem to another, in NumPy or under a trace.
 
     F(z; (1 - a) start + a target) = 0,     a from 0 to 1
 
@@ -10,11 +10,10 @@ Georg, Introduction to Numerical Continuation Methods). A plain solve has one st
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._types import Array, Scalar, choose
+from .._types import Array, Scalar, choose, namespace, while_loop
 from .newton import Settings, Solution, Unknowns, newton, unsolved
 from .problem import Problem, state_scale
 
@@ -73,10 +72,11 @@ def continuation(
 
     `stages` are those of the nodes' flow, if it is known.
     """
+    xp = namespace(z)
 
     def attempt(loop: _Loop) -> _Loop:
         last, safe, reached, stride = loop.progress
-        aim = jnp.where(reached + 1.3 * stride > 1, 1.0, reached + stride)
+        aim = xp.where(reached + 1.3 * stride > 1, 1.0, reached + stride)
         final, stride = aim == 1, aim - reached
         problem = _blend(start, target, aim)
         guess = jax.tree.map(lambda a, slope: a + stride * slope, safe, loop.secant)
@@ -90,24 +90,24 @@ def continuation(
         )
         error = _local_error(problem, solution)
         solved = solution.converged & (error < _SPURIOUS)
-        growth = jnp.asarray(_GROWTH)[jnp.minimum(solution.iterations, len(_GROWTH) - 1)]
-        growth = jnp.where(loop.stumbled, 1.0, growth)
-        further = jnp.where(strides.leap & (loop.stages == 0), 1.0, growth * stride)
+        growth = xp.asarray(_GROWTH)[xp.minimum(solution.iterations, len(_GROWTH) - 1)]
+        growth = xp.where(loop.stumbled, 1.0, growth)
+        further = xp.where(strides.leap & (loop.stages == 0), 1.0, growth * stride)
         secant = jax.tree.map(lambda a, b: (a - b) / stride, solution.unknowns, safe)
         safe, reached, stride, secant = choose(
             solved,
             (solution.unknowns, aim, further, secant),
             (safe, reached, stride / _SHRINKAGE, loop.secant),
         )
-        done = jnp.where(solved, final | (error > strides.local_error), stride < strides.least)
+        done = xp.where(solved, final | (error > strides.local_error), stride < strides.least)
         progress = Progress(solution._replace(converged=solved), safe, reached, stride)
         return _Loop(progress, secant, loop.stages + 1, ~solved, done)
 
-    unknowns, zero = Unknowns(z, jnp.zeros(z.shape[1] - 1)), jnp.zeros(())
+    unknowns, zero = Unknowns(z, np.zeros(z.shape[1] - 1)), np.float64(0)
     progress = Progress(unsolved(target, unknowns), unknowns, zero, zero + strides.first)
     stages = progress.solution.flow.stages if stages is None else stages
-    loop = _Loop(progress, jax.tree.map(jnp.zeros_like, unknowns), 0, zero > 0, zero > 0)
-    return jax.lax.while_loop(
+    loop = _Loop(progress, jax.tree.map(xp.zeros_like, unknowns), 0, zero > 0, zero > 0)
+    return while_loop(
         lambda loop: ~loop.done & (loop.stages < _MOST_STAGES), attempt, loop
     ).progress
 
@@ -121,8 +121,9 @@ def _blend(start: Problem, target: Problem, aim: Scalar) -> Problem:
 
 
 def _local_error(problem: Problem, solution: Solution) -> Scalar:
-    scale = jnp.maximum(state_scale(problem.system, solution.unknowns.z), problem.least_scale)
+    xp = namespace(solution.unknowns)
+    scale = xp.maximum(state_scale(problem.system, solution.unknowns.z), problem.least_scale)
     free = np.arange(len(scale)) % problem.system.size >= problem.held
-    errors = jnp.where(free[:, None], abs(solution.flow.end_error) / scale[:, None], 0.0)
-    errors = jnp.append(errors, solution.flow.jacobian_error[None] / 5, axis=0)
-    return jnp.where(jnp.isnan(errors), jnp.inf, errors).max()
+    errors = xp.where(free[:, None], abs(solution.flow.end_error) / scale[:, None], 0.0)
+    errors = xp.append(errors, solution.flow.jacobian_error[None] / 5, axis=0)
+    return xp.where(xp.isnan(errors), xp.inf, errors).max()

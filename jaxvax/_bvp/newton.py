@@ -1,4 +1,4 @@
-"""Newton's method on F(z) = 0, as one loop on the device.
+"""Newton's method on F(z) = 0, in NumPy or under a trace.
 
     F'(z) dz = -F(z),     z <- z + dz / max(1, |dz| / longest_step)
 
@@ -11,14 +11,14 @@ and never at a maximum.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import Segments
 from .._dynamics.scheme import Flow, advance, at_rest
-from .._types import Array, Scalar, choose, namespace
+from .._types import Array, Scalar, namespace, switch, while_loop
+from .banded import solve_banded
 from .linear import solve_cyclic
 from .problem import Problem, phase_row, residual, state_scale
 from .reparametrise import dilation_for, end_velocity
@@ -56,8 +56,8 @@ class Settings(NamedTuple):
     """Move the phase until the action's relative slope is below this."""
     phase_step: Scalar = 0.4
     """The longest move of the held logarithm."""
-    reparametrise: Scalar = None
-    """Whether steps may move the nodes in time, which needs constant rates."""
+    reparametrise: bool = False
+    """Whether steps may move the nodes in time, which needs constant rates and no trace."""
 
 
 class Phase(NamedTuple):
@@ -105,12 +105,13 @@ class _Loop(NamedTuple):
 
 def unsolved(problem: Problem, unknowns: Unknowns) -> Solution:
     """A guess, in the form of a solution."""
-    zero, flow = jnp.zeros(()), at_rest(problem.system, unknowns.z)
-    return Solution(unknowns, flow, Phase(zero, zero), zero + jnp.inf, jnp.zeros((), int), zero > 0)
+    zero, flow = np.float64(0), at_rest(problem.system, unknowns.z)
+    return Solution(unknowns, flow, Phase(zero, zero), zero + np.inf, np.int64(0), np.False_)
 
 
 def newton(problem: Problem, guess: Solution, settings: Settings, evaluate: Scalar) -> Solution:
     """The solution near a guess. Unless `evaluate`, its flow is that before the last step."""
+    xp = namespace(guess.unknowns)
 
     def iterate(loop: _Loop) -> _Loop:
         now = loop.solution
@@ -122,21 +123,19 @@ def newton(problem: Problem, guess: Solution, settings: Settings, evaluate: Scal
         finished = now.converged | (now.iterations >= allowed)
         # The flow is large, so it stays out of the branches.
         light = loop._replace(solution=now._replace(flow=None))
-        loop = jax.lax.switch(
-            jnp.where(retreats, 0, jnp.where(finished, 1, 2)),
-            [
-                lambda: _retreated(light),
-                lambda: light._replace(done=jnp.array(True)),
-                lambda: _stepped(problem._replace(segments=segments), settings, light, flow),
-            ],
+        loop = switch(
+            xp.where(retreats, 0, xp.where(finished, 1, 2)),
+            lambda: _retreated(light),
+            lambda: light._replace(done=np.True_),
+            lambda: _stepped(problem._replace(segments=segments), settings, light, flow),
         )
-        done = loop.done | (loop.solution.converged & ~retreats & jnp.logical_not(evaluate))
+        done = loop.done | (loop.solution.converged & ~retreats & xp.logical_not(evaluate))
         return loop._replace(solution=loop.solution._replace(flow=flow), done=done)
 
     start = unsolved(problem, guess.unknowns)._replace(flow=guess.flow)
-    still, none = jax.tree.map(jnp.zeros_like, guess.unknowns), start.iterations
+    still, none = jax.tree.map(xp.zeros_like, guess.unknowns), start.iterations
     loop = _Loop(start, still, guess.unknowns.z, none, none, start.converged)
-    return jax.lax.while_loop(lambda loop: ~loop.done, iterate, loop).solution
+    return while_loop(lambda loop: ~loop.done, iterate, loop).solution
 
 
 def _retreated(loop: _Loop) -> _Loop:
@@ -152,26 +151,27 @@ def _retreated(loop: _Loop) -> _Loop:
 def _stepped(problem: Problem, settings: Settings, loop: _Loop, flow: Flow) -> _Loop:
     """After one step of Newton's method."""
     last, z = loop.solution, loop.solution.unknowns.z
-    scale = jnp.maximum(state_scale(problem.system, z), problem.least_scale)
+    xp = namespace(z)
+    scale = xp.maximum(state_scale(problem.system, z), problem.least_scale)
     held, shift, dilation = _directions(problem, settings, z, flow, loop.anchor, scale)
     phase = _phase(problem, z, flow, held, shift)
     move, wanted = _move(phase, step_size(problem.system, z, held, scale), loop.moves, settings)
     step = held + move * shift
     size, count = (
-        jnp.maximum(step_size(problem.system, z, step, scale), abs(dilation).max()),
+        xp.maximum(step_size(problem.system, z, step, scale), abs(dilation).max()),
         last.iterations + 1,
     )
     moves = loop.moves + (abs(move) > settings.phase_step / 20)
 
-    noise = jnp.minimum(_ROUNDING_FACTOR * settings.accuracy, _ROUNDING)
+    noise = xp.minimum(_ROUNDING_FACTOR * settings.accuracy, _ROUNDING)
     stalled = (count > 4 + _ITERATIONS_PER_MOVE * moves) & (last.step / 2 < size) & (size < noise)
     converged = (size < settings.accuracy) & ~(wanted & (move == 0)) | stalled
-    growing = (size > jnp.maximum(_GROWTH * last.step, 1.0)) & (count > 2) & (moves == 0)
+    growing = (size > xp.maximum(_GROWTH * last.step, 1.0)) & (count > 2) & (moves == 0)
 
-    damping = 1 / jnp.maximum(size / settings.longest_step, 1.0)
-    change = Unknowns(damping * step, jnp.log1p(damping * dilation))
+    damping = 1 / xp.maximum(size / settings.longest_step, 1.0)
+    change = Unknowns(damping * step, xp.log1p(damping * dilation))
     phase = phase._replace(slope=phase.slope + move * phase.curvature)
-    unknowns = jax.tree.map(jnp.add, last.unknowns, change)
+    unknowns = jax.tree.map(xp.add, last.unknowns, change)
     solution = Solution(unknowns, last.flow, phase, size, count, converged)
     diverged = ~(size < _DIVERGED) | growing
     return _Loop(solution, change, loop.anchor + move * shift, moves, 0 * moves, diverged)
@@ -181,34 +181,23 @@ def _directions(
     problem: Problem, settings: Settings, z: Array, flow: Flow, anchor: Array, scale: Array
 ) -> tuple[Array, Array, Array]:
     """The step with the phase held, that per unit move of it, and the durations' change."""
-    values, left, right = residual(problem, z, flow, anchor)
-    replaced, none = phase_row(problem, z.shape), jnp.zeros(z.shape[1] - 1)
+    xp, (values, left, right) = namespace(z), residual(problem, z, flow, anchor)
+    replaced, dilation = phase_row(problem, z.shape), np.zeros(z.shape[1] - 1)
 
     def solve(values: Array) -> Array:
-        columns = jnp.stack([-values, replaced], axis=2)
-        rows = jnp.concatenate([left * scale, right * scale, columns], axis=2)
+        columns = xp.stack([-values, replaced], axis=2)
+        if xp is np:
+            return solve_banded(left * scale, right * scale, columns).T * scale[:, None]
+        rows = xp.concatenate([left * scale, right * scale, columns], axis=2)
         return solve_cyclic(rows, problem.count).T * scale[:, None]
 
-    if settings.reparametrise is None:
-        return *solve(values), none
-    velocity = end_velocity(z, flow)
-
-    def solve_again(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        passes, steps, _ = state
-        dilation = jax.lax.cond(
-            passes > 0, lambda: dilation_for(problem, velocity, steps[0]), lambda: none
-        )
-        pushed = jnp.pad((velocity * dilation).T, ((0, 1), (0, 0))) * ~replaced
-        return passes + 1, solve(values + pushed), dilation
-
-    def wanted(state: tuple[Array, Array, Array]) -> Array:
-        # At rest the velocity is only rounding, and has no direction to move along.
-        far = (abs(state[1][0]) > _LEAST_SHIFTED * scale[:, None]).any() & z[len(z) // 2 :].any()
-        return (state[0] == 0) | (state[0] == 1) & settings.reparametrise & far
-
-    _, steps, dilation = jax.lax.while_loop(
-        wanted, solve_again, (0, jnp.zeros((2, *z.shape)), none)
-    )
+    steps = solve(values)
+    # At rest the velocity is only rounding, and has no direction to move along.
+    moving = xp is np and settings.reparametrise and z[len(z) // 2 :].any()
+    if moving and (abs(steps[0]) > _LEAST_SHIFTED * scale[:, None]).any():
+        velocity = end_velocity(z, flow)
+        dilation = dilation_for(problem, velocity, steps[0])
+        steps = solve(values + np.pad((velocity * dilation).T, ((0, 1), (0, 0))) * ~replaced)
     return *steps, dilation
 
 
@@ -226,26 +215,26 @@ def step_size(system: System, z: Array, step: Array, scale: Array | None = None)
 
 def _phase(problem: Problem, z: Array, flow: Flow, held: Array, shift: Array) -> Phase:
     """The multiplier of the phase condition after the step `held`, and its rate along `shift`."""
-    node, j = problem.phase_node, problem.phase_coordinate
+    xp, node, j = namespace(z), problem.phase_node, problem.phase_coordinate
     row = problem.system.size + j
     slopes = flow.jacobian[row, :, node - 1]
     jump = flow.end[row, node - 1] - z[row, node] + slopes @ held[:, node - 1] - held[row, node]
     rate = slopes @ shift[:, node - 1] - shift[row, node]
-    weight = jnp.exp(z[j, node]) / flow.action.sum()
-    return choose(node > 0, Phase(weight * jump, weight * (rate + jump)), Phase(0.0, 0.0))
+    weight = xp.exp(z[j, node]) / flow.action.sum()
+    return Phase(*(xp.where(node > 0, weight * each, 0.0)[()] for each in (jump, rate + jump)))
 
 
 def _move(phase: Phase, size: Scalar, moves: Scalar, settings: Settings) -> tuple[Scalar, Scalar]:
     """How far to move the held logarithm now, and whether it is still to be moved."""
-    slope, curvature = phase
+    xp, (slope, curvature) = namespace(phase), phase
     reach = settings.phase_step * _MOVE_DECAY**moves
     on_a_crest = curvature < -_CREST * settings.phase_tolerance
-    downhill = -slope / jnp.maximum(curvature, abs(slope) / reach + 1e-300)
-    move = jnp.where(on_a_crest, jnp.where(slope > 0, -reach, reach), downhill)
+    downhill = -slope / xp.maximum(curvature, abs(slope) / reach + 1e-300)
+    move = xp.where(on_a_crest, xp.where(slope > 0, -reach, reach), downhill)
     wanted = (on_a_crest | (abs(slope) > settings.phase_tolerance)) & (moves < _MOST_MOVES)
-    return jnp.where(wanted & (size < jnp.maximum(abs(curvature), _TRUSTED)), move, 0.0), wanted
+    return xp.where(wanted & (size < xp.maximum(abs(curvature), _TRUSTED)), move, 0.0), wanted
 
 
 def _dilated(segments: Segments, dilation: Array) -> Segments:
-    factor = jnp.exp(dilation)
+    factor = namespace(dilation).exp(dilation)
     return segments._replace(h=segments.h * factor, dose=segments.dose * factor)

@@ -18,7 +18,6 @@ which is the slope of the action in the phase.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -63,30 +62,30 @@ def residual(
     anchor: Float[Array, "state nodes"],
 ) -> tuple[Float[Array, "nodes state"], Float[Array, "nodes state state"], Array]:
     """F, boundary conditions last; and its Jacobian in each row's own node and in the next."""
-    n, one = problem.system.size, np.eye(len(z))
-    defect, left = (flow.end - z[:, 1:]).T, jnp.moveaxis(flow.jacobian, -1, 0)
-    right = jnp.broadcast_to(-one, left.shape)
+    xp, n, one = namespace(z), problem.system.size, np.eye(len(z))
+    defect, left = (flow.end - z[:, 1:]).T, xp.moveaxis(flow.jacobian, -1, 0)
+    right = xp.broadcast_to(-one, left.shape)
     if problem.stiffness is not None:
-        defect += jnp.pad((problem.stiffness * (z - anchor)[:n, 1:]).T, ((0, 0), (n, 0)))
-        right += jnp.pad(problem.stiffness.T, ((0, 0), (0, n)))[:, None] * np.eye(2 * n, k=-n)
+        defect += xp.pad((problem.stiffness * (z - anchor)[:n, 1:]).T, ((0, 0), (n, 0)))
+        right = right + xp.pad(problem.stiffness.T, ((0, 0), (0, n)))[:, None] * np.eye(2 * n, k=-n)
     ends, last = problem.boundary.linearised(z[:, 0], z[:, -1])
-    defect, left = jnp.append(defect, ends[None], 0), jnp.append(left, last[None], 0)
-    right = jnp.append(right, problem.boundary.first[None], 0)
+    defect, left = xp.append(defect, ends[None], 0), xp.append(left, last[None], 0)
+    right = xp.append(right, problem.boundary.first[None], 0)
 
     held = (np.arange(2 * n) % n < problem.held) | ((np.arange(2 * n) >= n) & problem.mean_field)
     dropped = held | phase_row(problem, z.shape)
-    kept = jnp.where(held[:, None], one, np.arange(2 * n) == problem.phase_coordinate)
+    kept = xp.where(held[:, None], one, np.arange(2 * n) == problem.phase_coordinate)
     return (
-        jnp.where(dropped, 0.0, defect),
-        jnp.where(dropped[..., None], 0.0, left),
-        jnp.where(dropped[..., None], kept, right),
+        xp.where(dropped, 0.0, defect),
+        xp.where(dropped[..., None], 0.0, left),
+        xp.where(dropped[..., None], kept, right),
     )
 
 
 def phase_row(problem: Problem, shape: tuple[int, ...]) -> Array:
     """A mask over F: the equation that the phase condition replaces."""
-    before = jnp.arange(shape[1]) == problem.phase_node - 1
-    return before[:, None] & (jnp.arange(shape[0]) == shape[0] // 2 + problem.phase_coordinate)
+    before = np.arange(shape[1]) == problem.phase_node - 1
+    return before[:, None] & (np.arange(shape[0]) == shape[0] // 2 + problem.phase_coordinate)
 
 
 def state_scale(system: System, z: Float[Array, "state nodes"]) -> Float[Array, " state"]:

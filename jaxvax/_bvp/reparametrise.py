@@ -10,7 +10,6 @@ then solves for the rest again, so the velocity z' need not be accurate.
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -36,18 +35,18 @@ def dilation_for(
     problem: Problem, velocity: Float[Array, "state segments"], step: Float[Array, "state nodes"]
 ) -> Float[Array, " segments"]:
     """dh / h, for the part of a step that lies along the flow."""
-    n, h = problem.system.size, jnp.where(problem.segments.h > 0, problem.segments.h, jnp.inf)
+    n, h = problem.system.size, np.where(problem.segments.h > 0, problem.segments.h, np.inf)
     # The tail does not oscillate, and its end condition belongs to a node and not to a time.
-    last = jnp.where(problem.phase_node > 0, problem.phase_node, problem.count)
-    fade = -jnp.expm1(-jnp.maximum(last - 1 - jnp.arange(len(h)), 0) / (2 * _SMOOTHING))
+    last = np.where(problem.phase_node > 0, problem.phase_node, problem.count)
+    fade = -np.expm1(-np.maximum(last - 1 - np.arange(len(h)), 0) / (2 * _SMOOTHING))
     velocity = velocity[:n] / h
     # In this metric an oscillation is about a circle, so the nodes keep their places on it.
     weighted = velocity / ((fade * velocity**2).sum(axis=1, keepdims=True) + 1e-300)
     reach = int(3 * _SMOOTHING)
-    products = jnp.stack([(weighted * v).sum(axis=0) for v in (step[:n, 1:], velocity)])
-    products = jnp.pad(products, ((0, 0), (reach, reach)))
+    products = np.stack([(weighted * v).sum(axis=0) for v in (step[:n, 1:], velocity)])
+    products = np.pad(products, ((0, 0), (reach, reach)))
     bell = np.exp(-((np.arange(-reach, reach + 1) / _SMOOTHING) ** 2) / 2)
     terms = (weight * products[:, i : i + len(h)] for i, weight in enumerate(bell))
-    along, norm = functools.reduce(jnp.add, terms)
+    along, norm = functools.reduce(np.add, terms)
     lead = fade * along / (norm + _SLOW * norm.max() + 1e-300)
-    return jnp.clip(-jnp.diff(lead, prepend=lead[0]) / h, -_MOST_DILATION, _MOST_DILATION)
+    return np.clip(-np.diff(lead, prepend=lead[0]) / h, -_MOST_DILATION, _MOST_DILATION)

@@ -19,9 +19,9 @@ import numpy as np
 import optimistix
 from jaxtyping import Float
 
-from .._compile import is_sequential
+from .._compile import cached_jit, is_sequential, on_cpu
 from .._errors import InputError
-from .._types import Array, Scalar, namespace
+from .._types import Array, Scalar, is_traced, namespace
 from .hamiltonian import WIDE, System
 from .mesh import GAUSS_NODES, GAUSS_TO_POWERS, Segments
 from .radau import NODES, Radau, last_slope_weight
@@ -31,6 +31,8 @@ _STIFF = 25.0
 """The ratio of rates at which `Radau` saves more segments than its dearer steps cost."""
 _BLOCK, _WIDE_BLOCK = 64, 8
 """A CPU advances so many segments at a time: enough for its vector units, and within its cache."""
+_BLOCKS = 8
+"""A search hands over so many blocks at a time. One program then serves a mesh of any size."""
 _CACHED = 2**15
 """A block of a model with very many species has only so many entries in its Jacobians."""
 _STAGE_TOLERANCE = 1e-11
@@ -109,17 +111,17 @@ def term_on(system: System, field: Callable[..., Any], segments: Segments) -> di
 
 def at_rest(system: System, z: Float[Array, "state nodes"]) -> Flow:
     """The flow over segments of no duration."""
-    z, zero = z[:, :-1], jnp.zeros(z.shape[1] - 1)
+    xp, z, zero = namespace(z), z[:, :-1], np.zeros(z.shape[1] - 1)
     stages = len(NODES) if system.is_implicit else 0
     return Flow(
         end=z,
         action=zero,
-        inner=jnp.broadcast_to(z, (len(GAUSS_NODES), *z.shape)),
-        jacobian=jnp.eye(len(z))[..., None] + zero,
-        end_error=jnp.zeros_like(z),
+        inner=xp.broadcast_to(z, (len(GAUSS_NODES), *z.shape)),
+        jacobian=xp.broadcast_to(xp.eye(len(z))[..., None], (len(z), *z.shape)),
+        end_error=xp.zeros_like(z),
         action_error=zero,
         jacobian_error=zero,
-        stages=jnp.zeros((stages, *z.shape)),
+        stages=xp.zeros((stages, *z.shape)),
     )
 
 
@@ -131,11 +133,12 @@ def advance(
     count: Scalar,
 ) -> Flow:
     """The flow from each node. Segments from `count` on are padding, which costs a CPU nothing."""
+    if not is_traced(z):
+        return _advance_on_host(system, segments, z, stages)
     columns = segments, z[:, :-1], z[:, 1:], stages
     if not is_sequential():
         return _advance(system, *columns)
-    width = _BLOCK if system.size <= WIDE else min(_WIDE_BLOCK, max(_CACHED // len(z) ** 2, 2))
-    width = min(width, len(segments.h))
+    width = min(_block(system), len(segments.h))
 
     def fill(index: Scalar, flow: Flow) -> Flow:
         at = index * width
@@ -151,6 +154,33 @@ def advance(
         )
 
     return jax.lax.fori_loop(0, (count + width - 1) // width, fill, at_rest(system, z))
+
+
+def _block(system: System) -> int:
+    entries = (2 * system.size) ** 2
+    return _BLOCK if system.size <= WIDE else min(_WIDE_BLOCK, max(_CACHED // entries, 2))
+
+
+_compiled = cached_jit(advance)
+
+
+def _advance_on_host(system: System, segments: Segments, z: Array, stages: Array) -> Flow:
+    """The same for NumPy's arrays, as calls of one program of a fixed width."""
+    count, flows = len(segments.h), []
+    width = _block(system) * (_BLOCKS if system.size <= WIDE else 1)
+
+    def part(a: np.ndarray, at: int, extra: int = 0) -> np.ndarray:
+        return np.take(a, np.arange(at, at + width + extra), axis=-1, mode="clip")
+
+    with on_cpu():
+        for at in range(0, count, width):
+            columns = Segments(*(part(a, at) for a in segments)), part(z, at, 1), part(stages, at)
+            flows.append(_compiled(system, *columns, np.int64(min(count - at, width))))
+            if system.solver is not EXPLICIT:
+                # Calls that overlap on a CPU can deadlock in the thread pool of LAPACK's batches.
+                jax.block_until_ready(flows[-1])
+    fields = zip(*flows, strict=True)
+    return Flow(*(np.concatenate(list(map(np.asarray, a)), axis=-1)[..., :count] for a in fields))
 
 
 @jax.jit
