@@ -106,8 +106,8 @@ def on_cpu() -> contextlib.AbstractContextManager[Any]:
     return jax.default_device(cpu.local_devices()[0]) if cpu else contextlib.nullcontext()
 
 
-def _options() -> dict[str, Any]:
-    """In JAX 0.10, the older code generator for a CPU takes half the time."""
+def _quick_options() -> dict[str, Any]:
+    """In JAX 0.10, the older code generator for a CPU takes half the time, and its code twice."""
     older = jax.__version_info__[:2] == (0, 10) and is_sequential()
     return {"xla_cpu_use_fusion_emitters": False} if older else {}
 
@@ -115,8 +115,10 @@ def _options() -> dict[str, Any]:
 class cached_jit:
     """`jax.jit`, whose tracing is skipped too once `use_cache` has a copy of the program."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], *, hot: bool = False) -> None:
+        """A `hot` program runs for much longer than it compiles."""
         functools.update_wrapper(self, function)
+        self._hot = hot
         self._function, self._jitted = function, jax.jit(function)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -140,7 +142,7 @@ class cached_jit:
 
         call.__name__ = self._function.__name__  # JAX names its own entry after it.
         # Ahead of time, since `jit` would compile again for arguments that are weakly typed.
-        compiled = jax.jit(call).lower(*shapes).compile(_options())
+        compiled = jax.jit(call).lower(*shapes).compile({} if self._hot else _quick_options())
         return lambda leaves: compiled(*leaves)
 
     def _stored(self, key: tuple[Any, ...], folder: Path) -> tuple[jax.export.Exported, Any] | None:

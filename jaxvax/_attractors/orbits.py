@@ -6,14 +6,12 @@ An orbit is a solution of the same boundary value problem as a path, with period
 state is an orbit of one short segment, so nothing downstream tells the two apart.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from jaxtyping import Complex, Float
 
 from .._bvp.adapt import equidistributed, state_errors
 from .._bvp.boundary import periodic
-from .._bvp.dispatch import Job, solve_all
+from .._bvp.dispatch import Job
 from .._bvp.newton import Settings
 from .._bvp.problem import orbit_scale
 from .._bvp.trajectory import Trajectory
@@ -72,7 +70,7 @@ def close(guess: Trajectory, held: int = 0, *, rebalance: bool = False) -> Traje
     even if it would do, unless the solver is implicit: then it could only grow.
     """
     for attempt in range(_MOST_MESHES):
-        (orbit,) = close_roughly([guess], held)
+        orbit = close_roughly(guess, held)
         if orbit is None:
             return None
         errors = state_errors(orbit, ORBIT_TOLERANCE, held)
@@ -87,26 +85,17 @@ def close(guess: Trajectory, held: int = 0, *, rebalance: bool = False) -> Traje
     return None
 
 
-def close_roughly(guesses: Sequence[Trajectory], held: int = 0) -> list[Trajectory | None]:
-    """The periodic orbits near some guesses, as one batch and on the guesses' own meshes."""
-    system = guesses[0].system
-    n, k = system.size, system.infected
-
-    def job(guess: Trajectory) -> Job:
-        problem = guess.problem(periodic(n, k))._replace(mean_field=True)
-        scale = orbit_scale(system, guess.z)
-        return Job(problem._replace(least_scale=scale, held=held), guess.z, _NEWTON)
-
-    orbits: list[Trajectory | None] = []
-    for guess, progress in zip(guesses, solve_all([job(g) for g in guesses]), strict=True):
-        # Even where the mesh is too coarse to trust, the solution shows where to refine it.
-        (z, _), flow, *_ = solution = progress.solution
-        z[n:], flow.inner[:, n:], flow.end[n:], flow.end_error[n:] = 0, 0, 0, 0
-        found = solution.step < 100 * _NEWTON.accuracy and (held or z[:k].max() > _VANISHED)
-        orbits.append(
-            Trajectory(system, guess.drive, guess.mesh, guess.layout, z, flow) if found else None
-        )
-    return orbits
+def close_roughly(guess: Trajectory, held: int = 0) -> Trajectory | None:
+    """The periodic orbit near a guess, on the guess's own mesh."""
+    system, n, k = guess.system, guess.system.size, guess.system.infected
+    problem, scale = guess.problem(periodic(n, k)), orbit_scale(system, guess.z)
+    problem = problem._replace(mean_field=True, least_scale=scale, held=held)
+    # Even where the mesh is too coarse to trust, the solution shows where to refine it.
+    (z, _), flow, *_ = solution = Job(problem, guess.z, _NEWTON).run().solution
+    if not (solution.step < 100 * _NEWTON.accuracy and (held or z[:k].max() > _VANISHED)):
+        return None
+    z[n:], flow.inner[:, n:], flow.end[n:], flow.end_error[n:] = 0, 0, 0, 0
+    return Trajectory(system, guess.drive, guess.mesh, guess.layout, z, flow)
 
 
 def _not_coarser(orbit: Trajectory, errors: np.ndarray) -> np.ndarray:

@@ -85,7 +85,7 @@ def periodic_saddles(attractors: Attractors, steady: list[np.ndarray]) -> list[T
         clocks = [cycle.clock_at(cycle.layout.phase + delay) for delay in _DELAYS]
         guesses += [cycle.at(cycle.sample_cyclic(clock)) for clock in clocks]
     found: list[Trajectory] = []
-    for rough in filter(None, close_roughly(guesses) if guesses else ()):
+    for rough in filter(None, map(close_roughly, guesses)):
         new = growth_rate(rough) > 0 and not any(same_orbit(rough, o, 1e-3) for o in found)
         if new and (saddle := close(rough)) and has_one_unstable_direction(saddle):
             found.append(saddle)

@@ -29,8 +29,6 @@ _UNBOUNDED = 1e8
 """A species that ends this far above the healthy population, at no stable state, has no limit."""
 _STEPS_PER_PERIOD = 4
 """The fewest that follow a periodic rate."""
-_WINDOW, _MOST_EXPECTED = 10.0, 8192.0
-"""A path's window in damping times, and the most segments that are planned for on that estimate."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,10 +170,6 @@ def with_solver(
     system = dataclasses.replace(
         field.system, solver=solver or solver_for(fastest / followed, len(spectrum))
     )
-    damping = max(abs(np.real(spectrum)).min(), 1e-300)
-    window = _WINDOW / damping if np.imag(spectrum).any() else 0.0
-    expected = window * (followed if system.is_implicit else max(followed, fastest / 2))
-    system = dataclasses.replace(system, expected_segments=np.minimum(expected, _MOST_EXPECTED))
     return dataclasses.replace(field, system=system)
 
 

@@ -14,7 +14,7 @@ from .._bvp.action import action_before, share_after, total_action
 from .._bvp.adapt import state_errors
 from .._bvp.boundary import Boundary, Terminal, heteroclinic, unstable_subspace
 from .._bvp.continuation import Progress
-from .._bvp.dispatch import Job, solve_all
+from .._bvp.dispatch import Job
 from .._bvp.newton import Phase, Settings
 from .._bvp.problem import state_scale
 from .._bvp.trajectory import Trajectory
@@ -192,7 +192,7 @@ class Candidate:
         if not path.drive.forced:
             settings = settings._replace(phase_tolerance=np.inf)
         settings = settings._replace(reparametrise=self.reparametrise)
-        return Job(problem, path.z, settings, stages=path.solved_flow and path.solved_flow.stages)
+        return Job(problem, path.z, settings, flow=path.flow)
 
     def after(self, progress: Progress) -> "Candidate":
         """The last solution that a job reached."""
@@ -209,23 +209,15 @@ class Candidate:
         )
 
 
-def solve(guess: Candidate, accuracy: float, **settings: Any) -> Candidate | None:
-    """The solution near a guess, or None. `settings` are those of Newton's method."""
-    return solve_each([(guess, Settings(accuracy, **settings), 0.0)])[0]
-
-
-Request = tuple[Candidate, Settings, float]
-"""A guess, how far to iterate from it, and the stiffness of a regularisation towards it."""
-
-
-def solve_each(requests: Sequence[Request]) -> list[Candidate | None]:
-    """The solutions near several guesses, as one batch."""
-    results = solve_all([guess.job(*options) for guess, *options in requests])  # pyright: ignore[reportArgumentType]
-    pairs = zip(requests, results, strict=True)
-    solved = [
-        request[0].after(result) if result.reached == 1 else None for request, result in pairs
-    ]
-    return [path if path and is_genuine(path) else None for path in solved]
+def solve(
+    guess: Candidate, accuracy: float, stiffness: float = 0.0, **settings: Any
+) -> Candidate | None:
+    """The solution near a guess and regularised towards it, or None. `settings` are Newton's."""
+    progress = guess.job(Settings(accuracy, **settings), stiffness).run()
+    if progress.reached < 1:
+        return None
+    path = guess.after(progress)
+    return path if is_genuine(path) else None
 
 
 def is_genuine(path: Candidate) -> bool:

@@ -15,7 +15,7 @@ from .._bvp.fluctuations import Fluctuations, conjugate_points, fluctuations
 from .._bvp.newton import step_size
 from .candidate import MODERATE, Candidate, solve
 from .goals import Goal
-from .proximal import descend_each
+from .proximal import descend
 from .tail import with_tail
 from .terminal import fitted
 from .window import with_condition
@@ -38,7 +38,7 @@ def lower_path(path: Candidate, goal: Goal) -> Candidate | None:
         step_size(run.system, run.z, 1e-6 * change / abs(change).max()) * 1e6 * abs(change).max()
     )
     guesses = [path.replace(trajectory=run.at(run.z + size * change)) for size in _PUSHES]
-    for lower in descend_each(guesses):
+    for lower in map(descend, guesses):
         _log.debug("along the null vector: %s", lower and lower.action / path.action)
         if lower and lower.action < path.action * (1 - 1e-7):
             lower = solve(with_condition(fitted(lower)), MODERATE) or lower

@@ -105,7 +105,7 @@ def follow(
         boundary.first,
         boundary.linearised(z[:, 0], z[:, -1])[1],
         state_scale(fixed[0], z),
-        phase_row(problem, z.shape) & held,
+        phase_row(problem, z.shape).T & held,
         problem.phase_coordinate,
     )
     ends = jnp.append(moving[0].start, moving[1].start if solved.saddle else terminal.value)

@@ -15,7 +15,7 @@ from .candidate import MODERATE, Candidate, solve
 from .goals import Crossing, Goal
 from .multipulse import last_outbreak, with_another_outbreak
 from .phases import alike, distinct, released
-from .proximal import descend_each
+from .proximal import descend
 from .recurrence import Recurrence, find_recurrences, repeated
 from .resting import rest_at
 from .window import with_condition
@@ -73,7 +73,7 @@ def _neighbours(path: Candidate, goal: Goal) -> tuple[list[Candidate], bool]:
 
     def hops() -> Iterator[Candidate | None]:
         moves = _moves(path, recurrences)
-        minima = descend_each([repeated(path, *move) for move in moves])
+        minima = (descend(repeated(path, *move)) for move in moves)
         for (phase, lag), other in zip(moves, minima, strict=True):
             _log.debug("%+d periods at %.2f: %s", lag, phase, other and other.action / path.action)
             # A turn more or less where the path already rests is nothing new.

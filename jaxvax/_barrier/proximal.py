@@ -8,13 +8,12 @@ direction, and these steps go down it. It can be flat to rounding, and then a we
 stays on for good.
 """
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from .._bvp.dispatch import batch_size, solve_all
 from .._bvp.newton import Settings, Unknowns, step_size
-from .candidate import LOOSE, Candidate, Request, solve, solve_each
+from .candidate import LOOSE, Candidate, solve
 from .window import mesh_errors, refined
 
 _WEAKEST = 3e-6
@@ -33,34 +32,9 @@ _MOST_STEPS, _MOST_FAILURES, _MOST_RELEASES = 80, 3, 25
 
 def descend(guess: Candidate, stiffness: float = 1.0) -> Candidate | None:
     """A local minimum near a guess, by proximal steps of ever lower stiffness."""
-    return next(descend_each([guess], stiffness))
-
-
-def descend_each(
-    guesses: Sequence[Candidate], stiffness: float = 1.0
-) -> Iterator[Candidate | None]:
-    """The same from several guesses, in their order. Their steps are solved as batches."""
-    descents = [_descent(guess, stiffness) for guess in guesses]
-    waiting, minima = {index: next(each) for index, each in enumerate(descents)}, {}
-    for wanted in range(len(guesses)):
-        while wanted not in minima:
-            batch = list(waiting)[: batch_size(guesses[wanted].trajectory.z)]
-            for index, solved in zip(batch, solve_each([waiting[i] for i in batch]), strict=True):
-                try:
-                    waiting[index] = descents[index].send(solved)
-                except StopIteration as end:
-                    minima[index] = end.value
-                    del waiting[index]
-        yield minima.pop(wanted)
-
-
-def _descent(
-    guess: Candidate, stiffness: float
-) -> Generator[Request, Candidate | None, Candidate | None]:
-    """One descent, which yields each solve that it needs and is sent the solution."""
     path, action, moved, failures, easing = guess, np.inf, 0.0, 0, 0.1
     for _ in range(_MOST_STEPS):
-        lower = yield path, Settings(LOOSE / 2, iterations=8), stiffness
+        lower = solve(path, LOOSE / 2, stiffness, iterations=8)
         if lower is None or (lower.action > action * (1 + path.tolerance)):
             # In a curved valley the stiffness must fall slowly, or every other step is lost.
             stiffness, moved, failures, easing = 4 * stiffness, 0.0, failures + 1, 0.7
@@ -75,7 +49,7 @@ def _descent(
             return regularised(path)
         # Steps that shrink while the stiffness falls are no longer held back by it.
         near = stiffness < _WEAK and moved < min(before, 0.75 * _AIM)
-        if near and (free := (yield path, Settings(LOOSE / 10, iterations=7), 0.0)):
+        if near and (free := solve(path, LOOSE / 10, iterations=7)):
             return free
         stiffness *= np.clip(moved / _AIM, easing, 1.0) if lower.iterations <= 5 else 1.0
         failures, easing = 0, max(0.8 * easing, 0.1)
@@ -128,12 +102,12 @@ def _stepped(path: Candidate, radius: float, stiffness: float) -> Iterator[Candi
     Where the action is concave along the valley, it is the second that leads down.
     """
     settings = Settings(0.0, iterations=1, longest_step=radius)
-    (progress,) = solve_all([path.replace(stiffness=0.0).job(settings, stiffness)])
+    progress = path.replace(stiffness=0.0).job(settings, stiffness).run()
     z, dilation = ahead = progress.solution.unknowns
     for unknowns in (ahead, Unknowns(2 * path.trajectory.z - z, -dilation)):
         moved = path.after(progress._replace(safe=unknowns)) if np.isfinite(z).all() else None
         for accuracy in _CORRECTIONS:
-            moved = moved and solve_each([(moved, Settings(accuracy), 30 * _WEAKEST)])[0]
+            moved = moved and solve(moved, accuracy, 30 * _WEAKEST)
         yield moved
 
 

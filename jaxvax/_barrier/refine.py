@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._bvp.newton import Settings
 from .._dynamics.mesh import MeshTooLarge
 from .._errors import SolveError
-from .candidate import LOOSE, ROUGH, TIGHT, Candidate, solve, solve_each
+from .candidate import LOOSE, ROUGH, TIGHT, Candidate, solve
 from .goals import Goal
 from .phases import distinct
 from .proximal import relaxed, settled
@@ -102,8 +101,8 @@ def fit(path: Candidate, goal: Goal, tolerance: float, window: float = 0.0) -> C
 
 def _changes(path: Candidate, goal: Goal) -> np.ndarray | None:
     """How the action moves when every segment is halved, and when both ends are lengthened."""
-    guesses = halved(path), with_start(path, path.share_before / _LONGER)
-    finer, earlier = solve_each([(guess, Settings(TIGHT), 0.0) for guess in guesses])
+    finer = solve(halved(path), TIGHT)
+    earlier = solve(with_start(path, path.share_before / _LONGER), TIGHT)
     later = earlier and with_tail(earlier, goal, earlier.share_after / _LONGER)
     # Where the path lingers by a second saddle, its length there is too flat for a tight solve.
     later = later and (solve(later, TIGHT) or later)

@@ -15,7 +15,6 @@ import numpy as np
 from .._attractors.orbits import uniform_mesh
 from .._bvp.adapt import equidistributed, state_errors
 from .._bvp.continuation import Strides
-from .._bvp.dispatch import solve_all
 from .._bvp.newton import Settings
 from .._bvp.trajectory import Trajectory
 from .candidate import LOOSE, Candidate, Origin, is_genuine, solve
@@ -138,7 +137,7 @@ def _leg(
     least = min(_LEAST_STRIDE, stride) if depth else _LEAST_STRIDE**5
     job = target.job(Settings(LOOSE, iterations=7))
     strides = Strides(stride / leg, least / leg, local_error=_OUTGROWN)
-    (progress,) = solve_all([job._replace(strides=strides, start=path.boundary)])
+    progress = job._replace(strides=strides, start=path.boundary).run()
     if not progress.reached:
         return None, 0.0, stride
     gone = goal.blended(leg, float(progress.reached))

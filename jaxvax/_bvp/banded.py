@@ -13,40 +13,41 @@ from scipy.linalg.lapack import dgbsv  # pyright: ignore[reportAttributeAccessIs
 
 
 def solve_banded(
-    left: Float[np.ndarray, "nodes d d"],
-    right: Float[np.ndarray, "nodes d d"],
-    b: Float[np.ndarray, "nodes d columns"],
-) -> Float[np.ndarray, "nodes d columns"]:
-    """The solution v, or NaN if the matrix is singular."""
-    at_start, (nodes, d, _) = right[-1].any(axis=1), left.shape
-    if (at_start & left[-1].any(axis=1)).any():
-        return solve_banded(*_separated(left, right, b))[:, :d]
-    rows = np.concatenate([left, right], axis=2)
-    size = abs(rows).max(axis=2, keepdims=True)
-    rows, b, first = rows / size, b / size, at_start.sum()
-    below, above = first + d - 1, 2 * d - 1 - first
+    rows: Float[np.ndarray, "d entries nodes"],
+) -> Float[np.ndarray, "columns d nodes"]:
+    """The solution v for the rows [L R b], or NaN if the matrix is singular."""
+    d, _, nodes = rows.shape
+    at_start = rows[:, d : 2 * d, -1].any(axis=1)
+    if (at_start & rows[:, :d, -1].any(axis=1)).any():
+        return solve_banded(_separated(rows))[:, :d]
+    rows = (rows / abs(rows[:, : 2 * d]).max(axis=1, keepdims=True)).transpose(2, 0, 1)
+    start, end, last = rows[-1, at_start], rows[-1, ~at_start], (nodes - 1) * d
+    below, above = len(start) + d - 1, 2 * d - 1 - len(start)
     # LAPACK keeps entry (i, j) at [below + above + i - j, j], and spare rows for its pivoting.
     band = np.zeros((nodes * d, 2 * below + above + 1))
-    across, entries = band.shape[1] - 1, band.ravel()[below + above :]
+    across = band.shape[1] - 1
+    strides = band.itemsize * np.array([d * (across + 1), 1, across])
+    for row, column, blocks in (
+        (0, 0, start[None, :, d : 2 * d]),
+        (len(start), 0, rows[:-1, :, : 2 * d]),
+        (len(start) + last, last, end[None, :, :d]),
+    ):
+        offset = band.itemsize * (below + above + row + column * across)
+        np.ndarray(blocks.shape, float, band, offset, strides)[:] = blocks
+    b = np.concatenate(
+        [start[:, 2 * d :], rows[:-1, :, 2 * d :].reshape(last, -1), end[:, 2 * d :]]
+    )
+    *_, v, singular = dgbsv(below, above, band.T, b, overwrite_ab=True)
+    return np.multiply(v.reshape(nodes, d, -1).T, np.nan if singular else 1.0, order="C")
 
-    def blocks(row: int, column: int, *shape: int) -> np.ndarray:
-        """A view of some blocks along the diagonal, from one at this place."""
-        strides = band.itemsize * np.array([d * (across + 1), 1, across])
-        return np.lib.stride_tricks.as_strided(entries[row + column * across :], shape, strides)
 
-    last = (nodes - 1) * d
-    blocks(0, 0, 1, first, d)[:] = rows[-1, at_start, d:]
-    blocks(first, 0, nodes - 1, d, 2 * d)[:] = rows[:-1]
-    blocks(first + last, last, 1, d - first, d)[:] = rows[-1, ~at_start, :d]
-    ordered = np.concatenate([b[-1, at_start], b[:-1].reshape(last, -1), b[-1, ~at_start]])
-    *_, v, singular = dgbsv(below, above, band.T, ordered, overwrite_ab=True)
-    return v.reshape(b.shape) * (np.nan if singular else 1.0)
-
-
-def _separated(left: np.ndarray, right: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
-    """The system in (v, c), with c[k] = c[k+1], c[0] = v[0], and c in the last condition."""
-    d, one = left.shape[1], np.eye(left.shape[1])
-    wide_left, wide_right = (np.pad(a, ((0, 0), (0, d), (0, d))) for a in (left, right))
-    wide_left[:-1, d:, d:], wide_right[:, d:, d:] = one, -one
-    wide_left[-1, :d, d:], wide_right[-1, :d, :d], wide_right[-1, d:, :d] = right[-1], 0.0, one
-    return [wide_left, wide_right, np.pad(b, ((0, 0), (0, d), (0, 0)))]
+def _separated(rows: np.ndarray) -> np.ndarray:
+    """The rows for (v, c), with c[k] = c[k+1], c[0] = v[0], and c in the last condition."""
+    d, one = len(rows), np.eye(len(rows))[..., None]
+    wide = np.zeros((2 * d, rows.shape[1] + 2 * d, rows.shape[2]))
+    left, right, b = np.split(wide, [2 * d, 4 * d], axis=1)
+    left[:d, :d], right[:d, :d], b[:d] = np.split(rows, [d, 2 * d], axis=1)
+    left[d:, d:, :-1], right[d:, d:] = one, -one
+    left[:d, d:, -1] = right[:d, :d, -1]
+    right[:d, :d, -1:], right[d:, :d, -1:] = 0.0, one
+    return wide

@@ -36,7 +36,7 @@ class Boundary(NamedTuple):
         top = end[:k].max()
         terms = self.weights * xp.exp(end[:k] - top)
         linear = self.first @ start + self.last @ end - self.value
-        slopes = xp.outer(self.total, xp.pad(terms / terms.sum(), (0, len(end) - k)))
+        slopes = self.total[:, None] * (terms / terms.sum() @ np.eye(k, len(end)))
         return linear + self.total * (xp.log(terms.sum()) + top), self.last + slopes
 
 

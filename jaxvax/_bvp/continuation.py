@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._dynamics.scheme import Flow
 from .._types import Array, Scalar, choose, namespace, while_loop
 from .newton import Settings, Solution, Unknowns, newton, unsolved
 from .problem import Problem, state_scale
@@ -66,11 +67,11 @@ def continuation(
     z: Float[Array, "state nodes"],
     settings: Settings,
     strides: Strides,
-    stages: Array | None = None,
+    known: Flow | None = None,
 ) -> Progress:
     """Carry the nodes `z` of `start` towards `target`, which has the same mesh and options.
 
-    `stages` are those of the nodes' flow, if it is known.
+    Outside a trace the nodes' flow may be `known`, if only the boundary conditions differ.
     """
     xp = namespace(z)
 
@@ -87,6 +88,7 @@ def continuation(
             last._replace(unknowns=guess, flow=flow),
             choose(final, settings, loose),
             evaluate=final | (strides.local_error < np.inf),
+            known=known if known and not reached else None,
         )
         error = _local_error(problem, solution)
         solved = solution.converged & (error < _SPURIOUS)
@@ -105,7 +107,7 @@ def continuation(
 
     unknowns, zero = Unknowns(z, np.zeros(z.shape[1] - 1)), np.float64(0)
     progress = Progress(unsolved(target, unknowns), unknowns, zero, zero + strides.first)
-    stages = progress.solution.flow.stages if stages is None else stages
+    stages = (known or progress.solution.flow).stages
     loop = _Loop(progress, jax.tree.map(xp.zeros_like, unknowns), 0, zero > 0, zero > 0)
     return while_loop(
         lambda loop: ~loop.done & (loop.stages < _MOST_STAGES), attempt, loop

@@ -49,7 +49,7 @@ class Solved(NamedTuple):
     last: Float[Array, "d d"]
     scale: Float[Array, " d"]
     phase_row: Array
-    """As in `problem.phase_row`."""
+    """The transpose of `problem.phase_row`."""
     phase_coordinate: Scalar
 
 

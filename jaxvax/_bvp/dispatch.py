@@ -1,12 +1,12 @@
 """A whole solve on the host, and the padding of meshes for one under a trace."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._dynamics.mesh import Segments
+from .._dynamics.scheme import Flow
 from .._types import Array
 from .boundary import Boundary
 from .continuation import Progress, Strides, continuation
@@ -27,22 +27,14 @@ class Job(NamedTuple):
     strides: Strides = Strides()
     start: Boundary | None = None
     """The conditions that `z` satisfies, if they are to be continued to the problem's own."""
-    stages: Float[Array, "stages state segments"] | None = None
+    flow: Flow | None = None
+    """That of `z`, if it is known."""
 
-
-def batch_size(z):
-    return 1
-
-
-def solve_all(jobs: Sequence[Job]) -> list[Progress]:
-    """The results of jobs on one system, in NumPy."""
-    return list(map(_continued, jobs))
-
-
-@np.errstate(all="ignore")
-def _continued(job: Job) -> Progress:
-    start = job.problem._replace(boundary=job.start or job.problem.boundary)
-    return continuation(start, job.problem, job.z, job.settings, job.strides, job.stages)
+    @np.errstate(all="ignore")
+    def run(self) -> Progress:
+        """Solve it, in NumPy."""
+        start = self.problem._replace(boundary=self.start or self.problem.boundary)
+        return continuation(start, self.problem, self.z, self.settings, self.strides, self.flow)
 
 
 def capacity_for(count: float, state: int) -> int:

@@ -50,7 +50,7 @@ class Settings(NamedTuple):
     accuracy: Scalar
     """Stop after a scaled step this small."""
     iterations: Scalar = 12
-    """The most iterations, not counting those that move the phase. 0 only evaluates the flow."""
+    """The most iterations, not counting those that move the phase."""
     longest_step: Scalar = 1.5
     phase_tolerance: Scalar = np.inf
     """Move the phase until the action's relative slope is below this."""
@@ -109,14 +109,22 @@ def unsolved(problem: Problem, unknowns: Unknowns) -> Solution:
     return Solution(unknowns, flow, Phase(zero, zero), zero + np.inf, np.int64(0), np.False_)
 
 
-def newton(problem: Problem, guess: Solution, settings: Settings, evaluate: Scalar) -> Solution:
-    """The solution near a guess. Unless `evaluate`, its flow is that before the last step."""
+def newton(
+    problem: Problem, guess: Solution, settings: Settings, evaluate: Scalar, known: Flow | None
+) -> Solution:
+    """The solution near a guess, whose own flow may be `known` outside a trace.
+
+    Unless `evaluate`, the solution's flow is that before the last step.
+    """
     xp = namespace(guess.unknowns)
 
     def iterate(loop: _Loop) -> _Loop:
         now = loop.solution
         segments = _dilated(problem.segments, now.unknowns.dilation)
-        flow = advance(problem.system, segments, now.unknowns.z, now.flow.stages, problem.count)
+        flow = known if known and not now.iterations else None
+        flow = flow or advance(
+            problem.system, segments, now.unknowns.z, now.flow.stages, problem.count
+        )
         blown_up = ~(flow.jacobian_error < _BLOWN_UP).all()
         retreats = blown_up & (now.iterations > 0) & (loop.retreats < _MOST_RETREATS)
         allowed = settings.iterations + _ITERATIONS_PER_MOVE * loop.moves
@@ -185,11 +193,11 @@ def _directions(
     replaced, dilation = phase_row(problem, z.shape), np.zeros(z.shape[1] - 1)
 
     def solve(values: Array) -> Array:
-        columns = xp.stack([-values, replaced], axis=2)
+        rows = [left * scale[:, None], right * scale[:, None], -values[:, None], replaced[:, None]]
+        rows = xp.concatenate(rows, axis=1)
         if xp is np:
-            return solve_banded(left * scale, right * scale, columns).T * scale[:, None]
-        rows = xp.concatenate([left * scale, right * scale, columns], axis=2)
-        return solve_cyclic(rows, problem.count).T * scale[:, None]
+            return solve_banded(rows) * scale[:, None]
+        return solve_cyclic(xp.moveaxis(rows, -1, 0), problem.count).T * scale[:, None]
 
     steps = solve(values)
     # At rest the velocity is only rounding, and has no direction to move along.
@@ -197,7 +205,7 @@ def _directions(
     if moving and (abs(steps[0]) > _LEAST_SHIFTED * scale[:, None]).any():
         velocity = end_velocity(z, flow)
         dilation = dilation_for(problem, velocity, steps[0])
-        steps = solve(values + np.pad((velocity * dilation).T, ((0, 1), (0, 0))) * ~replaced)
+        steps = solve(values + np.pad(velocity * dilation, ((0, 0), (0, 1))) * ~replaced)
     return *steps, dilation
 
 

@@ -60,32 +60,31 @@ def residual(
     z: Float[Array, "state nodes"],
     flow: Flow,
     anchor: Float[Array, "state nodes"],
-) -> tuple[Float[Array, "nodes state"], Float[Array, "nodes state state"], Array]:
+) -> tuple[Float[Array, "state nodes"], Float[Array, "state state nodes"], Array]:
     """F, boundary conditions last; and its Jacobian in each row's own node and in the next."""
     xp, n, one = namespace(z), problem.system.size, np.eye(len(z))
-    defect, left = (flow.end - z[:, 1:]).T, xp.moveaxis(flow.jacobian, -1, 0)
-    right = xp.broadcast_to(-one, left.shape)
-    if problem.stiffness is not None:
-        defect += xp.pad((problem.stiffness * (z - anchor)[:n, 1:]).T, ((0, 0), (n, 0)))
-        right = right + xp.pad(problem.stiffness.T, ((0, 0), (0, n)))[:, None] * np.eye(2 * n, k=-n)
-    ends, last = problem.boundary.linearised(z[:, 0], z[:, -1])
-    defect, left = xp.append(defect, ends[None], 0), xp.append(left, last[None], 0)
-    right = xp.append(right, problem.boundary.first[None], 0)
-
     held = (np.arange(2 * n) % n < problem.held) | ((np.arange(2 * n) >= n) & problem.mean_field)
-    dropped = held | phase_row(problem, z.shape)
+    dropped = held[:, None] | phase_row(problem, z.shape)
+    ends, last = problem.boundary.linearised(z[:, 0], z[:, -1])
+    defect, right = flow.end - z[:, 1:], xp.broadcast_to(-one[..., None], flow.jacobian.shape)
+    if problem.stiffness is not None:
+        stiffness = xp.concatenate([0 * problem.stiffness, problem.stiffness])
+        defect += stiffness * (z - anchor)[np.arange(2 * n) % n, 1:]
+        right = right + stiffness[:, None] * np.eye(2 * n, k=-n)[..., None]
+    rows = (defect, ends), (flow.jacobian, last), (right, problem.boundary.first)
+    defect, left, right = (xp.concatenate([a, end[..., None]], axis=-1) for a, end in rows)
     kept = xp.where(held[:, None], one, np.arange(2 * n) == problem.phase_coordinate)
     return (
         xp.where(dropped, 0.0, defect),
-        xp.where(dropped[..., None], 0.0, left),
-        xp.where(dropped[..., None], kept, right),
+        xp.where(dropped[:, None], 0.0, left),
+        xp.where(dropped[:, None], kept[..., None], right),
     )
 
 
 def phase_row(problem: Problem, shape: tuple[int, ...]) -> Array:
     """A mask over F: the equation that the phase condition replaces."""
     before = np.arange(shape[1]) == problem.phase_node - 1
-    return before[:, None] & (np.arange(shape[0]) == shape[0] // 2 + problem.phase_coordinate)
+    return before & (np.arange(shape[0]) == shape[0] // 2 + problem.phase_coordinate)[:, None]
 
 
 def state_scale(system: System, z: Float[Array, "state nodes"]) -> Float[Array, " state"]:

@@ -8,14 +8,13 @@ from jaxtyping import Float
 
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import GAUSS_NODES, Layout, Mesh, check_size
-from .._dynamics.scheme import Flow
+from .._dynamics.scheme import Flow, advance, at_rest
 from .._limits import MAX_JACOBIAN_ENTRIES, MAX_SEGMENTS
 from .._model.drive import Drive
 from .._types import Array, pytree
-from .boundary import Boundary, periodic
+from .boundary import Boundary
 from .continuation import Progress
-from .dispatch import Job, padded_nodes, solve_all
-from .newton import Settings
+from .dispatch import padded_nodes
 from .problem import Problem
 
 SLIVER = 1e-11
@@ -40,11 +39,11 @@ class Trajectory:
 
     @functools.cached_property
     def flow(self) -> Flow:
-        """The flow from each node. For a guess it takes a call of the solver."""
+        """The flow from each node. For a guess it takes a call of the compiled step."""
         if self.solved_flow is not None:
             return self.solved_flow
-        problem = self.problem(periodic(self.system.size, self.system.infected))
-        return solve_all([Job(problem, self.z, Settings(0.0, iterations=0))])[0].solution.flow
+        stages = at_rest(self.system, self.z).stages
+        return advance(self.system, self.layout.segments, self.z, stages, self.size)
 
     def problem(self, boundary: Boundary) -> Problem:
         """The boundary value problem on this mesh."""

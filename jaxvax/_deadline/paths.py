@@ -18,7 +18,7 @@ from .._attractors.states import check_rates
 from .._bvp.adapt import state_errors, subdivided
 from .._bvp.boundary import Boundary, Terminal, at_momentum, heteroclinic
 from .._bvp.continuation import Strides
-from .._bvp.dispatch import Job, solve_all
+from .._bvp.dispatch import Job
 from .._bvp.newton import Settings
 from .._bvp.problem import orbit_scale
 from .._bvp.trajectory import Trajectory
@@ -127,7 +127,7 @@ class Course:
                 path.problem(ends(system, self.start)),
                 ends(system, self.start, depth),
             )
-            (progress,) = solve_all([Job(problem, path.z, NEWTON, strides, reached)])
+            progress = Job(problem, path.z, NEWTON, strides, reached).run()
             path, stride = path.after(progress), max(float(progress.stride), 1e-4)
             if progress.reached == 1:
                 return solved(path, self.start)
@@ -166,7 +166,7 @@ def solved(guess: Trajectory, start: np.ndarray, depth: float = DEPTH) -> Trajec
         problem = guess.problem(ends(system, start, depth))
         if not depth:
             problem = problem._replace(least_scale=orbit_scale(system, guess.z))
-        (progress,) = solve_all([Job(problem, guess.z, NEWTON)])
+        progress = Job(problem, guess.z, NEWTON).run()
         if not progress.solution.converged:
             return None
         path = guess.after(progress)

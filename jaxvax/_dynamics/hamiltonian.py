@@ -8,7 +8,6 @@ the path's tail falls below exp(-100); for the others y = x. Fields are per unit
 segment that lasts `h` and holds the control integral `dose`, so a pulse is a segment with h = 0.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -46,8 +45,6 @@ class System:
     offset: Float[Array, " species"]
     margin: Scalar
     """How far inside a segment rates are read, so that a jump at its end is not."""
-    expected_segments: Scalar
-    """About how many segments a path will need, so that one capacity is compiled for all."""
     reduction: Reduction = static()
     solver: Any = static()
     """The Diffrax solver that advances a segment."""
@@ -58,12 +55,11 @@ class System:
         season = model.season
         margin = _MARGIN * namespace(season).asarray(0.0 if season is None else season)
         kind = WideSystem if reduction.size > WIDE else System
-        return kind(model._theta, reduction.offset(model), margin, np.zeros(()), reduction, solver)
+        return kind(model._theta, reduction.offset(model), margin, reduction, solver)
 
     def of_model(self, model: Model) -> "System":
         """The same equations and solver, with another model's numbers."""
-        other = System.of(model, self.reduction, self.solver)
-        return dataclasses.replace(other, expected_segments=self.expected_segments)
+        return System.of(model, self.reduction, self.solver)
 
     @property
     def size(self) -> int:

@@ -161,7 +161,7 @@ def _block(system: System) -> int:
     return _BLOCK if system.size <= WIDE else min(_WIDE_BLOCK, max(_CACHED // entries, 2))
 
 
-_compiled = cached_jit(advance)
+_compiled = cached_jit(advance, hot=True)
 
 
 def _advance_on_host(system: System, segments: Segments, z: Array, stages: Array) -> Flow:
