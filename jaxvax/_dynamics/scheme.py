@@ -22,11 +22,12 @@ from jaxtyping import Float
 from .._compile import cached_jit, is_sequential, on_cpu
 from .._errors import InputError
 from .._types import Array, Scalar, is_traced, namespace
+from .dopri import Dopri8
 from .hamiltonian import WIDE, System
 from .mesh import GAUSS_NODES, GAUSS_TO_POWERS, Segments
 from .radau import NODES, Radau, last_slope_weight
 
-EXPLICIT, IMPLICIT = diffrax.Dopri8(scan_kind="lax"), Radau()
+EXPLICIT, IMPLICIT = Dopri8(), Radau()
 _STIFF = 25.0
 """The ratio of rates at which `Radau` saves more segments than its dearer steps cost."""
 _BLOCK, _WIDE_BLOCK = 64, 8
@@ -176,7 +177,7 @@ def _advance_on_host(system: System, segments: Segments, z: Array, stages: Array
         for at in range(0, count, width):
             columns = Segments(*(part(a, at) for a in segments)), part(z, at, 1), part(stages, at)
             flows.append(_compiled(system, *columns, np.int64(min(count - at, width))))
-            if system.solver is not EXPLICIT:
+            if not isinstance(system.solver, diffrax.AbstractERK):
                 # Calls that overlap on a CPU can deadlock in the thread pool of LAPACK's batches.
                 jax.block_until_ready(flows[-1])
     fields = zip(*flows, strict=True)
