@@ -77,6 +77,12 @@ def test_comparisons_see_whole_counts(units, rates):
     assert jaxvax.lifetime(model, method="master").mean_time == pytest.approx(expected, rel=1e-5)
 
 
+def test_a_population_that_only_shrinks_starts_from_its_initial_counts():
+    lines = [("S + I -> 2 I", "1.9*S*I/N", "1"), ("I -> S", "I", "1"), ("2 S -> 2 X", "I/15", "1")]
+    case = thresholds.Case(lines, {"S": 11, "I": 6}, 17, 1.0, [], in_python=False)
+    assert thresholds.judge(case, ["lifetime"])["lifetime"] <= 1
+
+
 def test_a_python_function_that_cannot_be_read_is_live():
     def clinic(v):
         return 2 * v.S * jnp.sort(jnp.array([0.0, 1.0]))[(v.I == 13).astype(int)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.integrate
+import scipy.optimize
 from jaxtyping import Float
 
 from .._attractors.survey import endemic_state
@@ -26,7 +27,8 @@ def typical_state(
     if has_imports(model):
         return _averaged_flow(model, reduction, mean_control, infected=0.01), True
     initial, switches = model._initial_state, state_switches(model, at_zero=True)
-    if switches and initial is not None and initial[model._network.is_infected].any():
+    given = initial is not None and initial[model._network.is_infected].any()
+    if switches and given:
         # A switch may shut off part of the lattice, so the mean field's state may be out of reach.
         return np.asarray(initial), True
     try:
@@ -36,9 +38,23 @@ def typical_state(
             raise
         # A limit cycle, chaos or a jump in a rate leaves no barrier, but there is a lifetime.
         return _averaged_flow(model, reduction, mean_control, infected=0.01), True
-    if state is None:
-        return _averaged_flow(model, reduction, mean_control, infected=0.0), False
-    return np.asarray(state), True
+    if state is not None:
+        return np.asarray(state), True
+    if given and _is_irreversible(reduction):
+        return np.asarray(initial), False
+    return _averaged_flow(model, reduction, mean_control, infected=0.0), False
+
+
+def _is_irreversible(reduction: Reduction) -> bool:
+    """Whether some sum of the counts can fall and never rise, as S + I does with lasting immunity.
+
+    The states that last longest may then be out of reach from any but the initial one.
+    """
+    change = reduction.change
+    least = scipy.optimize.linprog(
+        change.sum(axis=0), change, np.zeros(len(change)), bounds=(-1, 1)
+    )
+    return least.fun < -1e-9
 
 
 def has_imports(model: Model) -> bool:
