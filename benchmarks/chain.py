@@ -13,7 +13,7 @@ from fractions import Fraction
 import numpy as np
 import scipy.integrate
 import scipy.sparse
-import scipy.sparse.linalg
+import scipy.sparse.csgraph
 
 FUNCTIONS = {"min": min, "max": max, "abs": abs, "where": lambda c, a, b: a if c else b}
 IN_TIME = FUNCTIONS | {"mod": lambda a, b: a % b, "exp": np.exp}
@@ -61,7 +61,11 @@ class Chain:
     def lifetime(self):
         """The inverse of the long-run rate of extinction, for constant rates."""
         alive = ~self.extinct
-        return -1 / np.linalg.eigvals(sum(self.parts)[alive][:, alive].toarray()).real.max()
+        matrix = sum(self.parts)[alive][:, alive]
+        # Nearly equal eigenvalues of classes that lead to one another would be lost in rounding.
+        labels = scipy.sparse.csgraph.connected_components(matrix, connection="strong")[1]
+        blocks = (matrix[labels == each][:, labels == each].toarray() for each in set(labels))
+        return -1 / max(np.linalg.eigvals(block).real.max() for block in blocks)
 
 
 def _exact(text):

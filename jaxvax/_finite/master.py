@@ -11,12 +11,13 @@ from .._model.liveness import state_switches
 from .._model.structure import structure_of
 from .lattice import Lattice
 from .process import Process
+from .start import is_irreversible
 from .sweeps import Sweep, constant_sweeps, period_sweeps, poisson_sweeps, queue_sweeps
 from .work import LEAST_RATE, Estimate, Work
 
 MAX_STATES = (1_000_000, 1_000_000, 150_000, 40_000)
 """For one, two, three and more species. Sparse factors fill in faster with each."""
-_MAX_QUEUE = 512
+_MAX_QUEUE, _MOST_WHOLE = 512, 5000
 _OPERATIONS = 1.5e11
 
 
@@ -30,6 +31,8 @@ def solve_master(process: Process, precision: float, effort: float, share: float
         share: The part of the limit on states that may be used.
     """
     lattice, limit, work = first_lattice(process, effort, share)
+    if is_irreversible(process.kinetics.reduction):
+        lattice = _whole(lattice, min(_MOST_WHOLE, limit))
     q = np.full((len(lattice), 8) if process.kinetics.arrivals == "queued" else len(lattice), 1.0)
     smooth = any(piece.varies for piece in process.pieces)
     steps, coarse, target = 1, math.inf, precision / 3
@@ -124,6 +127,18 @@ def _grown(lattice: Lattice, leaky: np.ndarray, limit: int) -> Lattice:
     if len(wider) > limit:
         raise _too_large(lattice.process, limit)
     return wider
+
+
+def _whole(lattice: Lattice, limit: int) -> Lattice:
+    """Every state that can be reached, if they are few; and otherwise the lattice as it is.
+
+    No leak shows that a truncation has cut short some states to which there is no way back.
+    """
+    whole, before = lattice, 0
+    while before < len(whole) <= limit:
+        layers, before = _layers(lattice.process, whole), len(whole)
+        whole = whole.grown(np.ones(before, bool), layers, limit)
+    return whole if len(whole) <= limit else lattice
 
 
 def _layers(process: Process, lattice: Lattice) -> int:

@@ -40,12 +40,12 @@ def typical_state(
         return _averaged_flow(model, reduction, mean_control, infected=0.01), True
     if state is not None:
         return np.asarray(state), True
-    if given and _is_irreversible(reduction):
+    if given and is_irreversible(reduction):
         return np.asarray(initial), False
     return _averaged_flow(model, reduction, mean_control, infected=0.0), False
 
 
-def _is_irreversible(reduction: Reduction) -> bool:
+def is_irreversible(reduction: Reduction) -> bool:
     """Whether some sum of the counts can fall and never rise, as S + I does with lasting immunity.
 
     The states that last longest may then be out of reach from any but the initial one.
