@@ -107,7 +107,9 @@ def test_strong_pulses_stay_within_the_stated_error(size):
     ],
 )
 def test_no_time_is_given_where_a_dropped_term_is_large(name, override, cause):
-    figures = barrier(*zoo.case(name, override)).to_dict()
+    path = barrier(*zoo.case(name, override))
+    figures = path.to_dict()
+    assert np.isnan(path.log_mean_time)
     assert figures["mean_time"] is figures["mean_time_error"] is None
     assert cause in figures["mean_time_note"]
 
@@ -132,6 +134,13 @@ def test_the_rate_is_integrated_over_the_phase(period, strength):
     model, pulses = sized(zoo.sis(2), 400), Schedule(period, pulses=[Pulse(0.0, strength, "u")])
     path, exact = barrier(model, pulses), lifetime(model, pulses, method="master", precision=1e-3)
     assert abs(path.mean_time / exact.mean_time - 1) < min(path.mean_time_error, 0.1)
+
+
+def test_a_resonant_pulse_keeps_its_time():
+    """Its many outbreaks leave the path's mean date loose, but not their phase."""
+    path = barrier(sized(zoo.svir(), 1e5), Schedule(1.2, pulses=[Pulse(0.6, 0.0477124)]))
+    assert path.mean_time == pytest.approx(6.0e5, rel=0.05)
+    assert path.mean_time_error < 0.2
 
 
 def test_weak_forcing_makes_no_jump():

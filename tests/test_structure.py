@@ -77,9 +77,13 @@ def test_comparisons_see_whole_counts(units, rates):
     assert jaxvax.lifetime(model, method="master").mean_time == pytest.approx(expected, rel=1e-5)
 
 
-def test_a_population_that_only_shrinks_starts_from_its_initial_counts():
-    lines = [("S + I -> 2 I", "1.9*S*I/N", "1"), ("I -> S", "I", "1"), ("2 S -> 2 X", "I/15", "1")]
-    case = thresholds.Case(lines, {"S": 11, "I": 6}, 17, 1.0, [], in_python=False)
+@pytest.mark.parametrize(
+    ("loss", "rate", "size"),
+    [("2 S -> 2 X", "I/15", 17), ("7 S -> 7 X", "I/8", 49), ("6 I -> 6 X", "I*(I - 1)/N/6", 25)],
+)
+def test_a_population_that_only_shrinks_starts_from_its_initial_counts(loss, rate, size):
+    lines = [("S + I -> 2 I", "1.9*S*I/N", "1"), ("I -> S", "I", "1"), (loss, rate, "1")]
+    case = thresholds.Case(lines, {"S": size - 6, "I": 6}, size, 1.0, [], in_python=False)
     assert thresholds.judge(case, ["lifetime"])["lifetime"] <= 1
 
 

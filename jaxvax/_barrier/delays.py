@@ -190,7 +190,8 @@ def integrate(path: Candidate, goal: Goal, size: float) -> Delays:
             abs(wrapped(grid - table[[0, -1], 1].mean())) - np.ptp(table[:, 1]) / 2, 0
         )
     # A pin leaves the delay a variance w/N, which blurs exp(-N s). Only a change of w alters the
-    # integral, and the pins differ in w.
+    # integral, and the pins differ in w. The forcing holds the part that it acts on to w < 1/a.
+    variance = variance / np.maximum(variance[0] * amplitude[0], 1.0) ** 2
     before, after, blur = np.roll(excess, 1), np.roll(excess, -1), abs(variance - variance[0]) / 2
     slope, curvature = (after - before) / (2 * step), (after - 2 * excess + before) / step**2
     repinned = np.log1p(2 * blur * abs(curvature)) / 2

@@ -66,12 +66,14 @@ class Path(eqx.Module):
     def log_mean_time(self) -> Scalar:
         """The natural logarithm of the mean time to extinction, in the model's unit of time.
 
-        It is asymptotic in N. With a guess it works under `jit`, `grad` and `vmap`. It is NaN if
-        the disease is eradicated, or if the final momentum is infinite.
+        It is asymptotic in N, and NaN where `mean_time_note` says that there is no time. With a
+        guess it works under `jit`, `grad` and `vmap`, and is then the formula whatever its error:
+        see `mean_time_error` of the guess.
         """
         if np.ndim(self.action):
             return jax.vmap(lambda path: path.log_mean_time)(self)
-        if not self._starts:
+        searched = bool(self._doubts) and not is_traced(self)
+        if not self._starts or (searched and self.mean_time_error is None):
             return np.float64(np.nan)
         size, xp = self._model.parameters["N"], namespace(self)
         log_time = log_mean_time(self._network, self._all_rates(), size)

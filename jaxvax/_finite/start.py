@@ -36,6 +36,8 @@ def typical_state(
     except (InputError, SolveError) as error:
         if isinstance(error, InputError) and not switches:
             raise
+        if given and is_irreversible(reduction):
+            return np.asarray(initial), True
         # A limit cycle, chaos or a jump in a rate leaves no barrier, but there is a lifetime.
         return _averaged_flow(model, reduction, mean_control, infected=0.01), True
     if state is not None:
