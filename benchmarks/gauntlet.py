@@ -15,8 +15,7 @@ import sys
 import time
 from pathlib import Path
 
-import jax
-from families import FAMILIES, INTERLEAVED, MEMBERS, Dice, make_case
+from families import FAMILIES, MEMBERS, Dice, make_case
 from judges import JUDGES, RELEASED, against_release
 
 import jaxvax
@@ -84,8 +83,6 @@ def main():
     done = {row["number"]: row for row in map(json.loads, lines) if row["seed"] == options.seed}
     numbers = range(options.first, min(options.first + options.count, MEMBERS * len(FAMILIES)))
     for number in sorted(set(numbers) - set(done)):
-        if number >= MEMBERS * INTERLEAVED and number % MEMBERS == 0:
-            jax.clear_caches()  # The programs of all families would use up Linux's memory maps.
         done[number] = run_case(number, options.seed, () if options.unjudged else JUDGES)
         print(number, done[number]["family"], done[number]["outcome"], file=sys.stderr)
         if record:

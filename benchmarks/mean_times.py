@@ -10,7 +10,6 @@ master.py, and periodic ones by the master equation of `lifetime`.
 import argparse
 import sys
 
-import jax
 import judges
 import master
 import numpy as np
@@ -158,7 +157,6 @@ def main():
     parser.add_argument("--members", type=int, default=6, help="of each family")
     options, rows = parser.parse_args(), []
     for index, family in enumerate(FAMILIES):
-        jax.clear_caches()
         for member in range(options.members):
             kind = ("pulse", "campaign", "smooth")[member % 3] if family.scheduled else None
             case = Case(family, family.draw(Dice(options.seed, index, member)), kind)

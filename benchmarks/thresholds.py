@@ -12,7 +12,6 @@ import collections
 import sys
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from chain import Chain
@@ -148,8 +147,6 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     options, counts = parser.parse_args(), collections.defaultdict(collections.Counter)
     for number in range(options.first, options.first + options.count):
-        if number % 20 == 0:
-            jax.clear_caches()  # The programs of all the models would use up Linux's memory maps.
         case = make_case(number, options.seed)
         for method, verdict in judge(case).items():
             outcome = (

@@ -15,7 +15,6 @@ import json
 import tempfile
 from pathlib import Path
 
-import jax
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
@@ -101,7 +100,6 @@ class Run:
         def remembered(*arguments, **keywords):
             key = _to_json([function.__name__, arguments, sorted(keywords.items())])
             if key not in known:
-                _free_memory_maps()
                 line = _to_json([key, function(*arguments, **keywords)])
                 with file.open("a") as stream:
                     # The line break comes first, to close a line that an interruption cut short.
@@ -144,13 +142,6 @@ def panels(columns=1, rows=1, **options):
 def column(rows, name):
     """One column of a list of rows, as an array with NaN for None."""
     return np.array([row[name] for row in rows], dtype=float)
-
-
-def _free_memory_maps():
-    """Drop compiled programs before they use up Linux's 65,530 maps, which kills the process."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
 
 
 def _to_json(value):

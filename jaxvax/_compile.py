@@ -28,8 +28,9 @@ from ._types import is_traced
 
 with jax.ensure_compile_time_eval():
     _UNTRACED = jax.extend.core.get_opaque_trace_state()
-_MOST_PROGRAMS = 64
+_MOST_PROGRAMS, _MOST_MAPS = 64, 35_000
 """Each kernel of a program takes memory maps, and XLA crashes at Linux's limit of 65,530."""
+_MAPS = Path("/proc/self/maps")
 _cache_folder: Path | None = None
 _JAX_CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry"
 _show_warning = warnings.showwarning
@@ -128,7 +129,7 @@ class cached_jit:
         leaves, layout = jax.tree.flatten(arguments)
         types = (np.dtype(getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         key = (layout, *zip(map(np.shape, leaves), types, strict=True))
-        return _program(self, key, default_device(), _cache_folder)(leaves)
+        return _program(self, key, (default_device(), _platform()), _cache_folder)(leaves)
 
     def _compile(self, key: tuple[Any, ...], folder: Path | None) -> Callable[..., Any]:
         """The program for arguments of one structure, as a function of their leaves."""
@@ -180,6 +181,9 @@ class cached_jit:
 
 @functools.lru_cache(maxsize=_MOST_PROGRAMS)
 def _program(owner: cached_jit, key: Any, device: Any, folder: Path | None) -> Callable[..., Any]:
+    """Every new model comes this way, so this is also where JAX's own programs are bounded."""
+    if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
+        jax.clear_caches()
     return owner._compile(key, folder)
 
 

@@ -16,6 +16,7 @@ Scalar = Any
 
 
 _Class = TypeVar("_Class", bound=type)
+_PLAIN = {np.ndarray, np.float64, np.int64, np.bool_, float, int, bool}
 _Tracer = jax.core.Tracer  # pyright: ignore[reportAttributeAccessIssue]
 
 
@@ -36,8 +37,10 @@ def pytree(cls: _Class) -> _Class:
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being traced by a JAX transformation."""
-    leaves = (leaf for leaf in jax.tree.leaves(trees) if type(leaf) is not np.ndarray)
-    return any(isinstance(leaf, _Tracer) for leaf in leaves)
+    for leaf in jax.tree_util.tree_leaves(trees):  # noqa: SIM110 (A search asks this very often.)
+        if type(leaf) not in _PLAIN and isinstance(leaf, _Tracer):
+            return True
+    return False
 
 
 def namespace(*trees: Any) -> Any:

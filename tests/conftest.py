@@ -5,7 +5,6 @@ import importlib.metadata
 import os
 import shutil
 import tempfile
-from pathlib import Path
 
 import pytest
 
@@ -34,13 +33,3 @@ def quick_compiling(request):
 
     optimised = any(map(request.node.get_closest_marker, ("slow", "optimised")))
     jax.config.update("jax_disable_most_optimizations", not optimised)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def room_for_programs():
-    """Each compiled kernel takes memory maps, and XLA crashes at Linux's limit of 65,530."""
-    import jax
-
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_text().count("\n") > 40_000:
-        jax.clear_caches()

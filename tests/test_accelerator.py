@@ -14,7 +14,7 @@ from devices import accelerator, for_cuda
 
 import jaxvax
 from jaxvax import barrier, probability
-from jaxvax._bvp import dispatch, variational
+from jaxvax._bvp import variational
 from jaxvax._compile import cached_jit
 from jaxvax._files.study import schedule_from_table
 from jaxvax._sweep import barriers, optima
@@ -115,5 +115,4 @@ def test_every_cached_program_exports():
         barrier(study.model)
     programs = {each for each in gc.get_objects() if type(each) is cached_jit}
     ours = {program for program in programs if program.__module__.startswith("jaxvax.")}
-    # An accelerator gets the single solve only as a batch.
-    assert ours - EXPORTED == {dispatch._solve}
+    assert ours == EXPORTED

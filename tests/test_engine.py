@@ -15,11 +15,13 @@ from devices import accelerator, for_cuda
 from jaxtyping import TypeCheckError
 from zoo import case, sis, sis_action, svir
 
-from jaxvax import InputError, Pulse, Schedule, barrier
+from jaxvax import InputError, Pulse, Schedule, _compile, barrier
 from jaxvax._attractors.orbits import close
 from jaxvax._attractors.survey import survey
 from jaxvax._barrier import refine
-from jaxvax._bvp import boundary, dispatch, linear, variational
+from jaxvax._bvp import boundary, linear, variational
+from jaxvax._bvp.banded import solve_banded
+from jaxvax._dynamics.dopri import Dopri8
 from jaxvax._dynamics.mesh import check_size
 from jaxvax._dynamics.radau import Radau
 from jaxvax._model.drive import make_drive
@@ -52,6 +54,38 @@ def test_the_block_solver_skips_padding(size, count, d):
     dense = scipy.linalg.block_diag(*left) + np.roll(scipy.linalg.block_diag(*right), d, axis=1)
     found = jax.jit(linear.solve_cyclic)(np.concatenate([left, right, b], axis=2), count).ravel()
     assert abs(dense @ found - b.ravel()).max() < 1e-12 * abs(found).max()
+
+
+@pytest.mark.parametrize(
+    ("count", "d", "at_start"), [(1, 2, 1), (40, 4, 2), (9, 6, 0), (9, 3, None)]
+)
+def test_the_banded_solver_agrees_with_a_dense_one(count, d, at_start):
+    """So many conditions read the first node and the others the last, or with None all read both."""
+    rng = np.random.default_rng(count)
+    left, right = rng.normal(size=(2, count + 1, d, d))
+    b = rng.normal(size=(count + 1, d, 2))
+    if at_start is not None:
+        left[-1, :at_start], right[-1, at_start:] = 0.0, 0.0
+    dense = scipy.linalg.block_diag(*left) + np.roll(scipy.linalg.block_diag(*right), d, axis=1)
+    found = solve_banded(np.concatenate([left, right, b], axis=2).transpose(1, 2, 0))
+    found = found.T.reshape(-1, 2)
+    assert abs(dense @ found - b.reshape(-1, 2)).max() < 1e-12 * abs(found).max()
+
+
+@pytest.mark.newest
+def test_the_explicit_step_is_that_of_diffrax():
+    term = diffrax.ODETerm(lambda t, y, _: (jnp.cos(t) * y[1], -(y[0] ** 3)))
+    start, times = (jnp.ones(3), jnp.arange(3.0)), (jnp.array(0.3), jnp.array(0.9))
+    ours, theirs = (
+        jax.tree.leaves(
+            solver.step(term, *times, start, None, solver.init(term, *times, start, None), False)[
+                :3
+            ]
+        )
+        for solver in (Dopri8(), diffrax.Dopri8())
+    )
+    for a, b in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-13)
 
 
 @pytest.mark.newest
@@ -135,20 +169,24 @@ def test_an_implicit_orbit_keeps_its_mesh_when_it_is_closed_again():
     assert again.size == orbit.size
 
 
-def test_a_cold_barrier_reads_back_about_a_hundred_times(monkeypatch, caplog):
-    calls, device_get = [], jax.device_get
-    monkeypatch.setattr(jax, "device_get", lambda tree: calls.append(0) or device_get(tree))
-    solve_all = dispatch.solve_all
-    for name, module in list(sys.modules.items()):
-        if name.startswith("jaxvax.") and vars(module).get("solve_all") is solve_all:
-            monkeypatch.setattr(module, "solve_all", lambda j: calls.append(0) or solve_all(j))
-    # A CPU takes fewer solves at once, since it gains nothing from them.
-    monkeypatch.setattr(dispatch, "_CHEAP", 10**9)
+def test_one_compiled_step_serves_meshes_of_every_size(caplog):
+    barrier(svir())
+    before = _compile._program.cache_info().misses
     with caplog.at_level(logging.DEBUG, "jaxvax"):
-        path = barrier(svir(), Schedule(1.2, pulses=[Pulse(0.6, 0.048)]))
-    assert path.action == pytest.approx(1.3566978901e-4, rel=1e-8)
-    assert 10 < len(calls) <= 115
+        path = barrier(svir(1, 400, 640), tolerance=1e-10)
+    assert len(path.t) > 600
+    assert _compile._program.cache_info().misses == before
     assert any("ending at phase" in message for message in caplog.messages)
+
+
+def test_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):
+    kept = jax.jit(lambda x: x + 1)
+    kept(1.0)
+    _compile.cached_jit(jnp.negative)(np.ones(1))
+    assert kept._cache_size() == 1
+    monkeypatch.setattr(_compile, "_MOST_MAPS", 0)
+    _compile.cached_jit(jnp.negative)(np.ones(1))
+    assert kept._cache_size() == (0 if sys.platform == "linux" else 1)
 
 
 def test_a_refinement_that_runs_out_of_room_returns_its_path_with_a_warning(monkeypatch):

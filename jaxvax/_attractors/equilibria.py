@@ -9,7 +9,7 @@ import dataclasses
 
 import jax
 import numpy as np
-import scipy.integrate
+import scipy
 from jaxtyping import Float
 
 from .._dynamics.hamiltonian import System

@@ -7,8 +7,7 @@ changes the infected (Diekmann, Heesterbeek and Metz, 1990).
 """
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
+import scipy
 from jaxtyping import Float
 
 from .._bvp.trajectory import Trajectory

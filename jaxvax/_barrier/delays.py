@@ -15,8 +15,7 @@ from typing import NamedTuple
 
 import jax.scipy.special
 import numpy as np
-import scipy.interpolate
-import scipy.special
+import scipy
 from jaxtyping import Float
 
 from .._bvp.variational import lagrangian

@@ -30,6 +30,8 @@ from .warm_start import WarmStart
 
 _PATH = Settings(accuracy=1.5e-3, iterations=9), Strides(first=0.02, least=1e-3, leap=True)
 """After such a step a gradient is good to about 3e-6, and the action to 1e-11."""
+_NEAR = 1e-3
+"""If the orbit moves less than this, the path goes straight to its target."""
 _ORBIT = Settings(accuracy=1e-5, iterations=9), Strides(first=1.0, least=1e-3)
 """The doses are not stationary in the orbit, so it must be nearer."""
 WORST_ERROR = 1e-4
@@ -156,6 +158,8 @@ def _solve(
             system=system, segments=after, boundary=choose(is_path, boundary, closed)
         )
         settings, strides = choose(is_path, _PATH, _ORBIT)
+        moved = abs(origin - start.orbit.z[:n, 0]) / orbit_scale(system, start.orbit.z)[:n]
+        strides = strides._replace(first=jnp.where(moved.max() < _NEAR, 1.0, strides.first))
         if drive.forced:
             settings = settings._replace(phase_tolerance=start.tolerance)
         progress = continuation(source, target, z, settings, strides)

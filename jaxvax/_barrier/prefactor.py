@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Float
 
 from .._attractors.passive import gauss_times

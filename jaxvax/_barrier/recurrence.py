@@ -7,7 +7,7 @@ little. It may also gain, since the mean field does some of the work.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from .._limits import MAX_CYCLES
 from .candidate import Candidate

@@ -1,6 +1,7 @@
 """The entry point: the commands, and the exit code of each kind of failure."""
 
 import functools
+import gc
 import os
 import signal
 import sys
@@ -21,6 +22,7 @@ from .sweep import sweep
 from .terminal import say, warn
 
 BAD_INPUT, UNSOLVED, INTERRUPTED = 2, 3, 130
+_YOUNG_OBJECTS = 100_000
 _interrupted = threading.Event()
 
 # Without a markup mode, help does not import rich, and "[budget]" stays text.
@@ -35,6 +37,8 @@ app = typer.Typer(
 
 def main() -> None:
     """Run the command that `sys.argv` names."""
+    # Importing and tracing make many objects that last, which the default searches over and over.
+    gc.set_threshold(_YOUNG_OBJECTS)
     signal.signal(signal.SIGINT, _interrupt)
     sys.unraisablehook = _unraisable
     try:

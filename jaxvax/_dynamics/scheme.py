@@ -139,7 +139,8 @@ def advance(
     columns = segments, z[:, :-1], z[:, 1:], stages
     if not is_sequential():
         return _advance(system, *columns)
-    width = min(_block(system), len(segments.h))
+    # A short mesh would leave much of its last block empty, and an orbit most of its only one.
+    width = min(_block(system), len(segments.h), max(len(segments.h) // 8, _BLOCK // 2))
 
     def fill(index: Scalar, flow: Flow) -> Flow:
         at = index * width

@@ -12,7 +12,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from .._attractors.survey import averaged
 from .._errors import InputError, SolveError
