@@ -37,7 +37,7 @@ def pytree(cls: _Class) -> _Class:
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being traced by a JAX transformation."""
-    for leaf in jax.tree_util.tree_leaves(trees):  # noqa: SIM110 (A search asks this very often.)
+    for leaf in jax.tree_util.tree_leaves(trees):
         if type(leaf) not in _PLAIN and isinstance(leaf, _Tracer):
             return True
     return False

@@ -60,7 +60,7 @@ def test_the_block_solver_skips_padding(size, count, d):
     ("count", "d", "at_start"), [(1, 2, 1), (40, 4, 2), (9, 6, 0), (9, 3, None)]
 )
 def test_the_banded_solver_agrees_with_a_dense_one(count, d, at_start):
-    """So many conditions read the first node and the others the last, or with None all read both."""
+    """So many conditions read the first node, and the others the last. With None all read both."""
     rng = np.random.default_rng(count)
     left, right = rng.normal(size=(2, count + 1, d, d))
     b = rng.normal(size=(count + 1, d, 2))

@@ -7,6 +7,7 @@ extinction path with other ends, and the same engine solves it. A path is first 
 field by lowering p(T), and then carried to other values of T.
 """
 
+import contextlib
 import dataclasses
 
 import numpy as np
@@ -23,7 +24,7 @@ from .._bvp.newton import Settings
 from .._bvp.problem import orbit_scale
 from .._bvp.trajectory import Trajectory
 from .._dynamics.hamiltonian import System
-from .._dynamics.mesh import Mesh, check_size
+from .._dynamics.mesh import Mesh, MeshTooLarge, check_size
 from .._dynamics.scheme import solver_for
 from .._errors import SolveError
 from .._model.averaging import short_rule
@@ -156,7 +157,9 @@ class Course:
         )
         clock = np.where(new.layout.phase <= kept, new.layout.clock, path.clock_at(phase))
         clock[new.layout.phase >= length] = path.layout.clock[-1]
-        return solved(new.at(path.sample(clock)), self.start)
+        # No mesh resolves a path that ends within a pulse.
+        with contextlib.suppress(MeshTooLarge):
+            return solved(new.at(path.sample(clock)), self.start)
 
 
 def solved(guess: Trajectory, start: np.ndarray, depth: float = DEPTH) -> Trajectory | None:
