@@ -20,9 +20,12 @@ IN_TIME = FUNCTIONS | {"mod": lambda a, b: a % b, "exp": np.exp}
 
 
 class Chain:
-    """`reactions` are (equation, rate in the counts, factor in t), each as text."""
+    """`reactions` are (equation, rate in the counts, factor in t), each as text.
 
-    def __init__(self, reactions, initial, size):
+    With `number=float` the rates are rounded as a Python function's own arithmetic is.
+    """
+
+    def __init__(self, reactions, initial, size, number=Fraction):
         self.factors = [compile(factor.replace("^", "**"), "", "eval") for *_, factor in reactions]
         rates = [compile(_exact(rate), "", "eval") for _, rate, _ in reactions]
         changes = [_change(equation) for equation, *_ in reactions]
@@ -30,8 +33,8 @@ class Chain:
         states = [tuple(initial.get(name, 0) for name in names)]
         numbers, jumps = {states[0]: 0}, [[] for _ in reactions]
         for source, state in enumerate(states):
-            counts = dict(zip(names, map(Fraction, state), strict=True))
-            scope = FUNCTIONS | counts | {"N": Fraction(size), "F": Fraction}
+            counts = dict(zip(names, map(number, state), strict=True))
+            scope = FUNCTIONS | counts | {"N": number(size), "F": number}
             for change, rate, own in zip(changes, rates, jumps, strict=True) if counts["I"] else ():
                 after = tuple(n + change[name] for n, name in zip(state, names, strict=True))
                 if min(after) >= 0 and (value := eval(rate, scope)) > 0:

@@ -10,6 +10,7 @@ as Python functions. `probability` is judged by its master equation and by simul
 import argparse
 import collections
 import sys
+from fractions import Fraction
 from typing import NamedTuple
 
 import jax
@@ -124,7 +125,8 @@ def make_case(number, seed=0):
 
 def judge(case, methods=("master", "simulate", "lifetime")):
     """For each method that applies, its error over the allowance, or why it refused."""
-    model, chain = case.build(), Chain(case.reactions, case.initial, case.size)
+    model = case.build()
+    chain = Chain(case.reactions, case.initial, case.size, float if case.in_python else Fraction)
     chance, verdicts = chain.chance(case.deadline, case.marks), {}
     constant = not case.marks and len(chain.extinct) < MOST_DENSE
     for method in methods:

@@ -79,7 +79,12 @@ def test_comparisons_see_whole_counts(units, rates):
 
 @pytest.mark.parametrize(
     ("loss", "rate", "size"),
-    [("2 S -> 2 X", "I/15", 17), ("7 S -> 7 X", "I/8", 49), ("6 I -> 6 X", "I*(I - 1)/N/6", 25)],
+    [
+        ("2 S -> 2 X", "I/15", 17),
+        ("7 S -> 7 X", "I/8", 49),
+        ("6 I -> 6 X", "I*(I - 1)/N/6", 25),
+        ("4 I -> 4 X", "I*(I - 1)/N/4", 20),
+    ],
 )
 def test_a_population_that_only_shrinks_starts_from_its_initial_counts(loss, rate, size):
     lines = [("S + I -> 2 I", "1.9*S*I/N", "1"), ("I -> S", "I", "1"), (loss, rate, "1")]

@@ -28,23 +28,23 @@ def typical_state(
         return _averaged_flow(model, reduction, mean_control, infected=0.01), True
     initial, switches = model._initial_state, state_switches(model, at_zero=True)
     given = initial is not None and initial[model._network.is_infected].any()
-    if switches and given:
+    shrinks = given and is_irreversible(reduction)
+    if given and (switches or (shrinks and model._network.counts_pairs)):
         # A switch may shut off part of the lattice, so the mean field's state may be out of reach.
+        # A loss in pairs stops at one individual, which the mean field takes for a steady state.
         return np.asarray(initial), True
     try:
         state = endemic_state(model, schedule)
     except (InputError, SolveError) as error:
         if isinstance(error, InputError) and not switches:
             raise
-        if given and is_irreversible(reduction):
-            return np.asarray(initial), True
         # A limit cycle, chaos or a jump in a rate leaves no barrier, but there is a lifetime.
-        return _averaged_flow(model, reduction, mean_control, infected=0.01), True
+        start = initial if shrinks else _averaged_flow(model, reduction, mean_control, 0.01)
+        return np.asarray(start), True
     if state is not None:
         return np.asarray(state), True
-    if given and is_irreversible(reduction):
-        return np.asarray(initial), False
-    return _averaged_flow(model, reduction, mean_control, infected=0.0), False
+    start = initial if shrinks else _averaged_flow(model, reduction, mean_control, infected=0.0)
+    return np.asarray(start), False
 
 
 def is_irreversible(reduction: Reduction) -> bool:
