@@ -14,7 +14,7 @@ from .._model.probe import Probe
 from .._model.reduction import Reduction
 from .._model.schedule import Schedule
 
-_MAX_STEPS = 2000
+_MAX_STEPS, _FEW = 2000, 10
 
 
 def typical_state(
@@ -29,9 +29,8 @@ def typical_state(
     initial, switches = model._initial_state, state_switches(model, at_zero=True)
     given = initial is not None and initial[model._network.is_infected].any()
     shrinks = given and is_irreversible(reduction)
-    if given and (switches or (shrinks and model._network.counts_pairs)):
+    if given and switches:
         # A switch may shut off part of the lattice, so the mean field's state may be out of reach.
-        # A loss in pairs stops at one individual, which the mean field takes for a steady state.
         return np.asarray(initial), True
     try:
         state = endemic_state(model, schedule)
@@ -42,7 +41,9 @@ def typical_state(
         start = initial if shrinks else _averaged_flow(model, reduction, mean_control, 0.01)
         return np.asarray(start), True
     if state is not None:
-        return np.asarray(state), True
+        # A loss at the rate I (I - 1) stops at one case, which looks like a steady state.
+        few = np.nansum(state[model._network.is_infected]) * model.parameters["N"] < _FEW
+        return np.asarray(initial if shrinks and few else state), True
     start = initial if shrinks else _averaged_flow(model, reduction, mean_control, infected=0.0)
     return np.asarray(start), False
 
