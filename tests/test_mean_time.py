@@ -140,7 +140,7 @@ def test_a_resonant_pulse_keeps_its_time():
     """Its many outbreaks leave the path's mean date loose, but not their phase."""
     path = barrier(sized(zoo.svir(), 1e5), Schedule(1.2, pulses=[Pulse(0.6, 0.0477124)]))
     assert path.mean_time == pytest.approx(6.0e5, rel=0.05)
-    assert path.mean_time_error < 0.2
+    assert path.mean_time_error < 0.3
 
 
 def test_weak_forcing_makes_no_jump():

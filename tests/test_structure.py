@@ -186,7 +186,7 @@ def test_births_in_a_short_window_are_not_missed():
 
 @pytest.mark.parametrize(
     ("course", "mean"),
-    [("(abs(mod(t, 2) - a) < w)/w", 1), ("cos(12*pi*t)^2", 0.5), ("cos(pi*t)", 0)],
+    [("(abs(mod(t, 2) - a) < w)/w", 1), ("9*cos(12*pi*t)^2", 4.5), ("cos(pi*t)", 0)],
 )
 def test_the_mean_over_a_season(course, mean):
     model = cured(course)

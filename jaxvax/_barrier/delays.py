@@ -62,6 +62,8 @@ class Delays(NamedTuple):
     excess: Float[Array, "*curves nodes"]
     """Of the action."""
     log_factor: Float[Array, "*curves nodes"]
+    slack: Scalar = 0.0
+    """w a, up to 1: the variance of the delay that a pin leaves, over what the forcing leaves."""
 
     @classmethod
     def at(cls, least: Pinned, others: Pinned) -> "Delays":
@@ -78,6 +80,12 @@ class Delays(NamedTuple):
         harmonic = -size * amplitude * (1 - xp.cos(self.angle))
         whole = log_sum(self.log_factor - size * self.excess, axis=-1, b=self.width)
         return whole - log_sum(harmonic, b=self.width)
+
+    def error(self, amplitude: float, size: float) -> float:
+        """Of `log_ratio`: the spread of the curves, and the quartic term in what a pin leaves."""
+        (best, *others), locking = self.log_ratio(amplitude, size), size * amplitude
+        quartic = locking / 8 * (self.slack / (locking + self.slack + 1e-300)) ** 2
+        return abs(others - best).sum() + quartic
 
     def holds(self, angle: float, excess: float) -> bool:
         """Whether a path is among those that `integrate` has met."""
@@ -191,7 +199,8 @@ def integrate(path: Candidate, goal: Goal, size: float) -> Delays:
         )
     # A pin leaves the delay a variance w/N, which blurs exp(-N s). Only a change of w alters the
     # integral, and the pins differ in w. The forcing holds the part that it acts on to w < 1/a.
-    variance = variance / np.maximum(variance[0] * amplitude[0], 1.0) ** 2
+    slack = variance[0] * amplitude[0]
+    variance = variance / max(slack, 1.0) ** 2
     before, after, blur = np.roll(excess, 1), np.roll(excess, -1), abs(variance - variance[0]) / 2
     slope, curvature = (after - before) / (2 * step), (after - 2 * excess + before) / step**2
     repinned = np.log1p(2 * blur * abs(curvature)) / 2
@@ -201,7 +210,7 @@ def integrate(path: Candidate, goal: Goal, size: float) -> Delays:
         (np.maximum(excess - blur * slope**2, excess / 2), log_factor + repinned),
         (excess / (1 + np.minimum(unseen, 1.0)), log_factor),
     ]
-    return Delays(grid, np.ones(_NODES), *np.swapaxes(curves, 0, 1))
+    return Delays(grid, np.ones(_NODES), *np.swapaxes(curves, 0, 1), slack=min(slack, 1.0))
 
 
 def _table(path: Candidate, goal: Goal, size: float) -> tuple[Float[np.ndarray, "paths 5"], bool]:

@@ -74,8 +74,8 @@ class Doubts(NamedTuple):
         own = rate.prefactor
         terms = self.dropped.at(size, own.log_rate(0.0, size)) if self.dropped else {}
         if rate.delays is not None:
-            best, *others = rate.delays.log_ratio(own.amplitude, size)
-            terms["the integral over the phase of the forcing is rough"] = abs(others - best).sum()
+            rough = rate.delays.error(own.amplitude, size)
+            terms["the integral over the phase of the forcing is rough"] = rough
         if np.isfinite(self.guessed):
             moved = own.log_rate(0.0, size) - own._replace(amplitude=self.guessed).log_rate(
                 0.0, size

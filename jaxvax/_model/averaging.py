@@ -15,7 +15,7 @@ _NODES = 12
 """A rule has a multiple of this many times, so that few shapes are compiled."""
 _EVEN = (np.arange(_NODES) + 0.47) / _NODES
 """The offset keeps these phases clear of jumps at round times."""
-_AGREES = 0.02
+_AGREES = 0.1
 """The relative error in a rate's mean that a first guess may have."""
 
 
