@@ -14,7 +14,7 @@ from .._model.probe import Probe
 from .._model.reduction import Reduction
 from .._model.schedule import Schedule
 
-_MAX_STEPS = 2000
+_MAX_STEPS, _FEW = 2000, 10
 
 
 def typical_state(
@@ -28,7 +28,8 @@ def typical_state(
         return _averaged_flow(model, reduction, mean_control, infected=0.01), True
     initial, switches = model._initial_state, state_switches(model, at_zero=True)
     given = initial is not None and initial[model._network.is_infected].any()
-    if switches and given:
+    shrinks = given and is_irreversible(reduction)
+    if given and switches:
         # A switch may shut off part of the lattice, so the mean field's state may be out of reach.
         return np.asarray(initial), True
     try:
@@ -36,15 +37,15 @@ def typical_state(
     except (InputError, SolveError) as error:
         if isinstance(error, InputError) and not switches:
             raise
-        if given and is_irreversible(reduction):
-            return np.asarray(initial), True
         # A limit cycle, chaos or a jump in a rate leaves no barrier, but there is a lifetime.
-        return _averaged_flow(model, reduction, mean_control, infected=0.01), True
+        start = initial if shrinks else _averaged_flow(model, reduction, mean_control, 0.01)
+        return np.asarray(start), True
     if state is not None:
-        return np.asarray(state), True
-    if given and is_irreversible(reduction):
-        return np.asarray(initial), False
-    return _averaged_flow(model, reduction, mean_control, infected=0.0), False
+        # A loss at the rate I (I - 1) stops at one case, which looks like a steady state.
+        few = np.nansum(state[model._network.is_infected]) * model.parameters["N"] < _FEW
+        return np.asarray(initial if shrinks and few else state), True
+    start = initial if shrinks else _averaged_flow(model, reduction, mean_control, infected=0.0)
+    return np.asarray(start), False
 
 
 def is_irreversible(reduction: Reduction) -> bool:
