@@ -6,6 +6,7 @@ import pytest
 import scipy.linalg
 import scipy.stats
 from command_line import SIS, figures, refusal, run, sets
+from zoo import case
 
 import jaxvax
 from jaxvax import Campaign, InputError, Model, Pulse, Schedule, probability
@@ -139,3 +140,8 @@ def test_bad_arguments_are_refused():
             probability(SIR, **{"deadline": 1} | options)
     with pytest.raises(InputError, match="needs guess="):
         jax.grad(lambda time: probability(SIR, deadline=time).probability)(1.0)
+
+
+def test_paths_are_carried_past_a_later_pulse():
+    found = probability(*case("later_pulse"), deadline=3.0, method="asymptotic")
+    assert abs(found.probability - 0.35182) < found.error < 0.02

@@ -26,6 +26,7 @@ slow = pytest.mark.slow
         pytest.param(["empty_group"], np.log(2) - 0.5, 1e-8, "infected", marks=slow),
         (["empty_group_divided"], np.log(2) - 0.5, 1e-8, "infected"),
         pytest.param(["leaky_vaccine"], 0.06201108, 1e-8, "infected", marks=slow),
+        pytest.param(["within_host"], 2.2090765e-5, 1e-12, "infected", marks=slow),
         (["pair_rate"], 1 - np.log(2), 1e-8, "infected"),
     ],
     ids=lambda value: " ".join(value) if isinstance(value, list) else "",

@@ -47,6 +47,7 @@ def main() -> None:
         if not _interrupted.is_set():
             raise
     finally:
+        gc.freeze()  # Otherwise Python searches them all again as it shuts down.
         # Python's own shutdown takes a while, and would answer Ctrl-C with a traceback.
         signal.signal(signal.SIGINT, lambda *_: os._exit(INTERRUPTED))
     if _interrupted.is_set():
