@@ -107,19 +107,22 @@ def on_cpu() -> contextlib.AbstractContextManager[Any]:
     return jax.default_device(cpu.local_devices()[0]) if cpu else contextlib.nullcontext()
 
 
-def _quick_options() -> dict[str, Any]:
-    """In JAX 0.10, the older code generator for a CPU takes half the time, and its code twice."""
-    older = jax.__version_info__[:2] == (0, 10) and is_sequential()
-    return {"xla_cpu_use_fusion_emitters": False} if older else {}
+def _options(light: bool) -> dict[str, Any]:
+    """For a CPU's compiler. LLVM's first level already vectorises these short loops."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1} if is_sequential() else {}
+    if options and light and jax.__version_info__[:2] == (0, 10):
+        # This version has an older code generator, which is twice as quick and half as good.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
 
 
 class cached_jit:
     """`jax.jit`, whose tracing is skipped too once `use_cache` has a copy of the program."""
 
-    def __init__(self, function: Callable[..., Any], *, hot: bool = False) -> None:
-        """A `hot` program runs for much longer than it compiles."""
+    def __init__(self, function: Callable[..., Any], *, light: bool = False) -> None:
+        """A `light` program takes much longer to compile than to run."""
         functools.update_wrapper(self, function)
-        self._hot = hot
+        self._light = light
         self._function, self._jitted = function, jax.jit(function)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -143,7 +146,7 @@ class cached_jit:
 
         call.__name__ = self._function.__name__  # JAX names its own entry after it.
         # Ahead of time, since `jit` would compile again for arguments that are weakly typed.
-        compiled = jax.jit(call).lower(*shapes).compile({} if self._hot else _quick_options())
+        compiled = jax.jit(call).lower(*shapes).compile(_options(self._light))
         return lambda leaves: compiled(*leaves)
 
     def _stored(self, key: tuple[Any, ...], folder: Path) -> tuple[jax.export.Exported, Any] | None:
@@ -212,7 +215,7 @@ class Columnwise:
     """
 
     def __init__(self, function: Callable[..., Any], width: int | Callable[[Any], int]) -> None:
-        self._compiled = cached_jit(function)
+        self._compiled = cached_jit(function, light=True)
         self._width = width
 
     def __call__(self, shared: Any, *columns: Any) -> Any:

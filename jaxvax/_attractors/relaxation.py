@@ -6,6 +6,8 @@ These are implicit Euler steps of growing length, which end as Newton's method. 
 invading species grows linearly, and no step can carry it to the root at 0.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +30,7 @@ _MINOR = 12.0
 """A species this far below the largest logarithm may fall four times as fast."""
 
 
-@cached_jit
+@functools.partial(cached_jit, light=True)
 def relax(
     system: System,
     times: Float[Array, " times"],

@@ -113,13 +113,26 @@ class System:
         self, z: Float[Array, " state"], t: Scalar, h: Scalar, dose: Array
     ) -> tuple[Float[Array, " state"], Scalar]:
         """(dz, the Lagrangian) per unit of pseudo-time."""
+        velocity, cost = self.field_in_parts(z, t, h, dose)
+        return self.joined(velocity), cost
+
+    def parts(self, z: Array) -> Any:
+        """The rows of an array apart. Stacked, each would cost XLA the arithmetic of all."""
+        return tuple(z)
+
+    def joined(self, parts: Any) -> Array:
+        """The inverse of `parts`."""
+        return _stack(parts)
+
+    def field_in_parts(self, z: Any, t: Scalar, h: Scalar, dose: Array) -> tuple[Any, Scalar]:
+        """`field`, from and to `parts`."""
         x, tilts = self._positions(z), self._tilts(z)
         events, pull_back = jax.vjp(lambda x: self._events(x, t, h, dose), x)
         factors = [jnp.exp(a) for a in tilts]
         (dp,) = pull_back([1 - factor for factor in factors])
         dy = self._velocity(x, [w * factor for w, factor in zip(events, factors, strict=True)])
         cost = sum(w * _cost(a, f) for w, a, f in zip(events, tilts, factors, strict=True))
-        return _stack([*dy, *dp]), jnp.asarray(cost)
+        return (*dy, *dp), jnp.asarray(cost)
 
     def mean_field(
         self, y: Float[Array, " kept"], t: Scalar, h: Scalar, dose: Array
@@ -184,7 +197,13 @@ class WideSystem(System):
         events = self._flux(self._everyone(self._x(z)), t, h, dose)
         return events @ jnp.expm1(_times(self._change, z[self.size :]))
 
-    def field(self, z: Array, t: Scalar, h: Scalar, dose: Array) -> tuple[Array, Scalar]:
+    def parts(self, z: Array) -> Array:
+        return z
+
+    def joined(self, parts: Array) -> Array:
+        return parts
+
+    def field_in_parts(self, z: Array, t: Scalar, h: Scalar, dose: Array) -> tuple[Array, Scalar]:
         x, tilts = self._x(z), _times(self._change, z[self.size :])
         events, pull_back = jax.vjp(lambda x: self._flux(x, t, h, dose), self._everyone(x))
         factors = jnp.exp(tilts)

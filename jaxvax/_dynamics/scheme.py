@@ -163,7 +163,7 @@ def _block(system: System) -> int:
     return _BLOCK if system.size <= WIDE else min(_WIDE_BLOCK, max(_CACHED // entries, 2))
 
 
-_compiled = cached_jit(advance, hot=True)
+_compiled = cached_jit(advance)
 
 
 def _advance_on_host(system: System, segments: Segments, z: Array, stages: Array) -> Flow:
@@ -210,18 +210,21 @@ def _step(solver: Any, term: diffrax.ODETerm, state: Any, memory: Any = None) ->
 def _variational(system: System, segments: Segments, z: Array, stages: Array) -> Flow:
     """The variational equation gives the step's own Jacobian, and traces in half the time."""
 
-    def field(state: Any, *point: Array) -> Any:
+    field = term_on(system, system.field_in_parts, segments).vector_field
+
+    def with_tangents(tau: Any, state: Any, _: Any) -> Any:
         velocity, tangent, cost = jax.linearize(
-            lambda z: system.field(z, *point), state[0], has_aux=True
+            lambda z: field(tau, z, None), system.parts(state[0]), has_aux=True
         )
-        return velocity, jax.vmap(tangent, 1, 1)(state[1]), cost
+        return system.joined(velocity), jax.vmap(tangent, -2, -2)(state[1]), cost
 
     identity = jnp.broadcast_to(jnp.eye(len(z))[..., None], (len(z), *z.shape))
-    start = z, identity, jnp.zeros_like(segments.h)
-    end, error, inner, _ = _step(system.solver, term_on(system, field, segments), start)
+    start = z, system.parts(identity), jnp.zeros_like(segments.h)
+    end, error, inner, _ = _step(system.solver, diffrax.ODETerm(with_tangents), start)
+    jacobian, wrong = system.joined(end[1]), system.joined(error[1])
     # Products of opposite entries do not depend on the species' scales.
-    growth_error = jnp.sqrt(abs(error[1] * error[1].swapaxes(0, 1)).sum(axis=(0, 1)))
-    return Flow(end[0], end[2], inner[0], end[1], error[0], error[2], growth_error, stages)
+    growth_error = jnp.sqrt(abs(wrong * wrong.swapaxes(0, 1)).sum(axis=(0, 1)))
+    return Flow(end[0], end[2], inner[0], jacobian, error[0], error[2], growth_error, stages)
 
 
 def _radau(system: System, segment: Segments, z: Array, following: Array, stages: Array) -> Flow:

@@ -8,6 +8,8 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, suggest
@@ -221,6 +223,10 @@ def apply(kind: str, label: Any, values: list[Any], lookup: Callable[[str], Any]
         return functools.reduce(getattr(xp, label + "imum"), values)
     if label == "where":
         return xp.where(values[0] != 0, *values[1:])
+    if label in ("sin", "cos") and xp is jnp:
+        # XLA takes these for cheap, and would call them again for every entry of a Jacobian.
+        # A quotient it computes once.
+        return getattr(xp, label)(*values) / jax.lax.stop_gradient(0 * values[0] + 1)
     return getattr(xp, label)(*values) if label in FUNCTIONS else lookup(label)(*values)
 
 
