@@ -33,6 +33,8 @@ DELAYS = 12
 """The fewest pinned paths in a whole turn."""
 _NEGLIGIBLE = 9.0
 """The walk ends where N s has risen by so much."""
+_MOST_SEGMENTS = 8000
+"""Or once its paths would have so many in all. The error then covers the delays that are left."""
 _NODES = 128
 """Of the quadrature over the curve through the pinned paths."""
 _MOST_MOVES, _MOVE = 8, 0.4
@@ -225,7 +227,8 @@ def _table(path: Candidate, goal: Goal, size: float) -> tuple[Float[np.ndarray, 
 
     rows = [(0, 0.0, least.prefactor.amplitude, 0.0, variance(path))]
     for sign in (1, -1):
-        steps = range(sign, sign * (count + 1 - len(rows)), sign)
+        most = min(count - len(rows), _MOST_SEGMENTS // path.trajectory.size)
+        steps = range(sign, sign * (most + 1), sign)
         for step, (moved, each) in zip(steps, walk(path, goal, sign * spacing), strict=False):
             angle = step * spacing + wrapped(each.angle_from(least) - step * spacing)
             excess = max(each.action - least.action, 0.0)
