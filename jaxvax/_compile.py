@@ -11,7 +11,8 @@ import re
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ with jax.ensure_compile_time_eval():
     _UNTRACED = jax.extend.core.get_opaque_trace_state()
 _MOST_PROGRAMS, _MOST_MAPS = 64, 35_000
 """Each kernel of a program takes memory maps, and XLA crashes at Linux's limit of 65,530."""
+_THREADS = min(os.cpu_count() or 1, 4)
 _MAPS = Path("/proc/self/maps")
 _cache_folder: Path | None = None
 _JAX_CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry"
@@ -105,6 +107,13 @@ def on_cpu() -> contextlib.AbstractContextManager[Any]:
     """Compute on a CPU, if JAX has one. A search is too small and sequential for an accelerator."""
     cpu = jax.extend.backend.backends().get("cpu")
     return jax.default_device(cpu.local_devices()[0]) if cpu else contextlib.nullcontext()
+
+
+def in_threads(function: Callable[[Any], Any], inputs: Sequence[Any]) -> list[Any]:
+    """`map`, for calls of one program. The first goes alone, since it may have to compile."""
+    first = function(inputs[0])
+    with ThreadPoolExecutor(_THREADS) as pool:
+        return [first, *pool.map(function, inputs[1:])]
 
 
 def _options(light: bool) -> dict[str, Any]:

@@ -19,9 +19,9 @@ import numpy as np
 import optimistix
 from jaxtyping import Float
 
-from .._compile import cached_jit, is_sequential, on_cpu
+from .._compile import cached_jit, in_threads, is_sequential, on_cpu
 from .._errors import InputError
-from .._types import Array, Scalar, is_traced, namespace
+from .._types import Array, Scalar, is_traced, namespace, on_host
 from .dopri import Dopri8
 from .hamiltonian import WIDE, System
 from .mesh import GAUSS_NODES, GAUSS_TO_POWERS, Segments
@@ -168,21 +168,20 @@ _compiled = cached_jit(advance)
 
 def _advance_on_host(system: System, segments: Segments, z: Array, stages: Array) -> Flow:
     """The same for NumPy's arrays, as calls of one program of a fixed width."""
-    count, flows = len(segments.h), []
-    width = _block(system) * (_BLOCKS if system.size <= WIDE else 1)
+    count, width = len(segments.h), _block(system) * (_BLOCKS if system.size <= WIDE else 1)
 
-    def part(a: np.ndarray, at: int, extra: int = 0) -> np.ndarray:
-        return np.take(a, np.arange(at, at + width + extra), axis=-1, mode="clip")
+    def advanced(at: int) -> Flow:
+        nodes = np.arange(at, at + width + 1)
+        columns = [np.take(a, nodes[:-1], -1, mode="clip") for a in (*segments, stages)]
+        starts, live = np.take(z, nodes, -1, mode="clip"), np.int64(min(count - at, width))
+        with on_cpu():
+            return on_host(_compiled(system, Segments(*columns[:-1]), starts, columns[-1], live))
 
-    with on_cpu():
-        for at in range(0, count, width):
-            columns = Segments(*(part(a, at) for a in segments)), part(z, at, 1), part(stages, at)
-            flows.append(_compiled(system, *columns, np.int64(min(count - at, width))))
-            if not isinstance(system.solver, diffrax.AbstractERK):
-                # Calls that overlap on a CPU can deadlock in the thread pool of LAPACK's batches.
-                jax.block_until_ready(flows[-1])
+    # Implicit steps that overlap can deadlock in the thread pool of LAPACK's batches.
+    at_once = count > 2 * width and isinstance(system.solver, diffrax.AbstractERK)
+    flows = (in_threads if at_once else map)(advanced, range(0, count, width))
     fields = zip(*flows, strict=True)
-    return Flow(*(np.concatenate(list(map(np.asarray, a)), axis=-1)[..., :count] for a in fields))
+    return Flow(*(np.concatenate(a, axis=-1)[..., :count] for a in fields))
 
 
 @jax.jit
