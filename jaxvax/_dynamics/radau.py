@@ -13,6 +13,7 @@ times longer than the reaction. Gauss collocation damps neither, and Radau IIA a
 second in the wrong direction.
 """
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
@@ -123,7 +124,11 @@ class Radau(diffrax.AbstractAdaptiveSolver):
 
         def newton_change(factors: Any, offsets: Array, k: Array) -> Array:
             residual = (tableau * k[:, :d].T).sum(axis=2) - offsets
-            return jax.scipy.linalg.lu_solve(factors, residual.ravel()).reshape(STAGES, d)
+            # `lu_solve` would work the order of the rows out again, which takes longer than this.
+            lu, order = factors
+            solve = functools.partial(jax.scipy.linalg.solve_triangular, lu)
+            halfway = solve(residual.ravel()[order], lower=True, unit_diagonal=True)
+            return solve(halfway).reshape(STAGES, d)
 
         def iterate(last: _Iterate) -> _Iterate:
             # Where the momenta blow up within the step, the equations have no solution. They are
@@ -132,7 +137,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
             offsets = jnp.where(last.lost, guess, last.offsets + last.change / longest)
             slopes, k = jax.vmap(jax.jacfwd(increment, 1, has_aux=True))(times, fixed + offsets)
             coupling = (tableau[..., None] * slopes[:, :d].swapaxes(0, 1)).reshape(-1, STAGES * d)
-            factors = jax.scipy.linalg.lu_factor(np.eye(STAGES * d) - coupling)
+            factors = tuple(jax.lax.linalg.lu(np.eye(STAGES * d) - coupling)[::2])
             change = newton_change(factors, offsets, k)
             allowed = _RTOL * abs(offsets).max(axis=0) + _ATOL * (abs(fixed) + _ATOL)
             done = last.lost | (abs(change) <= allowed).all()
