@@ -34,7 +34,7 @@ from .grid import Place, Points, by_distance, corners, neighbours
 from .job import Figures, Job, Records
 
 _TOLERANCE = 1e-8
-_HEADROOM = 10
+_HEADROOM = 4
 """An anchor is this much more accurate than asked, so that its mesh serves far from it."""
 
 _Problem = tuple[Model, Schedule | None]
@@ -98,9 +98,10 @@ def _spread(
 ) -> Iterator[tuple[Place, Figures]]:
     """Batches of warm solves to either side of the anchor, until the mesh gives out."""
     (passage,), tolerance = found.passages, found.tolerance
-    # With a power of two, most regions share one compilation.
-    sizes = 2 ** (passage.refined.path.trajectory.size - 1).bit_length(), 1
-    first = WarmStart.of(passage.refined.path, passage.goal, tolerance, sizes)
+    # Padded to a power of two, most regions share one compilation.
+    size = passage.refined.path.trajectory.size
+    sizes, capacities = (size, 1), (2 ** (size - 1).bit_length(), 1)
+    first = WarmStart.of(passage.refined.path, passage.goal, tolerance, sizes, capacities)
 
     def readable(places: Iterable[Place]) -> Iterator[tuple[Place, _Problem]]:
         for place in places:

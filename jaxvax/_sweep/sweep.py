@@ -26,7 +26,7 @@ from .table import Table
 from .workers import dask_cluster, local_processes, this_process
 
 MAX_WORKERS = 256
-_TILE = 512
+_TILE = 2048
 """The most points that one full search may lead to, and so the most that a crash can lose."""
 _FEW = 32
 """Below this many points, full searches cost less than compiling the warm solve."""
