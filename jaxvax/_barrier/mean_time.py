@@ -24,6 +24,7 @@ _WORST_ERROR, _OF_THE_EXPONENT = 0.7, 0.01
 """Past this error in its logarithm no time is given. The action's own error does not count, while
 it is such a small share."""
 _OF_THE_ACTION = "N magnifies the error of the action"
+_LINGERS = "a path lingers by a second saddle, where nothing is Gaussian"
 _DOUBTFUL = 0.2
 """Past this relative error a note says so."""
 _STEP = 0.01
@@ -83,7 +84,7 @@ class Doubts(NamedTuple):
             terms["the forcing is far from the guess's"] = abs(moved) / (1 + size * own.amplitude)
         return terms | {
             _OF_THE_ACTION: size * self.error,
-            "a path lingers by a second saddle, where nothing is Gaussian": self.lingering,
+            _LINGERS: self.lingering,
         }
 
 
@@ -107,6 +108,8 @@ def time_figures(
         )
     cause, barrier = max(terms, key=terms.__getitem__), size * rates[0].action
     if spread - min(terms[_OF_THE_ACTION], _OF_THE_EXPONENT * barrier) > _WORST_ERROR:
+        # A term that a larger population would not remove is the one to name.
+        cause = _LINGERS if terms[_LINGERS] > _WORST_ERROR else cause
         lasting = terms[cause] <= 1.01 * _errors(network, rates, doubts, 1e3 * size).get(cause, 0.0)
         fault = (
             "The formula does not hold"
