@@ -17,6 +17,7 @@ from command_line import PULSE, SIS, figures, refusal, sis_action
 
 import jaxvax
 from jaxvax import InputError
+from jaxvax._compile import _program
 from jaxvax._sweep import barriers, dispatch, solve
 from jaxvax._sweep.grid import Grid, parse_axis
 from jaxvax._sweep.workers import this_process
@@ -85,7 +86,6 @@ def test_warm_points_meet_the_tolerance_in_any_order(study, monkeypatch):
 
 @pytest.mark.slow
 def test_a_stored_warm_solve_serves_the_next_run(study, tmp_path, monkeypatch):
-    monkeypatch.setattr(barriers._follow, "_programs", {})
     vary, follow, runs = {"beta": np.linspace(2.3, 2.5, 32)}, barriers._follow, []
 
     def stored(*arguments):
@@ -95,7 +95,7 @@ def test_a_stored_warm_solve_serves_the_next_run(study, tmp_path, monkeypatch):
     monkeypatch.setattr(barriers, "_follow", stored)
     for _ in range(2):
         runs.append(jaxvax.sweep(study, vary))
-        follow._programs.clear()
+        _program.cache_clear()
     assert list(tmp_path.iterdir())
     np.testing.assert_allclose(runs[1].action, sis_action(vary["beta"]), rtol=1e-8)
     xarray.testing.assert_equal(*runs)
