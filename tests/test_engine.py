@@ -21,6 +21,7 @@ from jaxvax._attractors.survey import survey
 from jaxvax._barrier import refine
 from jaxvax._bvp import boundary, linear, variational
 from jaxvax._bvp.banded import solve_banded
+from jaxvax._dynamics import scheme
 from jaxvax._dynamics.dopri import Dopri8
 from jaxvax._dynamics.mesh import check_size
 from jaxvax._dynamics.radau import Radau
@@ -177,6 +178,14 @@ def test_one_compiled_step_serves_meshes_of_every_size(caplog):
     assert len(path.t) > 600
     assert _compile._program.cache_info().misses == before
     assert any("ending at phase" in message for message in caplog.messages)
+
+
+def test_a_cold_barrier_takes_a_few_hundred_steps(monkeypatch):
+    calls, step = [], scheme._compiled
+    monkeypatch.setattr(scheme, "_compiled", lambda *a: calls.append(0) or step(*a))
+    path = barrier(svir(), Schedule(1.2, pulses=[Pulse(0.6, 0.048)]))
+    assert path.action == pytest.approx(1.3566978901e-4, rel=1e-8)
+    assert 10 < len(calls) <= 450
 
 
 def test_programs_are_dropped_before_the_memory_maps_run_out(monkeypatch):

@@ -59,6 +59,8 @@ def test_every_method_gives_the_reference_chances(strength, deadline, exact):
     assert master.probability == pytest.approx(exact, rel=1e-5)
     assert abs(sampled.probability - exact) < 3 * sampled.error < 0.2 * exact
     assert abs(formula.probability - exact) < min(formula.error, 0.05 * exact)
+    for result in (sampled, formula):
+        assert (np.diff(result.curve) >= 0).all()
     np.testing.assert_allclose(sampled.curve, master.curve, atol=0.15 * exact)
     share = min(formula.error / exact, 0.05)
     np.testing.assert_allclose(formula.curve, master.curve, rtol=share, atol=1e-3 * exact)

@@ -80,6 +80,12 @@ def test_choices_are_compared_by_time_cases_and_doses(pulsed):
     assert "from that with a constant rate of the same mean by less than its error" in shown.text
 
 
+def test_a_doubtful_time_is_called_rough(monkeypatch):
+    monkeypatch.setattr("jaxvax._report.findings.elasticities", lambda *_: {})
+    findings = investigate(jaxvax.load(SIS, ["budget=", "N=60", *PULSE]), lambda _: None)
+    assert "dies out by chance in very roughly" in Page(page(findings)).text
+
+
 @pytest.mark.parametrize("effort", [0.03, 1e-12], ids=["few states", "too many"])
 def test_a_barrier_with_no_mean_time(pulsed, monkeypatch, effort):
     paths = iter(pulsed.choices[label].path for label in (GIVEN, NOTHING, CONSTANT))

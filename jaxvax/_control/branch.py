@@ -171,7 +171,7 @@ def freeze(
         batches.append(fitted)
     sizes = [float(model.parameters["N"]) for model in models]
     with np.errstate(all="ignore"):
-        timed = pinned_below and batches[0][0][0].trajectory.drive.forced
+        timed = pinned_below and drives[0].forced
         if timed and min(_locking(fitted, sizes) for fitted in batches) < pinned_below:
             batches = [fitted + _pinned_around(fitted, sizes) for fitted in batches]
     return tuple(_batch_of(fitted, meshes, free=len(models)) for fitted in batches)

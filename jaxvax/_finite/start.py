@@ -28,10 +28,10 @@ def typical_state(
         return _averaged_flow(model, reduction, mean_control, infected=0.01), True
     initial, switches = model._initial_state, state_switches(model, at_zero=True)
     given = initial is not None and initial[model._network.is_infected].any()
-    shrinks = given and is_irreversible(reduction)
     if given and switches:
         # A switch may shut off part of the lattice, so the mean field's state may be out of reach.
         return np.asarray(initial), True
+    shrinks = given and is_irreversible(reduction)
     try:
         state = endemic_state(model, schedule)
     except (InputError, SolveError) as error:
