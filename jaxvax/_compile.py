@@ -11,7 +11,7 @@ import re
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,8 @@ import jax.extend.core
 import numpy as np
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.flatten_util import ravel_pytree
 
 from ._atomic import write_atomically
 from ._errors import InputError
@@ -33,6 +35,13 @@ _MOST_PROGRAMS, _MOST_MAPS = 64, 35_000
 """Each kernel of a program takes memory maps, and XLA crashes at Linux's limit of 65,530."""
 _THREADS = min(os.cpu_count() or 1, 4)
 _MAPS = Path("/proc/self/maps")
+_PLAIN = set(
+    """abs add add_any and broadcast_in_dim concatenate convert_element_type cos custom_jvp_call div
+    dot_general dynamic_slice dynamic_update_slice eq exp expm1 ge gt integer_pow iota jit le log
+    lt max min mul ne neg not or pad pow reduce_and reduce_sum rem reshape scan select_n sin slice
+    split sqrt squeeze stack stop_gradient sub tanh transpose unstack while""".split()
+)
+"""The operations that `as_one_kernel` is tested with."""
 _cache_folder: Path | None = None
 _JAX_CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry"
 _show_warning = warnings.showwarning
@@ -123,6 +132,31 @@ def _options(light: bool) -> dict[str, Any]:
         # This version has an older code generator, which is twice as quick and half as good.
         options["xla_cpu_use_fusion_emitters"] = False
     return options
+
+
+def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A loop over small arrays, which a CPU compiles whole if it holds only plain arithmetic.
+
+    XLA otherwise dispatches each operation apart, which takes ten times as long as the operation.
+    It aborts if such a kernel has an argument that it does not read, so they all go in as one.
+    """
+
+    def call(*arguments: Any) -> Any:
+        packed, unpack = ravel_pytree(arguments)
+        whole = jax.jit(lambda packed: function(*unpack(packed)))
+        outputs, layout = jax.tree.flatten(whole(packed))
+        if set(_primitives(whole.trace(packed).jaxpr.jaxpr)) <= _PLAIN:
+            outputs[0] = set_xla_metadata(outputs[0], xla_cpu_small_call="true", inlineable="false")
+        return layout.unflatten(outputs)
+
+    return call
+
+
+def _primitives(jaxpr: jax.extend.core.Jaxpr) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from _primitives(inner)
 
 
 class cached_jit:

@@ -88,7 +88,7 @@ def close(guess: Trajectory, held: int = 0, *, rebalance: bool = False) -> Traje
 def close_roughly(guess: Trajectory, held: int = 0) -> Trajectory | None:
     """The periodic orbit near a guess, on the guess's own mesh."""
     system, n, k = guess.system, guess.system.size, guess.system.infected
-    problem, scale = guess.problem(periodic(n, k)), orbit_scale(system, guess.z)
+    problem, scale = guess.problem(periodic(n)), orbit_scale(system, guess.z)
     problem = problem._replace(mean_field=True, least_scale=scale, held=held)
     # Even where the mesh is too coarse to trust, the solution shows where to refine it.
     (z, _), flow, *_ = solution = Job(problem, guess.z, _NEWTON).run().solution

@@ -46,6 +46,8 @@ class Origin:
     """Its unstable subspace at a window's start."""
     damping: float
     """The slowest decay of a disturbance, per common period."""
+    spread: Float[np.ndarray, " kept"]
+    """The variance of each y on it, times N."""
     other_periods: tuple[int, ...] = ()
     """Those of the attractors that coexist with it, in common periods."""
 
@@ -54,7 +56,9 @@ class Origin:
         """The origin on an attracting orbit."""
         damping = -growth_rate(orbit) * float(orbit.drive.period)
         periods = tuple(round(other.length) for other in others)
-        return cls(orbit, unstable_subspace(orbit.flow.jacobian)[0], damping, periods)
+        plane = unstable_subspace(orbit.flow.jacobian)[0]
+        spread = np.diag(plane) / orbit.system.stretch(orbit.z[:, 0])
+        return cls(orbit, plane, damping, np.where(spread > 0, spread, np.inf), periods)
 
     @property
     def y(self) -> Float[np.ndarray, " kept"]:

@@ -15,9 +15,9 @@ from .._bvp.fluctuations import Fluctuations, conjugate_points, fluctuations
 from .._bvp.newton import step_size
 from .candidate import MODERATE, Candidate, solve
 from .goals import Goal
-from .proximal import descend
-from .tail import with_tail
-from .terminal import fitted
+from .minimise import descend
+from .minimise import with_tail
+from .minimise import fitted
 from .window import with_condition
 
 _PUSHES = (0.3, -0.3, 1.0, -1.0)

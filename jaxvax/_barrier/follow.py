@@ -105,7 +105,7 @@ def follow(
     linear = Solved(
         points[-1],
         boundary.first,
-        boundary.linearised(z[:, 0], z[:, -1])[1],
+        boundary.last,
         state_scale(fixed[0], z),
         phase_row(problem, z.shape).T & held,
         problem.phase_coordinate,
@@ -132,7 +132,7 @@ def _solve(
     """The new warm start, the solution for each trajectory, and whether the orbit attracts."""
     n, olds = system.size, start.trajectories
     capacity, path = max(each.size for each in olds), _problem(start, layouts[-1])
-    closed = periodic(n, system.infected)
+    closed = periodic(n)
 
     def task(old: Any, layout: Layout) -> Any:
         before, after = old.layout.segments, layout.segments

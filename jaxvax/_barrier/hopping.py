@@ -10,12 +10,14 @@ import logging
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+import numpy as np
+
 from .._dynamics.mesh import MeshTooLarge
 from .candidate import MODERATE, Candidate, solve
 from .goals import Crossing, Goal
 from .multipulse import last_outbreak, with_another_outbreak
 from .phases import alike, distinct, released
-from .proximal import descend
+from .minimise import minimum
 from .recurrence import Recurrence, find_recurrences, repeated
 from .resting import rest_at
 from .window import with_condition
@@ -73,13 +75,13 @@ def _neighbours(path: Candidate, goal: Goal) -> tuple[list[Candidate], bool]:
 
     def hops() -> Iterator[Candidate | None]:
         moves = _moves(path, recurrences)
-        minima = (descend(repeated(path, *move)) for move in moves)
+        minima = (minimum(repeated(path, *move), goal, rival=path.action) for move in moves)
         for (phase, lag), other in zip(moves, minima, strict=True):
             _log.debug("%+d periods at %.2f: %s", lag, phase, other and other.action / path.action)
             # A turn more or less where the path already rests is nothing new.
             novel = all(lag % turn for turn in resting)
             if other and is_rival(other) and (novel or _is_lower(other, path)):
-                yield other if _is_lower(path, other) else released(other, goal)
+                yield other
         yield with_another_outbreak(path, goal)
 
     found, whole = [], True

@@ -12,8 +12,7 @@ from .._dynamics.integrate import integrate
 from .candidate import Candidate, PhaseCondition
 from .goals import Goal
 from .phases import released
-from .proximal import descend
-from .terminal import lowered
+from .minimise import minimum
 from .window import spliced
 
 _UNPAID = np.geomspace(0.2, 3e-4, 9)
@@ -45,10 +44,9 @@ def with_another_outbreak(path: Candidate, goal: Goal) -> Candidate | None:
     for _, cut, length in sorted(guesses, key=lambda guess: guess[0])[:_TRIES]:
         if (rest := mean_field_from(*_left_alone(cut, length))) is None:
             continue
-        guess = spliced(cut, rest).replace(terminal=goal.target(rest.z[:, -1], 0.0), condition=None)
-        lower = descend(guess)
-        if lower := lower and lowered(lower, goal, (1 + _DEARER) * path.action):
-            return released(lower, goal)
+        guess = spliced(cut, cut.condition.phase, cut.replace(trajectory=rest))
+        if lower := minimum(guess.replace(condition=None, terminal=goal.terminal(path.origin)), goal, 1.0, path.action):
+            return lower
     return None
 
 

@@ -12,9 +12,9 @@ from .._bvp.trajectory import Trajectory
 from .._dynamics.mesh import GAUSS_NODES, GAUSS_WEIGHTS
 from .candidate import LOOSE, MODERATE, Candidate, solve
 from .goals import Goal
-from .proximal import descend
-from .tail import with_tail
-from .terminal import fitted
+from .minimise import minimum
+from .minimise import with_tail
+from .minimise import fitted
 from .window import delayed, started_earlier, with_condition
 
 _FINEST = 1e-7
@@ -111,19 +111,10 @@ def _delays(path: Candidate, goal: Goal, distance: float) -> tuple[list[Candidat
 
 def released(path: Candidate, goal: Goal) -> Candidate | None:
     """The local minimum over the phase that a path runs down to."""
-    tolerance = path.tolerance
-    for _ in range(_MOST_RELEASES):
-        free = solve(with_condition(path), MODERATE, phase_tolerance=tolerance / 3)
-        if free is None or free.action > path.action * (1 + 10 * tolerance):
-            free = descend(path.replace(condition=None))
-            free = free and solve(with_condition(free), MODERATE)
-        longer = free and with_tail(fitted(free), goal, tolerance / 10)
-        if free is None or longer is None:
-            return None
-        if max(free.phase.gain, free.share_after, longer.phase.gain) < tolerance:
-            return longer
-        path = longer
-    return path
+    free = solve(with_condition(path), MODERATE, phase_tolerance=path.tolerance / 3)
+    if free is None or free.action > path.action * (1 + 10 * path.tolerance):
+        return minimum(path, goal)
+    return refitted(free, goal)
 
 
 def distinct(paths: list[Candidate]) -> list[Candidate]:

@@ -30,32 +30,6 @@ _LONG_STEP, _CORRECTIONS = 1.2, (1e-2, 1e-4)
 _MOST_STEPS, _MOST_FAILURES, _MOST_RELEASES = 80, 3, 25
 
 
-def descend(guess: Candidate, stiffness: float = 1.0) -> Candidate | None:
-    """A local minimum near a guess, by proximal steps of ever lower stiffness."""
-    path, action, moved, failures, easing = guess, np.inf, 0.0, 0, 0.1
-    for _ in range(_MOST_STEPS):
-        lower = solve(path, LOOSE / 2, stiffness, iterations=8)
-        if lower is None or (lower.action > action * (1 + path.tolerance)):
-            # In a curved valley the stiffness must fall slowly, or every other step is lost.
-            stiffness, moved, failures, easing = 4 * stiffness, 0.0, failures + 1, 0.7
-            if failures > _MOST_FAILURES:
-                return None
-            continue
-        run, action = lower.trajectory, lower.action
-        before, moved = moved, step_size(run.system, run.z, path.trajectory.z - run.z)
-        too_coarse = mesh_errors(lower, path.tolerance).max() > 4
-        path = refined(lower, path.tolerance) if too_coarse else lower
-        if stiffness < _WEAKEST:
-            return regularised(path)
-        # Steps that shrink while the stiffness falls are no longer held back by it.
-        near = stiffness < _WEAK and moved < min(before, 0.75 * _AIM)
-        if near and (free := solve(path, LOOSE / 10, iterations=7)):
-            return free
-        stiffness *= np.clip(moved / _AIM, easing, 1.0) if lower.iterations <= 5 else 1.0
-        failures, easing = 0, max(0.8 * easing, 0.1)
-    return None
-
-
 def regularised(path: Candidate) -> Candidate:
     """The path with a regularisation that stays on, and an action for `relaxed` to confirm."""
     return path.replace(stiffness=_WEAKEST, held_back=1.0)
@@ -111,9 +85,3 @@ def _stepped(path: Candidate, radius: float, stiffness: float) -> Iterator[Candi
         yield moved
 
 
-def settled(guess: Candidate, accuracy: float) -> Candidate | None:
-    """The solution by Newton's method, or failing that by descent."""
-    solved = solve(guess, accuracy)
-    if solved is None and (lower := descend(guess, _WEAK / 3)):
-        return solve(lower, accuracy)
-    return solved

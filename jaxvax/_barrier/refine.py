@@ -13,8 +13,9 @@ from .._errors import SolveError
 from .candidate import LOOSE, ROUGH, TIGHT, Candidate, solve
 from .goals import Goal
 from .phases import distinct
-from .proximal import relaxed, settled
-from .tail import with_tail
+from .proximal import relaxed
+from .minimise import settled
+from .minimise import with_tail
 from .window import halved, mesh_errors, rebalanced, refined, with_condition, with_start
 
 _ROUNDING = 2e-12

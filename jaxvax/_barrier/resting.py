@@ -12,8 +12,8 @@ import numpy as np
 from .._bvp.problem import state_scale
 from .candidate import LOOSE, Candidate
 from .goals import Crossing
-from .proximal import settled
-from .tail import with_tail
+from .minimise import settled
+from .minimise import with_tail
 from .window import with_condition
 
 _NEAR, _AT_REST = 0.02, 0.02
@@ -42,6 +42,6 @@ def up_to(path: Candidate, goal: Crossing, period: int) -> Candidate | None:
     run, grid = path.trajectory, path.trajectory.mesh.grid
     part = run.on(grid[grid < period - 1e-9], period)
     part = part.at(run.sample(part.layout.clock))
-    guess = path.replace(trajectory=part, terminal=goal.target(part.z[:, -1], np.inf))
+    guess = path.replace(trajectory=part, terminal=goal.terminal(path.origin))
     solved = settled(with_condition(guess), LOOSE)
     return solved and with_tail(solved, goal, path.tolerance / 10)

@@ -13,11 +13,11 @@ import numpy as np
 from .._bvp.trajectory import Trajectory
 from .._dynamics.mesh import MeshTooLarge
 from .._errors import SolveError
-from .candidate import Candidate, Origin
+from .candidate import LOOSE, Candidate, Origin, solve
 from .goals import Crossing, Goal
 from .hopping import hopped
 from .phases import fine_enough, melnikov_amplitude, phase_minima, released
-from .terminal import first_path
+from .minimise import first_path
 
 _ENDS = 2
 """So many end phases, and one more for each period of the attractor, span its orbit."""
@@ -81,18 +81,18 @@ def _stages(
         )
         if found and (4 * number >= quarters * len(ends) or size > _LONG * 4):
             break
-        path = first_path(origin, goal, end, 2 * min(map(_action, found), default=np.inf))
+        path = first_path(origin, goal, end, min(map(_action, found), default=np.inf))
         if path is not None and not found:
             yield [path]
-            if melnikov_amplitude(path) < 2 * _WEAK:
-                found, spread = phase_minima(fine_enough(path, goal), goal)
+            if (held := solve(path, LOOSE / 4)) and melnikov_amplitude(held) < 2 * _WEAK:
+                found, spread = phase_minima(fine_enough(held, goal), goal)
                 if found and spread < _WEAK:
                     break
-        found, spread = [*found, *filter(None, [path and released(path, goal)])], np.inf
+        found, spread = [*found, *filter(None, [path])], np.inf
         if found:
             yield found
-    if found and spread >= _WEAK:
-        found = found + phase_minima(fine_enough(min(found, key=_action), goal), goal)[0]
+    if found and spread >= _WEAK and (held := solve(min(found, key=_action), LOOSE / 4)):
+        found = found + phase_minima(fine_enough(held, goal), goal)[0]
     yield found
     swing = np.ptp(orbit.z[: orbit.system.infected], axis=1).max()
     if (

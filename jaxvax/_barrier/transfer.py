@@ -12,7 +12,7 @@ from .._dynamics.mesh import Mesh, quiet_phase
 from .._model.drive import Drive
 from .candidate import LOOSE, Candidate, Origin
 from .goals import Crossing, Goal
-from .proximal import held_if_flat, settled
+from .minimise import held_if_flat, settled
 from .window import with_condition
 
 

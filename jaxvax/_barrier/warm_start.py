@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Int
 
 from .._bvp.adapt import with_size
-from .._bvp.boundary import Terminal, at_momentum
+from .._bvp.boundary import Terminal
 from .._bvp.trajectory import Trajectory
 from .._dynamics.hamiltonian import System
 from .._model.drive import Drive
 from .._types import Array, Scalar, pytree, static
 from .candidate import Candidate
-from .goals import Extinction, Goal
+from .goals import Goal
 
 
 @pytree
@@ -55,22 +55,15 @@ class WarmStart:
         Its meshes are then padded to the `capacities`.
         """
         assert path.condition is not None
-        run, orbit, saddle, terminal = (
-            path.trajectory,
-            path.origin.orbit,
-            goal.saddle,
-            path.terminal,
-        )
+        run, orbit, saddle = path.trajectory, path.origin.orbit, goal.saddle
         count, turn = sizes or round_sizes(path, goal)
-        if isinstance(goal, Extinction) and goal.bounded:
-            terminal = at_momentum(run.z[run.system.size :, -1], run.system.infected)
         finer = path.replace(trajectory=with_size(run, count))
         return cls(
             path=finer.trajectory.frozen(capacities[0]),
             orbit=with_size(orbit, turn).frozen(capacities[1]),
             saddle=saddle and with_size(saddle, turn).frozen(capacities[1]),
             plane=path.origin.plane,
-            terminal=Terminal(*map(np.asarray, terminal)),
+            terminal=Terminal(*map(np.asarray, path.terminal)),
             condition=np.array([finer.phase_item, path.condition.coordinate]),
             action=np.float64(path.action),
             tolerance=np.float64(tolerance),

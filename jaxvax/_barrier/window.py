@@ -1,5 +1,6 @@
 """Changes to a candidate's mesh and window. Each returns a guess that is still to be solved."""
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._bvp.action import local_errors
 from .._bvp.adapt import equidistributed, state_errors, subdivided
 from .._bvp.trajectory import SLIVER, Trajectory
 from .._dynamics.mesh import check_size
-from .candidate import ROUGH, Candidate, Origin, PhaseCondition
+from .candidate import ROUGH, Candidate, PhaseCondition
 
 _TAIL_JACOBIAN = 1e-5, 2e-4
 """The range of the Jacobian's error in the tail, whose momenta are unstable forwards. Off the path
@@ -36,7 +37,7 @@ def mesh_errors(path: Candidate, tolerance: float) -> Float[np.ndarray, " segmen
     tail = run.paid[1:] > _TAIL_SHARE
     if path.condition is not None:
         tail |= run.layout.phase[1:] > path.condition.phase
-    errors += tail * run.flow.jacobian_error / np.clip(1e3 * tolerance, *_TAIL_JACOBIAN)
+    errors += tail * np.nan_to_num(run.flow.jacobian_error, nan=1e9, posinf=1e9) / np.clip(1e3 * tolerance, *_TAIL_JACOBIAN)
     of_state = state_errors(run, min(_STATE_ERROR * tolerance, _LARGEST_STATE_ERROR))
     return np.maximum(errors, of_state / np.clip(tolerance / ROUGH, 1, 4))
 
@@ -107,37 +108,33 @@ def started_earlier(path: Candidate, turns: int) -> Candidate:
 
 
 def ended_later(
-    path: Candidate, extra: float, step: float, fill: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    path: Candidate, extra: float, fill: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> Candidate:
     """The window longer by `extra`, with `fill(phase past the old end, clock)` as new nodes."""
     run = path.trajectory
-    new = run.on(np.append(run.mesh.grid, run.length + _steps(extra, step)), run.length + extra)
+    new = run.on(np.append(run.mesh.grid, run.length + _steps(extra, typical_step(run, -1))), run.length + extra)
     past, clock = new.layout.phase - run.length, new.layout.clock
     z = np.where(past > SLIVER / 10, fill(np.maximum(past, 0), clock), run.sample(clock))
     return path.replace(trajectory=new.at(z))
 
 
-def after_condition(path: Candidate) -> Candidate:
-    """The part after the phase condition, as a problem of its own that starts at a fixed state."""
-    assert path.condition is not None
-    run, cut, grid = path.trajectory, path.condition.phase, path.trajectory.mesh.grid
+def part_after(path: Candidate, cut: float) -> Candidate:
+    """The part from the plain node at the phase `cut`, as a path from that fixed state."""
+    run, grid = path.trajectory, path.trajectory.mesh.grid
     rest = run.on(grid[grid > cut + _EDGE] - cut, run.length - cut, shift=cut)
-    rest = rest.at(run.sample(rest.layout.clock + run.layout.clock[path.phase_node]))
-    origin = Origin(rest, 0 * path.origin.plane, path.origin.damping)
-    return Candidate(
-        rest, origin, path.terminal, tolerance=path.tolerance, stiffness=path.stiffness
-    )
+    rest = rest.at(run.sample(rest.layout.clock + run.clock_at(cut)))
+    origin = dataclasses.replace(path.origin, orbit=rest, plane=0 * path.origin.plane)
+    return Candidate(rest, origin, path.terminal, tolerance=path.tolerance)
 
 
-def spliced(path: Candidate, rest: Trajectory) -> Candidate:
-    """The path with another part after its phase condition."""
-    assert path.condition is not None
-    run, cut, grid = path.trajectory, path.condition.phase, path.trajectory.mesh.grid
-    grid = np.append(grid[grid < cut - _EDGE], rest.mesh.grid + cut)
-    new = run.on(grid, cut + rest.length, max(run.mesh.splits, rest.mesh.splits))
-    clock, seam = new.layout.clock, run.layout.clock[path.phase_node]
-    z = np.where(clock < seam - _EDGE, run.sample(clock), rest.sample(clock - seam))
-    return path.replace(trajectory=new.at(z))
+def spliced(path: Candidate, cut: float, rest: Candidate) -> Candidate:
+    """The path with another part after the phase `cut`."""
+    run, grid, part = path.trajectory, path.trajectory.mesh.grid, rest.trajectory
+    grid = np.append(grid[grid < cut - _EDGE], part.mesh.grid + cut)
+    new = run.on(grid, cut + part.length, max(run.mesh.splits, part.mesh.splits))
+    clock, seam = new.layout.clock, run.clock_at(cut)
+    z = np.where(clock < seam - _EDGE, run.sample(clock), part.sample(clock - seam))
+    return path.replace(trajectory=new.at(z), terminal=rest.terminal)
 
 
 def delayed(path: Candidate, delay: float, length: float) -> Candidate:

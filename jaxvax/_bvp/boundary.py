@@ -1,10 +1,10 @@
 """Boundary conditions: all that tells a path from a periodic orbit.
 
-    first z[0] + last z[M] + total ln(weights . x[M]) = value
+    first z[0] + last z[M] = value
 
 That is 2n equations on z = (y, p) at the window's two ends. Every kind of end is a choice of these
-arrays, so one compiled solver serves them all, and continuation can blend any two. The functions
-serve NumPy and JAX alike.
+arrays, so one solver serves them all, and continuation can blend any two. The functions serve NumPy
+and JAX alike.
 """
 
 from typing import Any, NamedTuple
@@ -24,55 +24,20 @@ class Boundary(NamedTuple):
 
     first: Float[Array, "state state"]
     last: Float[Array, "state state"]
-    total: Float[Array, " state"]
-    weights: Float[Array, " infected"]
     value: Float[Array, " state"]
-
-    def linearised(
-        self, start: Float[Array, " state"], end: Float[Array, " state"]
-    ) -> tuple[Float[Array, " state"], Float[Array, "state state"]]:
-        """The residuals, and their Jacobian in the last node. That in the first is `first`."""
-        xp, k = namespace(self, end), len(self.weights)
-        top = end[:k].max()
-        terms = self.weights * xp.exp(end[:k] - top)
-        linear = self.first @ start + self.last @ end - self.value
-        slopes = self.total[:, None] * (terms / terms.sum() @ np.eye(k, len(end)))
-        return linear + self.total * (xp.log(terms.sum()) + top), self.last + slopes
 
 
 class Terminal(NamedTuple):
-    """The n rows of a `Boundary` that end a path."""
-
-    last: Float[Array, "kept state"]
-    total: Float[Array, " kept"]
-    weights: Float[Array, " infected"]
-    value: Float[Array, " kept"]
-    extinct: Scalar = np.True_
-    """Whether the infected die out after the window. Otherwise the path rests at a saddle."""
-
-
-def at_momentum(p: Float[Array, " kept"], infected: int) -> Terminal:
-    """p = a multiple of p_S, with the infected already too few to matter.
+    """Where a path ends: at given momenta, or at given positions.
 
     Backwards in time p is drawn to the logarithm of the true chance of extinction from any
-    negative value, so the end value need not follow the parameters.
+    negative value. So once the infected are few, the end value need not follow the parameters.
     """
-    n = len(p)
-    return Terminal(np.eye(2 * n)[n:], np.zeros(n), np.ones(infected), p)
 
-
-def at_level(weights: Float[np.ndarray, " infected"], level: Scalar, size: int) -> Terminal:
-    """ln(weights . x) = level, with p normal to that surface. It allows an infinite p_S."""
-    largest = np.eye(size)[np.argmax(weights)]
-    normal = np.pad(weights / weights.max(), (0, size - len(weights)))
-    across = np.eye(size) - np.outer(normal, largest)
-    return Terminal(np.pad(across, ((0, 0), (size, 0))), largest, weights, largest * level)
-
-
-def at_position(y: Float[Array, " kept"], infected: int) -> Terminal:
-    """y = a given state: the saddle, for a path that ends there with p = 0."""
-    n = len(y)
-    return Terminal(np.eye(2 * n)[:n], np.zeros(n), np.ones(infected), y, np.False_)
+    value: Float[Array, " kept"]
+    extinct: Scalar = np.True_
+    """Whether the infected die out after the window, and `value` is p. Otherwise the path rests at
+    a saddle, and it is y."""
 
 
 def heteroclinic(
@@ -80,19 +45,18 @@ def heteroclinic(
 ) -> Boundary:
     """Start in the attractor's unstable subspace, y[0] - y = plane p[0], and finish at `end`."""
     xp, n = namespace(y, plane, end), len(y)
+    zero, one = np.zeros((n, 2 * n)), np.eye(2 * n)
     return Boundary(
-        first=xp.pad(xp.concatenate([np.eye(n), -plane], axis=1), ((0, n), (0, 0))),
-        last=xp.pad(end.last, ((n, 0), (0, 0))),
-        total=xp.pad(end.total, (n, 0)),
-        weights=end.weights,
+        first=xp.concatenate([xp.concatenate([np.eye(n), -plane], axis=1), zero]),
+        last=xp.concatenate([zero, xp.where(end.extinct, one[n:], one[:n])]),
         value=xp.concatenate([y, end.value]),
     )
 
 
-def periodic(size: int, infected: int) -> Boundary:
+def periodic(size: int) -> Boundary:
     """z[M] = z[0]."""
-    one, zero = np.eye(2 * size), np.zeros(2 * size)
-    return Boundary(-one, one, zero, np.ones(infected), zero)
+    one = np.eye(2 * size)
+    return Boundary(-one, one, np.zeros(2 * size))
 
 
 def unstable_subspace(

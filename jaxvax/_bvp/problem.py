@@ -65,13 +65,14 @@ def residual(
     xp, n, one = namespace(z), problem.system.size, np.eye(len(z))
     held = (np.arange(2 * n) % n < problem.held) | ((np.arange(2 * n) >= n) & problem.mean_field)
     dropped = held[:, None] | phase_row(problem, z.shape)
-    ends, last = problem.boundary.linearised(z[:, 0], z[:, -1])
+    first, last, value = problem.boundary
+    ends = first @ z[:, 0] + last @ z[:, -1] - value
     defect, right = flow.end - z[:, 1:], xp.broadcast_to(-one[..., None], flow.jacobian.shape)
     if problem.stiffness is not None:
         stiffness = xp.concatenate([0 * problem.stiffness, problem.stiffness])
         defect += stiffness * (z - anchor)[np.arange(2 * n) % n, 1:]
         right = right + stiffness[:, None] * np.eye(2 * n, k=-n)[..., None]
-    rows = (defect, ends), (flow.jacobian, last), (right, problem.boundary.first)
+    rows = (defect, ends), (flow.jacobian, last), (right, first)
     defect, left, right = (xp.concatenate([a, end[..., None]], axis=-1) for a, end in rows)
     kept = xp.where(held[:, None], one, np.arange(2 * n) == problem.phase_coordinate)
     return (

@@ -22,6 +22,8 @@ SLIVER = 1e-11
 at one time."""
 _TIE = 1e-12
 """Readings of the clock that differ by less are one."""
+_BLOWN_UP = 1.0
+"""A step whose Jacobian has this relative error says nothing of the states within it."""
 _TO_POWERS = np.linalg.inv(np.vander(2 * np.concatenate([[0], GAUSS_NODES, [1]]) - 1))
 
 
@@ -101,7 +103,9 @@ class Trajectory:
 
     @functools.cached_property
     def _powers(self) -> np.ndarray:
-        values = np.concatenate([self.z[None, :, :-1], self.flow.inner, self.z[None, :, 1:]])
+        chord = self.z[:, :-1] + GAUSS_NODES[:, None, None] * np.diff(self.z)
+        inner = np.where(self.flow.jacobian_error < _BLOWN_UP, self.flow.inner, chord)
+        values = np.concatenate([self.z[None, :, :-1], inner, self.z[None, :, 1:]])
         return np.tensordot(_TO_POWERS, values, axes=1)
 
     def sample_cyclic(

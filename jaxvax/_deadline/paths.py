@@ -17,7 +17,7 @@ from .._attractors.equilibria import Averaged
 from .._attractors.orbits import mean_field_from, resting
 from .._attractors.states import check_rates
 from .._bvp.adapt import state_errors, subdivided
-from .._bvp.boundary import Boundary, Terminal, at_momentum, heteroclinic
+from .._bvp.boundary import Boundary, Terminal, heteroclinic
 from .._bvp.continuation import Strides
 from .._bvp.dispatch import Job
 from .._bvp.newton import Settings
@@ -64,7 +64,7 @@ def system_of(template: System, model: Model, deadline: Scalar) -> System:
 
 def terminal(system: System, depth: float = DEPTH) -> Terminal:
     """p = -depth on the infected, and 0 on the rest."""
-    return at_momentum(-depth * (np.arange(system.size) < system.infected), system.infected)
+    return Terminal(-depth * (np.arange(system.size) < system.infected))
 
 
 def ends(system: System, start: Float[Array, " kept"], depth: float = DEPTH) -> Boundary:

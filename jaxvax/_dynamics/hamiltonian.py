@@ -116,6 +116,11 @@ class System:
         velocity, cost = self.field_in_parts(z, t, h, dose)
         return self.joined(velocity), cost
 
+    def field_in_thirds(self, state: Any, t: Scalar, h: Scalar, dose: Array) -> tuple[Array, ...]:
+        """`field`, from and to the three vectors (y, p, action)."""
+        velocity, cost = self.field(jnp.concatenate(state[:2]), t, h, dose)
+        return velocity[: self.size], velocity[self.size :], cost[None]
+
     def parts(self, z: Array) -> Any:
         """The rows of an array apart. Stacked, each would cost XLA the arithmetic of all."""
         return tuple(z)

@@ -91,6 +91,9 @@ class Radau(diffrax.AbstractAdaptiveSolver):
     guess at the stages' offsets from `(y, p)`. A step has exact first derivatives.
     """
 
+    from_last: bool = False
+    """Whether the state holds the momenta at the step's end. The step still adds their change."""
+
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = _Polynomial
 
@@ -115,7 +118,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
     ) -> tuple[Any, Any, dict[str, Any], Array, diffrax.RESULTS]:
         start, n = jnp.concatenate(y0[:2]), len(y0[0])
         d, times, fixed = len(start), t0 + (t1 - t0) * NODES, jax.lax.stop_gradient(start)
-        tableau = tableaux(n, d)
+        tableau = tableaux(n, d) - self.from_last * np.outer(np.arange(d) >= n, WEIGHTS)
 
         def increment(t: Scalar, z: Array) -> tuple[Array, Array]:
             y = z[:n], z[n:], jnp.zeros_like(y0[2])
@@ -137,7 +140,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
             offsets = jnp.where(last.lost, guess, last.offsets + last.change / longest)
             slopes, k = jax.vmap(jax.jacfwd(increment, 1, has_aux=True))(times, fixed + offsets)
             coupling = (tableau[..., None] * slopes[:, :d].swapaxes(0, 1)).reshape(-1, STAGES * d)
-            factors = tuple(jax.lax.linalg.lu(np.eye(STAGES * d) - coupling)[::2])
+            factors = _factorised(np.eye(STAGES * d) - coupling)
             change = newton_change(factors, offsets, k)
             allowed = _RTOL * abs(offsets).max(axis=0) + _ATOL * (abs(fixed) + _ATOL)
             done = last.lost | (abs(change) <= allowed).all()
@@ -163,6 +166,17 @@ class Radau(diffrax.AbstractAdaptiveSolver):
         y1 = jax.tree.map(lambda y, k: y + WEIGHTS @ k, tuple(y0), k)
         offsets = jnp.nan_to_num(offsets)
         return y1, error, {"y0": tuple(y0), "k": k}, offsets, diffrax.RESULTS.successful
+
+
+def _factorised(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
+    """The LU factors and the order of their rows.
+
+    JAX works that order out from the pivots in a loop, which takes longer than the factors. A
+    further column c becomes L^-1 c[order], so the rows' numbers give it by one product.
+    """
+    lu = jax.lax.linalg.lu(jnp.column_stack([matrix, np.arange(len(matrix))]))[0]
+    lu, numbers = lu[:, :-1], lu[:, -1]
+    return lu, jnp.round(numbers + (jnp.tril(lu, -1) * numbers).sum(axis=1)).astype(jnp.int32)
 
 
 def _local_error(k: Float[Array, "stages outputs"], n: int, d: int) -> Float[Array, " outputs"]:

@@ -196,12 +196,19 @@ def _advance(system: System, segments: Segments, z: Array, following: Array, sta
     return _variational(system, segments, z, stages)
 
 
-def _step(solver: Any, term: diffrax.ODETerm, state: Any, memory: Any = None) -> tuple[Any, ...]:
-    """The end, its error estimate, the state at the Gauss nodes, and the solver's own state."""
+def single_step(
+    solver: Any, term: diffrax.ODETerm, state: Any, memory: Any = None
+) -> tuple[Any, Any, dict[str, Any], Any]:
+    """The end, its error estimate, what the dense output needs, and the solver's own state."""
     # Diffrax's implicit solvers need the times as arrays.
     times = jnp.zeros(()), jnp.ones(())
     memory = solver.init(term, *times, state, None) if memory is None else memory
-    end, error, dense, memory, _ = solver.step(term, *times, state, None, memory, False)
+    return solver.step(term, *times, state, None, memory, False)[:4]
+
+
+def _step(solver: Any, term: diffrax.ODETerm, state: Any, memory: Any = None) -> tuple[Any, ...]:
+    """The same, with the state at the Gauss nodes in third place."""
+    end, error, dense, memory = single_step(solver, term, state, memory)
     inner = jax.vmap(solver.interpolation_cls(t0=0.0, t1=1.0, **dense).evaluate)(GAUSS_NODES)
     return end, error, inner, memory
 
@@ -230,13 +237,9 @@ def _radau(system: System, segment: Segments, z: Array, following: Array, stages
     """One segment by `Radau`, which carries x forwards and p backwards."""
     n, chord = system.size, NODES[:, None] * (following - z)
 
-    def field(state: Any, *point: Array) -> Any:
-        velocity, cost = system.field(jnp.concatenate(state[:2]), *point)
-        return velocity[:n], velocity[n:], cost[None]
-
     def step(z: Array) -> tuple[Array, Any]:
         start, guess = (z[:n], z[n:], jnp.zeros(1)), chord + stages
-        results = _step(system.solver, term_on(system, field, segment), start, guess)
+        results = _step(system.solver, term_on(system, system.field_in_thirds, segment), start, guess)
         end, error, inner = (jnp.concatenate(parts, axis=-1) for parts in results[:3])
         return end[:-1], (end, error, inner, results[3] - chord)
 
