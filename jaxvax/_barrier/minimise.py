@@ -49,6 +49,8 @@ def _descents(guess: Candidate, damping: float = 0.03, rough: float = 0.0, rival
         COUNT[0] += 1; COUNT[1] += path.trajectory.size
         errors = mesh_errors(path, tolerance)
         _log.log(5, "%d M=%d J=%.7e gain %.1e mu %.1e change %.1e err %.1e", count, path.trajectory.size, descent.cost, descent.gain / descent.cost, descent.damping, descent.change, errors.max())
+        if count > 40 and 2 * rival < descent.cost < np.inf:
+            return
         if not lower and errors.max() < 1:
             _log.debug("stuck")
             return
@@ -79,7 +81,7 @@ def settled(guess: Candidate, accuracy: float) -> Candidate | None:
 
 def first_path(origin: Origin, goal: Goal, end: float, ceiling: float) -> Candidate | None:
     """A path that is all but over by the phase `end` of the attractor's orbit."""
-    path = minimum(at_rest(origin, goal, end), goal, 1.0, ceiling)
+    path = minimum(at_rest(origin, goal, end), goal, 1.0, 1.3 * ceiling)
     _log.debug("ending at phase %.3f: %s", end, path and f"s = {path.action:.6e}")
     return path
 
@@ -93,8 +95,10 @@ def minimum(guess: Candidate, goal: Goal, damping: float = 0.03, rival=np.inf) -
             return None
         early, late = path.share_before < 3 * share, path.share_after < path.tolerance
         doubt = 10 * (path.share_before**1.5 + path.share_after)
-        if early and late or path.action * (1 - doubt) > 1.01 * rival:
+        if early and late:
             return held_if_flat(with_condition(path))
+        if path.action * (1 - doubt) > 1.01 * rival:
+            return None
         guess, damping = path if late else _lengthened(path, goal, max(path.tolerance / 10, path.share_after**2 / 30)), 0.01
         if guess is None:
             return None

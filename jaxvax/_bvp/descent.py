@@ -17,7 +17,6 @@ from jaxtyping import Float
 
 from .._dynamics.radau import NODES
 from .._dynamics.rollout import Rule, rollout
-from .._dynamics.scheme import advance
 from .boundary import Terminal
 from .problem import state_scale
 from .riccati import Linearisation, sweep
@@ -87,6 +86,10 @@ class Descent:
             for length, factor in zip(_LENGTHS, _DAMPING_FACTORS, strict=True) if step else ():
                 ceiling = self.cost * (1 + slack) - _SUFFICIENT * step.gain * length * (2 - length)
                 if lower := self._moved(step, length, ceiling):
+                    # Where the action is concave, it falls by more than was predicted.
+                    while length >= 1 and 0.7 * 2 * length * step.gain < self.cost - lower.cost < np.inf:
+                        further = self._moved(step, length := 3 * length, lower.cost)
+                        lower, length = (further, length) if further else (lower, 0)
                     scale = state_scale(self.path.system, lower.path.z)[self.path.system.size :]
                     change = (abs(step.controls[..., -1]) / scale).max()
                     damping = max(factor * damping, _LEAST_DAMPING)
@@ -111,10 +114,10 @@ class Descent:
         system, z, segments = self.path.system, self.path.z, self._linearised
         n, (origin, plane, *_) = system.size, self.ends
         logs = 1.0 * (np.arange(n) < system.infected)
-        swept = sweep(segments, self._end(z[:n, -1])[1], damping, min(damping, 1.0) * logs)
+        swept = sweep(segments, self._end(z[:n, -1])[1], damping, system.infected)
         if swept is None:
             return None
-        controls, (curvature, slope) = swept[0][..., :-1], np.split(swept[1], [n], axis=1)
+        controls, (curvature, slope) = swept.rule, np.split(swept.plane, [n], axis=1)
         # The start is one more segment, whose momentum is u dx/dy at the origin over that at y[0].
         ratio = system.stretch(z[:, 0]) / system.stretch(origin)
         curvature = ratio[:, None] * (curvature + np.diag(logs * slope[:, 0]))
@@ -124,7 +127,7 @@ class Descent:
         jump = ratio * slope[:, 0] - self.start + curvature @ (origin + plane @ self.start - z[:n, 0])
         start, k = np.linalg.solve(matrix, jump), controls[..., n:]
         pushes = (segments.ahead[..., :n] @ k)[..., 0] * system.stretch(z[:, 1:]).T
-        jumps = swept[0][..., -1]
+        jumps = swept.jump
         gain = (system.stretch(origin) * jump @ plane @ start + (pushes * jumps).sum()) / 2
         return _Step(start, controls, abs(gain))
 
@@ -148,8 +151,7 @@ class Descent:
         stages = np.moveaxis(run.stages, 0, -1)
         if system.is_implicit:
             stages = stages - _offsets(z, run.last)
-        flow = advance(system, path.layout.segments, z, stages, path.size)
-        moved = dataclasses.replace(path, z=z, solved_flow=flow)
+        moved = dataclasses.replace(path, z=z, solved_flow=None, stages=stages)
         return Descent(moved, self.ends, start, run.last, self.damping, cost)
 
     def _rule(self, controls: np.ndarray) -> Rule:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg.lapack import dgesv  # pyright: ignore[reportAttributeAccessIssue]
 
 from .._types import Array, Scalar, namespace, scan
 from .variational import Variation
@@ -32,10 +33,12 @@ class Fluctuations(NamedTuple):
 def fluctuations(variation: Variation, plane: Float[Array, "kept kept"]) -> Fluctuations:
     """Carry the plane from the first node to the last."""
     xp, n = namespace(variation, plane), len(plane)
+    # NumPy's own wrapper takes five times as long as LAPACK does on a small matrix.
+    solve = (lambda a, b: dgesv(a, b)[2]) if xp is np else xp.linalg.solve
 
     def step(plane: Array, inputs: tuple[Array]) -> tuple[Array, tuple[Array, Array]]:
         frame = inputs[0][:, :n] @ plane + inputs[0][:, n:]
-        after = xp.linalg.solve(frame[n:].T, frame[:n].T).T
+        after = solve(frame[n:].T, frame[:n].T).T
         return after, (after, frame[n:])
 
     planes, momenta = scan(step, plane, (variation.blocks,))[1]

@@ -52,41 +52,55 @@ class Linearisation(NamedTuple):
         return cls(ahead, behind, last)
 
 
+class Controls(NamedTuple):
+    """The result of a sweep."""
+
+    rule: Float[Array, "segments kept columns"]
+    """[K k]."""
+    jump: Float[Array, "segments kept"]
+    """v - P."""
+    plane: Float[Array, "kept columns"]
+    """[V v] at the first node."""
+
+
 def sweep(
-    segments: Linearisation, plane: Float[np.ndarray, "kept columns"], damping: float, logs: Array
-) -> tuple[Float[np.ndarray, "segments kept columns"], np.ndarray] | None:
-    """Each segment's [K k], and [V v] at the first node from that at the last; None if not convex."""
-    count, length, parts = len(segments.ahead), run_length(len(plane)), []
+    segments: Linearisation, plane: Float[np.ndarray, "kept columns"], damping: float, infected: int
+) -> Controls | None:
+    """From [V v] at the last node; None unless the damped action is convex."""
+    (count, n), parts = segments.momentum.shape, []
+    length, logs = run_length(n), np.arange(n) < infected
     for at in reversed(range(0, count, length)):
         part = (np.take(a, np.arange(at, at + length), 0, mode="clip") for a in segments)
+        numbers = np.float64(1 + damping), np.uint32(min(count - at, length)), logs
         with on_cpu():
-            live = np.int64(min(count - at, length))
-            convex, plane, controls = map(
-                np.asarray, _sweep(Linearisation(*part), plane, np.float64(1 + damping), live, logs)
-            )
+            convex, plane, rows = map(np.asarray, _sweep(Linearisation(*part), plane, *numbers))
         if not convex:
             return None
-        parts.append(controls)
-    return np.concatenate(parts[::-1])[:count], plane
+        parts.append(rows)
+    rows = np.concatenate(parts[::-1])[:count]
+    return Controls(rows[..., :-1], rows[..., -1], plane)
 
 
 @functools.partial(cached_jit, light=True)
 def _sweep(
     segments: Linearisation, plane: Array, weight: Scalar, count: Scalar, logs: Array
 ) -> tuple[Scalar, Array, Array]:
-    n = len(plane)
+    n, column = len(plane), np.arange(2 * len(plane) + 1)
 
     def earlier(state: Any) -> Any:
-        left, _, plane, controls = state
+        left, _, plane, done = state
         ahead, behind, momentum = jax.tree.map(lambda a: a[left - 1], segments)
         jump = plane[:, n] - momentum
-        rows = (plane[:, :n] + jnp.diag(logs * jnp.minimum(jump, 0.0))) @ ahead
-        rows = rows * np.where(np.arange(2 * n + 1) < n, -1, 1) + weight * np.eye(n, 2 * n + 1)
-        lu, pivots, _ = jax.lax.linalg.lu(rows + jump[:, None] * (np.arange(2 * n + 1) == 2 * n))
-        control = jax.lax.linalg.triangular_solve(lu[:, :n], lu[:, n:], left_side=True)
+        # The infected are exp(y), so a fall gains less than a line promises. Without this term, which
+        # vanishes with the jump, v would grow exponentially along a tail.
+        convexity = jnp.where(logs & (jump < 0), jump**2 / (abs(jump) + abs(momentum)), 0.0)
+        rows = (plane[:, :n] - jnp.diag(convexity)) @ ahead * np.where(column < n, -1, 1)
+        rows += weight * np.eye(n, len(column)) + jump[:, None] * (column == 2 * n)
+        lu, pivots, _ = jax.lax.linalg.lu(rows)
+        rule = jax.lax.linalg.triangular_solve(lu[:, :n], lu[:, n:], left_side=True)
         convex = (jnp.sign(jnp.diag(lu)) * jnp.where(pivots == np.arange(n), 1, -1)).prod() > 0
-        plane = weight * behind[:, :n] @ control + behind[:, n:]
-        return left - 1, convex, plane, controls.at[left - 1].set(jnp.c_[control, jump])
+        done = jax.lax.dynamic_update_index_in_dim(done, jnp.c_[rule, jump], left - 1, 0)
+        return left - 1, convex, weight * behind[:, :n] @ rule + behind[:, n:], done
 
-    start = count.astype(np.uint32), True, plane, jnp.zeros((len(segments.ahead), n, n + 2))
-    return jax.lax.while_loop(lambda s: (s[0] > 0) & s[1], earlier, start)[1:]
+    start = count, True, plane, jnp.zeros((len(segments.ahead), n, n + 2))
+    return jax.lax.while_loop(lambda state: (state[0] > 0) & state[1], earlier, start)[1:]
