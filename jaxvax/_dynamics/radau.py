@@ -36,6 +36,8 @@ _BACKWARD = WEIGHTS * (1 - _FORWARD.T / WEIGHTS[:, None])
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, STAGES - 1))
 
 _MOST_ITERATIONS = 10
+_FEW = 8
+"""Components of a state, up to which a lone step is quicker without LAPACK."""
 _RTOL, _ATOL = 1e-2, 1e-6
 """Newton's last change of the stages, over their spread and over the state. It leaves an error of
 its cube, and a warm start makes it far smaller."""
@@ -125,13 +127,12 @@ class Radau(diffrax.AbstractAdaptiveSolver):
             k = jnp.concatenate(terms.vf_prod(t, y, args, terms.contr(t0, t1)))
             return k, k
 
+        in_turn = self.from_last and d <= _FEW
+
         def newton_change(factors: Any, offsets: Array, k: Array) -> Array:
-            residual = (tableau * k[:, :d].T).sum(axis=2) - offsets
-            # `lu_solve` would work the order of the rows out again, which takes longer than this.
-            lu, order = factors
-            solve = functools.partial(jax.scipy.linalg.solve_triangular, lu)
-            halfway = solve(residual.ravel()[order], lower=True, unit_diagonal=True)
-            return solve(halfway).reshape(STAGES, d)
+            residual = ((tableau * k[:, :d].T).sum(axis=2) - offsets).ravel()
+            change = (factors * residual).sum(axis=1) if in_turn else _solved(*factors, residual)
+            return change.reshape(STAGES, d)
 
         def iterate(last: _Iterate) -> _Iterate:
             # Where the momenta blow up within the step, the equations have no solution. They are
@@ -140,7 +141,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
             offsets = jnp.where(last.lost, guess, last.offsets + last.change / longest)
             slopes, k = jax.vmap(jax.jacfwd(increment, 1, has_aux=True))(times, fixed + offsets)
             coupling = (tableau[..., None] * slopes[:, :d].swapaxes(0, 1)).reshape(-1, STAGES * d)
-            factors = _factorised(np.eye(STAGES * d) - coupling)
+            factors = (_inverse if in_turn else _factorised)(np.eye(STAGES * d) - coupling)
             change = newton_change(factors, offsets, k)
             allowed = _RTOL * abs(offsets).max(axis=0) + _ATOL * (abs(fixed) + _ATOL)
             done = last.lost | (abs(change) <= allowed).all()
@@ -151,7 +152,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
         guess = jax.lax.stop_gradient(solver_state)
         factors = jnp.zeros((STAGES * d,) * 2), jnp.zeros(STAGES * d, jnp.int32)
         slopes = jnp.zeros((STAGES, d + len(y0[2]), d))
-        first = _Iterate(guess, slopes, factors, 0 * guess, 0, False, False)
+        first = _Iterate(guess, slopes, factors[0] if in_turn else factors, 0 * guess, 0, False, False)
         last = jax.lax.stop_gradient(jax.lax.while_loop(lambda s: ~s.done, iterate, first))
         # One more iteration with the same factors, in the open, carries the derivatives.
         offsets = jnp.where(last.lost, guess, last.offsets + last.change)
@@ -160,7 +161,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
         k = k + (last.slopes * change[:, None]).sum(axis=2)
 
         solved = ~last.lost & jnp.isfinite(k).all()
-        stiffness = jnp.pad(abs(jnp.diagonal(last.slopes[-1])), (0, len(y0[2])))
+        stiffness = jnp.pad(abs(last.slopes[-1, :d] * np.eye(d)).sum(axis=1), (0, len(y0[2])))
         error = jnp.where(solved, _local_error(k, n, d) / (1 + stiffness / _DAMPED), jnp.inf)
         k, error = (tuple(jnp.split(a, [n, d], axis=-1)) for a in (k, error))
         y1 = jax.tree.map(lambda y, k: y + WEIGHTS @ k, tuple(y0), k)
@@ -179,6 +180,25 @@ def _factorised(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
     return lu, jnp.round(numbers + (jnp.tril(lu, -1) * numbers).sum(axis=1)).astype(jnp.int32)
 
 
+def _solved(lu: Float[Array, "d d"], order: Array, b: Float[Array, " d"]) -> Float[Array, " d"]:
+    solve = functools.partial(jax.scipy.linalg.solve_triangular, lu)
+    return solve(solve(b[order], lower=True, unit_diagonal=True))
+
+
+def _inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """By Gauss-Jordan elimination in place, which calls no library and so fits in one kernel.
+
+    It does not pivot. That serves a rollout, where a poor inverse only costs an iteration.
+    """
+    index = np.arange(len(matrix), dtype=np.uint32)
+
+    def eliminate(k: Scalar, a: Array) -> Array:
+        row = jnp.where(index == k, 1.0, a[k]) / a[k, k]
+        return jnp.where(index[:, None] == k, row, a * (index != k) - a[:, k, None] * row)
+
+    return jax.lax.fori_loop(index[0], index[-1] + 1, eliminate, matrix)
+
+
 def _local_error(k: Float[Array, "stages outputs"], n: int, d: int) -> Float[Array, " outputs"]:
     """The slopes' last Legendre coefficient, times the decay that led to it: of order h^9.
 
@@ -186,7 +206,8 @@ def _local_error(k: Float[Array, "stages outputs"], n: int, d: int) -> Float[Arr
     times the true error.
     """
     # The momenta's last slope amplifies their fast mode, so it is extrapolated from the others.
-    k = k.at[-1, n:d].set(-_TO_LEGENDRE[-1, :-1] @ k[:-1, n:d] / _TO_LEGENDRE[-1, -1])
+    amplified = np.outer(NODES == NODES[-1], np.isin(np.arange(k.shape[1]), np.arange(n, d)))
+    k = jnp.where(amplified, -_TO_LEGENDRE[-1, :-1] @ k[:-1] / _TO_LEGENDRE[-1, -1], k)
     coefficients = abs(_TO_LEGENDRE @ jax.lax.stop_gradient(k))
     size = coefficients.max(axis=0) + 1e-300
     # One coefficient can vanish by chance. Those of exp(h t) are about h^3/120 and h^4/1680.
