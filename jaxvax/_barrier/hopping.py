@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from .._bvp.descent import KNOB
 from .._dynamics.mesh import MeshTooLarge
 from .candidate import MODERATE, Candidate, solve
 from .goals import Crossing, Goal
@@ -25,6 +26,7 @@ from .window import with_condition
 _MOST_HOPS, _MOST_TIES, _MOST_RECURRENCES = 40, 3, 4
 _NEAR = 0.01
 """A minimum within this share of the least is a rival, and a sign that there may be more."""
+_LADDER = 0.05
 _CLOSE, _RESTING = 0.15, 0.005
 """A recurrence's mismatch where Newton's method can add a turn, and where it can add several."""
 _MOVES = ((0.25, (1.4, 1.0, 1.9)), (0.55, (1.1, 1.5)))
@@ -63,37 +65,41 @@ def _is_lower(one: Candidate, other: Candidate) -> bool:
 
 def _neighbours(path: Candidate, goal: Goal) -> tuple[list[Candidate], bool]:
     """The rivals, least first, up to one that is lower; and whether every hop had room."""
-    recurrences = find_recurrences(path)
-    resting = [each.lag for each in recurrences if each.mismatch < _RESTING]
-
-    def is_rival(other: Candidate | None) -> bool:
-        return (
-            other is not None
-            and other.action < path.action * (1 + _NEAR)
-            and not alike(other, path)
-        )
-
-    def hops() -> Iterator[Candidate | None]:
-        moves = _moves(path, recurrences)
-        minima = (minimum(repeated(path, *move), goal, rival=path.action) for move in moves)
-        for (phase, lag), other in zip(moves, minima, strict=True):
-            _log.debug("%+d periods at %.2f: %s", lag, phase, other and other.action / path.action)
-            # A turn more or less where the path already rests is nothing new.
-            novel = all(lag % turn for turn in resting)
-            if other and is_rival(other) and (novel or _is_lower(other, path)):
-                yield other
-        yield with_another_outbreak(path, goal)
-
     found, whole = [], True
     try:
-        for other in filter(None, hops()):
-            found += filter(is_rival, [other])
-            if found and _is_lower(found[-1], path):
+        for other in _hops(path, goal):
+            found += [other] * (other.action < path.action * (1 + _NEAR))
+            if _is_lower(other, path):
                 _log.debug("hopped to s = %.6e", other.action)
                 break
     except MeshTooLarge:
         whole = False
     return distinct(found), whole
+
+
+def _hops(path: Candidate, goal: Goal) -> Iterator[Candidate]:
+    """The other minima that hops lead to."""
+    recurrences, seen = find_recurrences(path), [path]
+    resting = [each.lag for each in recurrences if each.mismatch < _RESTING]
+    for offset, lag in _moves(path, recurrences):
+        other = path
+        # A hop that loses a little may be the first turn of a resonance, whose next turns gain.
+        for _ in range(2 if lag > 1 else 1):
+            phase = last_outbreak(other) + offset
+            if not abs(lag) < phase < other.trajectory.length:
+                break
+            other = minimum(repeated(other, phase, lag), goal, KNOB[1], path.action)
+            _log.debug("%+d periods at %.2f: %s", lag, phase, other and other.action / path.action)
+            if other is None or any(alike(other, each) for each in seen):
+                break
+            seen.append(other)
+            # A turn more or less where the path already rests is nothing new.
+            if all(lag % turn for turn in resting) or _is_lower(other, path):
+                yield other
+            if other.action > path.action * (1 + _LADDER):
+                break
+    if (other := with_another_outbreak(path, goal)) and not alike(other, path):
+        yield other
 
 
 def _with_turns(path: Candidate, tolerance: float) -> Candidate:
@@ -128,7 +134,7 @@ def _moves(path: Candidate, recurrences: list[Recurrence]) -> list[tuple[float, 
     lags = [(at, max(round(length * cycle), 1)) for at, lengths in _MOVES for length in lengths]
     # A turn by another attractor is a resonance that the mean field itself keeps up.
     lags += [(_MOVES[0][0], lag) for lag in path.origin.other_periods]
-    moves = [(outbreak + at * cycle, lag) for at, lag in dict.fromkeys([*lags, *_SINGLE_MOVES])]
+    moves = [(at * cycle, lag) for at, lag in dict.fromkeys([*lags, *_SINGLE_MOVES])]
     if near := next((each for each in recurrences if each.mismatch > _RESTING), None):
-        moves += [(near.phase, near.lag), (near.phase, -near.lag)]
-    return [(phase, lag) for phase, lag in moves if abs(lag) < phase < path.trajectory.length]
+        moves += [(near.phase - outbreak, sign * near.lag) for sign in (1, -1)]
+    return moves

@@ -40,7 +40,7 @@ def descend(guess: Candidate, damping: float = 0.03, rough: float = 0.0, rival=n
 
 def _descents(guess: Candidate, damping: float = 0.03, rough: float = 0.0, rival=np.inf) -> Iterator[Candidate]:
     origin, path, tolerance = guess.origin, guess, guess.tolerance
-    ends = Ends(origin.y, origin.plane, guess.terminal, origin.spread)
+    ends = Ends(origin.y, origin.plane, guess.terminal, origin.spread, origin.damping)
     descent = Descent.of(guess.trajectory, ends, damping)
     idle, redrawn = 0, -9
     for count in range(_MOST_SWEEPS):

@@ -91,7 +91,7 @@ def _stages(
         found, spread = [*found, *filter(None, [path])], np.inf
         if found:
             yield found
-    if found and spread >= _WEAK and (held := solve(min(found, key=_action), LOOSE / 4)):
+    if found and spread >= _WEAK and goal.saddle and (held := solve(min(found, key=_action), LOOSE / 4)):
         found = found + phase_minima(fine_enough(held, goal), goal)[0]
     yield found
     swing = np.ptp(orbit.z[: orbit.system.infected], axis=1).max()

@@ -22,6 +22,7 @@ from .problem import state_scale
 from .riccati import Linearisation, sweep
 from .trajectory import Trajectory
 
+KNOB = [100.0, 0.3]
 _LENGTHS = (1.0, 0.5, 0.25, 0.1)
 """Of a step, in the order in which they are tried."""
 _DAMPING_FACTORS = (1 / 3, 1.0, 2.0, 3.0)
@@ -44,6 +45,7 @@ class Ends(NamedTuple):
     terminal: Terminal
     spread: Float[np.ndarray, " kept"]
     """The variance by which a miss of a saddle is measured."""
+    rate: float
 
 
 class _Step(NamedTuple):
@@ -99,7 +101,10 @@ class Descent:
 
     @functools.cached_property
     def _linearised(self) -> Linearisation:
-        return Linearisation.of(self.path.z, self.path.flow, self.last)
+        path, n = self.path, self.path.system.size
+        scale = state_scale(path.system, path.z)
+        stiffness = np.outer(KNOB[0] * self.ends.rate * np.diff(path.layout.phase), scale[n:] / scale[:n])
+        return Linearisation.of(path.z, path.flow, self.last, stiffness)
 
     def _end(self, y: np.ndarray) -> tuple[float, np.ndarray]:
         """The cost of ending at y, and [V v] there."""

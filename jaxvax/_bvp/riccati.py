@@ -38,9 +38,11 @@ class Linearisation(NamedTuple):
     """[E -C p]."""
     momentum: Float[Array, "segments kept"]
     """P."""
+    stiffness: Float[Array, "segments kept"]
+    """Of a spring that holds each segment's end to its node, at a damping of 1."""
 
     @classmethod
-    def of(cls, z: Float[np.ndarray, "state nodes"], flow: Flow, last: np.ndarray) -> "Linearisation":
+    def of(cls, z: Float[np.ndarray, "state nodes"], flow: Flow, last: np.ndarray, stiffness: np.ndarray) -> "Linearisation":
         """From the flow's Jacobian, which is in the first momenta."""
         n, blocks = len(z) // 2, np.moveaxis(flow.jacobian, -1, 0)
         missed = np.concatenate([z[:n, 1:], last.T]).T - flow.end.T
@@ -49,7 +51,7 @@ class Linearisation(NamedTuple):
         ahead = blocks[:, :n, n:] @ behind
         ahead[..., n:] += np.dstack([blocks[:, :n, :n], -missed[:, :n]])
         behind[..., -1] += z[n:, :-1].T
-        return cls(ahead, behind, last)
+        return cls(ahead, behind, last, stiffness)
 
 
 class Controls(NamedTuple):
@@ -89,12 +91,12 @@ def _sweep(
 
     def earlier(state: Any) -> Any:
         left, _, plane, done = state
-        ahead, behind, momentum = jax.tree.map(lambda a: a[left - 1], segments)
+        ahead, behind, momentum, stiffness = jax.tree.map(lambda a: a[left - 1], segments)
         jump = plane[:, n] - momentum
         # The infected are exp(y), so a fall gains less than a line promises. Without this term, which
         # vanishes with the jump, v would grow exponentially along a tail.
         convexity = jnp.where(logs & (jump < 0), jump**2 / (abs(jump) + abs(momentum)), 0.0)
-        rows = (plane[:, :n] - jnp.diag(convexity)) @ ahead * np.where(column < n, -1, 1)
+        rows = (plane[:, :n] - jnp.diag(convexity + (weight - 1) * stiffness)) @ ahead * np.where(column < n, -1, 1)
         rows += weight * np.eye(n, len(column)) + jump[:, None] * (column == 2 * n)
         lu, pivots, _ = jax.lax.linalg.lu(rows)
         rule = jax.lax.linalg.triangular_solve(lu[:, :n], lu[:, n:], left_side=True)
