@@ -11,7 +11,6 @@ from jaxtyping import Complex, Float
 
 from .._bvp.adapt import equidistributed, state_errors
 from .._bvp.boundary import periodic
-from .._bvp.dispatch import Job
 from .._bvp.newton import Settings
 from .._bvp.problem import orbit_scale
 from .._bvp.trajectory import Trajectory
@@ -91,7 +90,7 @@ def close_roughly(guess: Trajectory, held: int = 0) -> Trajectory | None:
     problem, scale = guess.problem(periodic(n)), orbit_scale(system, guess.z)
     problem = problem._replace(mean_field=True, least_scale=scale, held=held)
     # Even where the mesh is too coarse to trust, the solution shows where to refine it.
-    (z, _), flow, *_ = solution = Job(problem, guess.z, _NEWTON).run().solution
+    (z, _), flow, *_ = solution = guess.newton(problem, _NEWTON)
     if not (solution.step < 100 * _NEWTON.accuracy and (held or z[:k].max() > _VANISHED)):
         return None
     z[n:], flow.inner[:, n:], flow.end[n:], flow.end_error[n:] = 0, 0, 0, 0

@@ -13,16 +13,14 @@ from .._attractors.orbits import growth_rate
 from .._bvp.action import action_before, share_after, total_action
 from .._bvp.adapt import state_errors
 from .._bvp.boundary import Boundary, Terminal, heteroclinic, unstable_subspace
-from .._bvp.continuation import Progress
-from .._bvp.dispatch import Job
-from .._bvp.newton import Phase, Settings
+from .._bvp.newton import Phase, Settings, Solution
 from .._bvp.problem import state_scale
 from .._bvp.trajectory import Trajectory
 from .._bvp.variational import variation_of
 from .prefactor import Held
 
-ROUGH = 1e-5
-"""The relative accuracy of the action during a search."""
+COARSE, ROUGH = 3e-4, 1e-5
+"""Relative accuracies of the action: enough to tell branches apart, and for a path in hand."""
 LOOSE, MODERATE, TIGHT = 0.04, 3e-3, 3e-6
 """Sizes of Newton's last step. The method squares the error, and the action's stationarity squares
 it again: after a loose step the action is good to about 1e-6."""
@@ -46,7 +44,7 @@ class Origin:
     """Its unstable subspace at a window's start."""
     damping: float
     """The slowest decay of a disturbance, per common period."""
-    spread: Float[np.ndarray, " kept"]
+    variance: Float[np.ndarray, " kept"]
     """The variance of each y on it, times N."""
     other_periods: tuple[int, ...] = ()
     """Those of the attractors that coexist with it, in common periods."""
@@ -57,8 +55,8 @@ class Origin:
         damping = -growth_rate(orbit) * float(orbit.drive.period)
         periods = tuple(round(other.length) for other in others)
         plane = unstable_subspace(orbit.flow.jacobian)[0]
-        spread = np.diag(plane) / orbit.system.stretch(orbit.z[:, 0])
-        return cls(orbit, plane, damping, np.where(spread > 0, spread, np.inf), periods)
+        variance = np.diag(plane) / orbit.system.stretch(orbit.z[:, 0])
+        return cls(orbit, plane, damping, np.where(variance > 0, variance, np.inf), periods)
 
     @property
     def y(self) -> Float[np.ndarray, " kept"]:
@@ -105,7 +103,6 @@ class Candidate:
     terminal: Terminal
     condition: PhaseCondition | None = None
     phase: Phase = Phase(0.0, 0.0)  # noqa: RUF009
-    iterations: int = 0
     tolerance: float = ROUGH
     """The relative accuracy of the action that a search keeps its mesh and window at."""
     reparametrise: bool = False
@@ -176,18 +173,14 @@ class Candidate:
         """The conditions at both ends."""
         return heteroclinic(self.origin.y, self.origin.plane, self.terminal)
 
-    def job(self, settings: Settings, stiffness: float = 0.0) -> Job:
-        """The solve from these nodes, regularised towards them with a `stiffness`."""
+    def newton(self, settings: Settings, stiffness: float = 0.0) -> Solution:
+        """Newton's method from these nodes, regularised towards them with a `stiffness`."""
         path, n = self.trajectory, self.trajectory.system.size
-        problem, scale = path.problem(self.boundary), state_scale(path.system, path.z)
-        if not path.z[n:].any():
-            # At rest there is no momentum to measure by. The plane says what a unit step needs.
-            scale[n:] = scale[:n] / np.maximum(abs(np.diag(self.origin.plane)), scale[:n])
-            problem = problem._replace(least_scale=scale / 10)
-        per_segment = (
-            max(stiffness, self.stiffness) * self.origin.damping * np.diff(path.layout.phase)
-        )
-        problem = problem._replace(stiffness=np.outer(scale[n:] / scale[:n], per_segment))
+        problem = path.problem(self.boundary)
+        if stiffness := max(stiffness, self.stiffness) * self.origin.damping:
+            scale = state_scale(path.system, path.z)
+            springs = np.outer(scale[n:] / scale[:n], stiffness * np.diff(path.layout.phase))
+            problem = problem._replace(stiffness=springs)
         if self.condition is not None:
             coordinate = self.condition.coordinate
             problem = problem._replace(phase_node=self.phase_node, phase_coordinate=coordinate)
@@ -195,35 +188,34 @@ class Candidate:
             settings = settings._replace(phase_step=np.clip(self.phase_rate / 6, 1e-3, 0.4))
         if not path.drive.forced:
             settings = settings._replace(phase_tolerance=np.inf)
-        settings = settings._replace(reparametrise=self.reparametrise)
-        return Job(problem, path.z, settings, flow=path.flow)
+        return path.newton(problem, settings._replace(reparametrise=self.reparametrise))
 
-    def after(self, progress: Progress) -> "Candidate":
-        """The last solution that a job reached."""
-        path, condition, solution = (
-            self.trajectory.after(progress),
-            self.condition,
-            progress.solution,
-        )
+    def after(self, solution: Solution) -> "Candidate":
+        """The path where Newton's method left it."""
+        path, condition = self.trajectory.after(solution), self.condition
         return self.replace(
             trajectory=path,
             condition=condition and condition._replace(phase=path.layout.phase[self.phase_node]),
             phase=solution.phase if path.drive.forced else Phase(0.0, 0.0),
-            iterations=int(solution.iterations),
         )
+
+
+def by_action(path: Candidate) -> float:
+    """The key that paths are sorted by."""
+    return path.action
 
 
 def solve(
     guess: Candidate, accuracy: float, stiffness: float = 0.0, **settings: Any
 ) -> Candidate | None:
     """The solution near a guess and regularised towards it, or None. `settings` are Newton's."""
-    progress = guess.job(Settings(accuracy, **settings), stiffness).run()
-    if progress.reached < 1:
+    solution = guess.newton(Settings(accuracy, **settings), stiffness)
+    if not solution.converged:
         return None
-    path = guess.after(progress)
-    return path if is_genuine(path) else None
+    path = guess.after(solution)
+    return path if _is_genuine(path) else None
 
 
-def is_genuine(path: Candidate) -> bool:
+def _is_genuine(path: Candidate) -> bool:
     """Whether a solution of the discrete equations stands for a path."""
     return state_errors(path.trajectory, _SPURIOUS / 100).max() < 100 and 0 < path.action < np.inf

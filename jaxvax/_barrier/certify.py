@@ -13,12 +13,9 @@ from jaxtyping import Float
 
 from .._bvp.fluctuations import Fluctuations, conjugate_points, fluctuations
 from .._bvp.newton import step_size
-from .candidate import MODERATE, Candidate, solve
+from .candidate import Candidate
 from .goals import Goal
-from .minimise import descend
-from .minimise import with_tail
-from .minimise import fitted
-from .window import with_condition
+from .minimum import minimum
 
 _PUSHES = (0.3, -0.3, 1.0, -1.0)
 """The scaled sizes of the changes that descents start from."""
@@ -38,11 +35,10 @@ def lower_path(path: Candidate, goal: Goal) -> Candidate | None:
         step_size(run.system, run.z, 1e-6 * change / abs(change).max()) * 1e6 * abs(change).max()
     )
     guesses = [path.replace(trajectory=run.at(run.z + size * change)) for size in _PUSHES]
-    for lower in map(descend, guesses):
+    for lower in (minimum(guess, goal) for guess in guesses):
         _log.debug("along the null vector: %s", lower and lower.action / path.action)
         if lower and lower.action < path.action * (1 - 1e-7):
-            lower = solve(with_condition(fitted(lower)), MODERATE) or lower
-            return with_tail(lower, goal, lower.tolerance / 10)
+            return lower
     return None
 
 

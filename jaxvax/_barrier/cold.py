@@ -18,7 +18,7 @@ from .._model.checks import sampling_warnings
 from .._model.drive import Drive
 from .._model.liveness import state_switches
 from .._model.model import Model
-from .exits import DIRECT, Exit, exits
+from .exits import DIRECT, NO_SADDLE, Exit, exits, over_the_boundary
 from .goals import Crossing
 from .known import Known
 from .network import Network
@@ -102,45 +102,56 @@ def _routes(
     model: Model, attractors: Attractors, tolerance: float, solver: Any, known: Known
 ) -> Found:
     places, edges, ends, passages, missing, failure = [attractors], [], [], [], [], None
+
+    def explore(source: int, ways: list[Exit]) -> None:
+        nonlocal failure
+        pairs = zip(passages, edges, strict=True)
+        whole = min((p.refined.action for p, edge in pairs if not edge[0]), default=0.0)
+        first = len(passages)
+        for way, passage in _passages(ways, tolerance, whole, known):
+            try:
+                target = _destination(model, way, places, solver)
+                if isinstance(passage, SolveError):
+                    raise passage
+            except SolveError as error:
+                _log.debug("from attractor %d, %s: %s", source, way.name, error)
+                failure = failure or error
+                missing.append(way.name + f" (from attractor {source + 1})" * bool(source))
+                continue
+            _log.debug("%d to %s, %s: %.10g", source, target, way.name, passage.refined.action)
+            kinks_on(model, passage.refined.path.trajectory)
+            if not any(_passes(passage, other) for other in passages[first:]):
+                edges.append((source, target))
+                ends.append(way.name)
+                passages.append(passage)
+
+    def chain() -> Network:
+        names = (_name(model, number, place, attractors) for number, place in enumerate(places))
+        return Network(tuple(edges), tuple(ends), tuple(names))
+
     with np.errstate(all="ignore"):
         for source, place in enumerate(places):
-            assert place.attractor is not None
-            check_rates(place.attractor, "in the endemic state")
-            system, orbit = place.field.system, place.attractor
-            kinks_on(model, orbit)
-            check_way_down(model, system, system.to_x(orbit.z[:, 0]), place.healthy, place.field.u)
-            ways = exits(model, place)
-            if system.size == 1 and _is_above(place, places):
-                ways = [way for way in ways if way.name != DIRECT]
-            leaving = [
-                p.refined.action for p, edge in zip(passages, edges, strict=True) if not edge[0]
-            ]
-            first, whole = len(passages), min(leaving, default=0.0)
-            for way, passage in _passages(ways, tolerance, whole, known):
-                try:
-                    target = _destination(model, way, places, solver)
-                    if isinstance(passage, SolveError):
-                        raise passage
-                except SolveError as error:
-                    _log.debug("from attractor %d, %s: %s", source, way.name, error)
-                    failure = failure or error
-                    missing.append(way.name + f" (from attractor {source + 1})" * bool(source))
-                    continue
-                _log.debug("%d to %s, %s: %.10g", source, target, way.name, passage.refined.action)
-                kinks_on(model, passage.refined.path.trajectory)
-                if not any(_passes(passage, other) for other in passages[first:]):
-                    edges, ends = [*edges, (source, target)], [*ends, way.name]
-                    passages.append(passage)
-    names = tuple(_name(model, number, place, attractors) for number, place in enumerate(places))
-    network = Network(tuple(edges), tuple(ends), names)
+            explore(source, _checked_exits(model, place, places))
+        if not chain().is_complete and failure is None:
+            for source, place in enumerate(places):
+                explore(source, [over_the_boundary(place)])
+    network = chain()
     if not network.is_complete:
-        raise failure or SolveError(
-            "the endemic attractor is cut off from extinction by a basin boundary, but no saddle "
-            "with one unstable direction was found on it. Use `lifetime`, which needs none"
-        )
+        raise failure or SolveError("no path to extinction was found. `lifetime` needs none")
     order = _least_first(network, [passage.refined.action for passage in passages])
     ordered = tuple(passages[i] for i in order)
     return Found(attractors, network.only(order), ordered, tuple(missing), tolerance)
+
+
+def _checked_exits(model: Model, place: Attractors, places: list[Attractors]) -> list[Exit]:
+    """The exits from an attractor whose rates allow a path."""
+    assert place.attractor is not None
+    system, orbit = place.field.system, place.attractor
+    check_rates(orbit, "in the endemic state")
+    kinks_on(model, orbit)
+    check_way_down(model, system, system.to_x(orbit.z[:, 0]), place.healthy, place.field.u)
+    direct = system.size > 1 or not _is_above(place, places)
+    return [way for way in exits(model, place) if direct or way.name != DIRECT]
 
 
 def _passages(
@@ -270,6 +281,11 @@ def path_warnings(model: Model, found: Found) -> list[str]:
         warnings.append(
             f"The rate of {switch.place} may jump at counts that this path does not reach, and no "
             f"path across that jump was looked for: {verdict}."
+        )
+    if NO_SADDLE in found.network.ends:
+        warnings.append(
+            "A basin boundary cuts the attractor off from extinction, and no saddle was found on "
+            f"it. The path crosses it where a descent led: {verdict}."
         )
     if found.missing:
         warnings.append(f"No path was found on which {'; or '.join(found.missing)}: {verdict}.")

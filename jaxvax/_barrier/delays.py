@@ -24,7 +24,8 @@ from .._dynamics.mesh import GAUSS_NODES, GAUSS_WEIGHTS, MeshTooLarge, Segments
 from .._types import Array, Scalar, namespace
 from .candidate import LOOSE, ROUGH, Candidate, solve
 from .goals import Goal
-from .phases import longest_delay, melnikov_amplitude, refitted, solved_later
+from .minimum import mended
+from .phases import SLACK, longest_delay, melnikov_amplitude, solved_later
 from .prefactor import Prefactor, prefactor, timing_variance
 from .window import started_earlier
 
@@ -160,7 +161,7 @@ def _at_angle(
         z[held, path.phase_node] += np.clip(move, -_MOVE, _MOVE)
         if not (moved := solve(path.replace(trajectory=path.trajectory.at(z)), LOOSE / 4)):
             return None
-        path = refitted(moved, goal)
+        path = mended(moved, goal, SLACK)
     return None
 
 

@@ -21,9 +21,10 @@ from .._attractors.survey import Attractors, relabelled, steady_orbit
 from .._bvp.trajectory import Trajectory
 from .._model.model import Model
 from .._model.siphons import least_siphons
-from .goals import Crossing, Goal, extinction_goal
+from .goals import Crossing, Extinction, Goal, extinction_goal
 
 DIRECT = "the infected die out"
+NO_SADDLE = "the infected leave the basin, and die out"
 _ARRIVED = 0.05
 """How near to the attractor one side of a saddle must end."""
 
@@ -73,6 +74,13 @@ def exits(model: Model, attractors: Attractors) -> list[Exit]:
     if attractors.invades and not strains:
         found.append(Exit(attractors, extinction_goal(attractors), DIRECT, None, ill))
     return found
+
+
+def over_the_boundary(attractors: Attractors) -> Exit:
+    """The exit for an attractor that has no other. Its end must cost more than any way there."""
+    reduction = attractors.field.system.reduction
+    ill = reduction.mask(np.arange(reduction.size) < reduction.infected)
+    return Exit(attractors, Extinction(np.full(reduction.infected, np.inf)), NO_SADDLE, None, ill)
 
 
 def _crossings(

@@ -17,8 +17,8 @@ from .._bvp.action import action_before, local_errors, share_after, total_action
 from .._bvp.boundary import heteroclinic, periodic, unstable_subspace
 from .._bvp.continuation import Strides, continuation
 from .._bvp.derivatives import Points, Solved, at_gauss_nodes, orbit_points, path_action
-from .._bvp.dispatch import padded_nodes, padded_segments
 from .._bvp.newton import Settings, Solution
+from .._bvp.padding import padded_nodes, padded_segments
 from .._bvp.problem import Problem, orbit_scale, phase_row, state_scale
 from .._compile import is_sequential
 from .._dynamics.hamiltonian import System

@@ -15,8 +15,9 @@ from .candidate import Candidate, Origin
 from .window import ended_later
 
 _FIRST_MOMENTUM = 0.5
-_FAINT = 0.1
-"""A tail that holds less of the action than this cannot draw the path into a trough."""
+"""-p at the end of a first window, unless -p_S is less."""
+_LINGERING = 0.1
+"""With this share of the action after the window, the end is cheap enough to be waited for."""
 _LEAST_MOMENTUM = 0.05
 """With forcing, a p_S of the averaged model that is smaller than this says nothing."""
 _MOST_RISE = 1.5
@@ -50,8 +51,9 @@ class Goal(abc.ABC):
 class Extinction(Goal):
     """The disease-free state.
 
-    Each of the last infected costs -p at the window's end. That starts below -p_S, which would make
-    a thin layer there, and rises until the last infected are too few to matter.
+    Each of the last infected costs -p at the window's end. Far above what they would really cost
+    there, that makes a thin layer, and far below it the path waits for the end. So -p follows the
+    path's own momenta as the window grows, up to -p_S.
     """
 
     limit: Float[np.ndarray, " infected"]
@@ -70,7 +72,7 @@ class Extinction(Goal):
     def extended(self, path: Candidate, extra: float, share: float) -> Candidate:
         value, z, k = path.terminal.value.copy(), path.trajectory.z, len(self.limit)
         n, end = len(value), -value.min()
-        aim = 4 * abs(z[n : n + k, 0]).max() if share < _FAINT and self.bounded else np.inf
+        aim = 4 * abs(z[n : n + k, 0]).max() if share < _LINGERING and self.bounded else np.inf
         factor = np.clip(aim / end, 0.4, min(2, 1 + _MOST_RISE / end))
         value[:k] = np.maximum(value[:k] * factor, -self.limit)
         last = np.append(z[:n, -1], z[n:, 0] if factor < 1 else z[n:, -1])

@@ -3,30 +3,27 @@
 A first path goes straight down in the first trough that it can. It is often far cheaper to survive
 that trough, have a larger outbreak, and die out in the deeper trough after it. Without forcing
 those are one path. With it each is a local minimum, and no delay leads from one to the other. So a
-path is changed by whole periods and relaxed, for as long as that gains (Wales and Doye, 1997).
+path is changed by whole periods and descends again, for as long as that gains (Wales and Doye,
+1997).
 """
 
+import itertools
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
-import numpy as np
-
-from .._bvp.descent import KNOB
 from .._dynamics.mesh import MeshTooLarge
-from .candidate import MODERATE, Candidate, solve
+from .candidate import MODERATE, Candidate, by_action, solve
+from .descend import FAR
 from .goals import Crossing, Goal
-from .multipulse import last_outbreak, with_another_outbreak
-from .phases import alike, distinct, released
-from .minimise import minimum
+from .minimum import RIVAL, minimum
+from .multipulse import last_outbreak, with_more_outbreaks
+from .phases import alike, distinct
 from .recurrence import Recurrence, find_recurrences, repeated
 from .resting import rest_at
 from .window import with_condition
 
 _MOST_HOPS, _MOST_TIES, _MOST_RECURRENCES = 40, 3, 4
-_NEAR = 0.01
-"""A minimum within this share of the least is a rival, and a sign that there may be more."""
-_LADDER = 0.05
 _CLOSE, _RESTING = 0.15, 0.005
 """A recurrence's mismatch where Newton's method can add a turn, and where it can add several."""
 _MOVES = ((0.25, (1.4, 1.0, 1.9)), (0.55, (1.1, 1.5)))
@@ -37,25 +34,30 @@ _log = logging.getLogger(__name__)
 
 
 def hopped(
-    path: Candidate, goal: Goal, tolerance: float, saddles: Sequence[Crossing] = ()
+    first: Candidate, goal: Goal, tolerance: float, saddles: Sequence[Crossing] = ()
 ) -> list[Candidate]:
     """The lowest path that hops lead to, and any that tie with it at the search's tolerance.
 
     They are `contested` if a hop gained, met a rival, or outgrew the largest mesh. A path that
     rests at one of the `saddles` ends the hops.
     """
-    first, others, whole = path, [], True
+    early, whole = _rivals(_minima(with_more_outbreaks(first, goal), first, goal), first, every=True)
+    path = _resonant([each for each in early if _is_lower(each, first)] or [first], goal)
+    others: list[Candidate] = []
     for _ in range(_MOST_HOPS):
         path = _with_turns(path, 4 * path.tolerance)
         if rest_at(path, saddles):
             return [path.replace(contested=True)]
-        others, whole = _neighbours(path, goal)
+        outbreaks = () if path is first else _minima(with_more_outbreaks(path, goal), path, goal)
+        others, room = _rivals(itertools.chain(_hops(path, goal), outbreaks), path)
+        whole &= room
         if not others or not _is_lower(others[0], path):
             break
         path = others[0]
-    ties = [other for other in others if not _is_lower(path, other)][:_MOST_TIES]
+    ties = [other for other in distinct(others + early) if not _is_lower(path, other)]
+    ties = [other for other in ties if not alike(other, path)][:_MOST_TIES]
     lowest = [_with_turns(each, tolerance) for each in (path, *ties)]
-    contested = bool(others) or lowest[0] is not first or not whole
+    contested = bool(others or early) or lowest[0] is not first or not whole
     return [each.replace(contested=contested) for each in lowest]
 
 
@@ -63,43 +65,61 @@ def _is_lower(one: Candidate, other: Candidate) -> bool:
     return one.action < other.action * (1 - 2 * other.tolerance)
 
 
-def _neighbours(path: Candidate, goal: Goal) -> tuple[list[Candidate], bool]:
-    """The rivals, least first, up to one that is lower; and whether every hop had room."""
-    found, whole = [], True
+def _rivals(
+    minima: Iterator[Candidate], path: Candidate, *, every: bool = False
+) -> tuple[list[Candidate], bool]:
+    """The path's rivals, least first, up to one that is lower; and whether all had room."""
+    found = []
     try:
-        for other in _hops(path, goal):
-            found += [other] * (other.action < path.action * (1 + _NEAR))
-            if _is_lower(other, path):
-                _log.debug("hopped to s = %.6e", other.action)
+        for other in minima:
+            if other.action < path.action * (1 + RIVAL):
+                found.append(other)
+            if _is_lower(other, path) and not every:
                 break
     except MeshTooLarge:
-        whole = False
-    return distinct(found), whole
+        return distinct(found), False
+    return distinct(found), True
+
+
+def _minima(starts: Iterable[Candidate], path: Candidate, goal: Goal) -> Iterator[Candidate]:
+    """The minima below some starts, unless they are the path itself or far above it."""
+    for start in starts:
+        other = minimum(start, goal, FAR, path.action)
+        added = start.trajectory.length - path.trajectory.length
+        _log.debug("%+.1f periods: %s", added, other and other.action / path.action)
+        if other and not alike(other, path):
+            yield other
+
+
+def _resonant(paths: list[Candidate], goal: Goal) -> Candidate:
+    """The least of some paths, with as many turns by the other attractors as gain.
+
+    The mean field keeps up such a resonance by itself, so the order of the paths can change with
+    their first turn.
+    """
+
+    def turned(path: Candidate, lag: int) -> Candidate:
+        start = repeated(path, last_outbreak(path) + _MOVES[0][0] * path.origin.cycle, lag)
+        others = _rivals(_minima([start], path, goal), path)[0]
+        return others[0] if others and _is_lower(others[0], path) else path
+
+    least = paths[0]
+    for lag in least.origin.other_periods:
+        path = min((turned(each, lag) for each in paths), key=by_action)
+        while _is_lower(path, least):
+            least, path = path, turned(path, lag)
+    return least
 
 
 def _hops(path: Candidate, goal: Goal) -> Iterator[Candidate]:
-    """The other minima that hops lead to."""
-    recurrences, seen = find_recurrences(path), [path]
+    """The minima that whole periods more or less lead to."""
+    recurrences = find_recurrences(path)
     resting = [each.lag for each in recurrences if each.mismatch < _RESTING]
-    for offset, lag in _moves(path, recurrences):
-        other = path
-        # A hop that loses a little may be the first turn of a resonance, whose next turns gain.
-        for _ in range(2 if lag > 1 else 1):
-            phase = last_outbreak(other) + offset
-            if not abs(lag) < phase < other.trajectory.length:
-                break
-            other = minimum(repeated(other, phase, lag), goal, KNOB[1], path.action)
-            _log.debug("%+d periods at %.2f: %s", lag, phase, other and other.action / path.action)
-            if other is None or any(alike(other, each) for each in seen):
-                break
-            seen.append(other)
+    for phase, lag in _moves(path, recurrences):
+        for other in _minima([repeated(path, phase, lag)], path, goal):
             # A turn more or less where the path already rests is nothing new.
             if all(lag % turn for turn in resting) or _is_lower(other, path):
                 yield other
-            if other.action > path.action * (1 + _LADDER):
-                break
-    if (other := with_another_outbreak(path, goal)) and not alike(other, path):
-        yield other
 
 
 def _with_turns(path: Candidate, tolerance: float) -> Candidate:
@@ -132,9 +152,7 @@ def _moves(path: Candidate, recurrences: list[Recurrence]) -> list[tuple[float, 
     """Phases, and the periods to put in there."""
     outbreak, cycle = last_outbreak(path), path.origin.cycle
     lags = [(at, max(round(length * cycle), 1)) for at, lengths in _MOVES for length in lengths]
-    # A turn by another attractor is a resonance that the mean field itself keeps up.
-    lags += [(_MOVES[0][0], lag) for lag in path.origin.other_periods]
-    moves = [(at * cycle, lag) for at, lag in dict.fromkeys([*lags, *_SINGLE_MOVES])]
+    moves = [(outbreak + at * cycle, lag) for at, lag in dict.fromkeys([*lags, *_SINGLE_MOVES])]
     if near := next((each for each in recurrences if each.mismatch > _RESTING), None):
-        moves += [(near.phase - outbreak, sign * near.lag) for sign in (1, -1)]
-    return moves
+        moves += [(near.phase, near.lag), (near.phase, -near.lag)]
+    return [(phase, lag) for phase, lag in moves if abs(lag) < phase < path.trajectory.length]

@@ -10,11 +10,9 @@ import numpy as np
 
 from .._bvp.trajectory import Trajectory
 from .._dynamics.mesh import GAUSS_NODES, GAUSS_WEIGHTS
-from .candidate import LOOSE, MODERATE, Candidate, solve
+from .candidate import LOOSE, MODERATE, Candidate, by_action, solve
 from .goals import Goal
-from .minimise import minimum
-from .minimise import with_tail
-from .minimise import fitted
+from .minimum import mended, minimum
 from .window import delayed, started_earlier, with_condition
 
 _FINEST = 1e-7
@@ -24,7 +22,9 @@ _DELAYS, _MOST_DELAYS = 8, 200
 _CLIMB, _NEAR_CLIMB = 1.15, 4.0
 """The way round is left where the action has grown by this factor, since other starts lie beyond.
 The second holds within ten strides of its end."""
-_MOST_MINIMA, _MOST_RELEASES = 4, 12
+_MOST_MINIMA = 4
+SLACK = 10.0
+"""A delayed path keeps its mesh and window until they are so far off its tolerance."""
 _ALIKE = 0.04
 """Paths whose times of payment differ by less than this many periods are one."""
 _log = logging.getLogger(__name__)
@@ -36,22 +36,19 @@ def melnikov_amplitude(path: Candidate) -> float:
     return float(np.hypot(path.phase.slope * radian, path.phase.curvature * radian**2))
 
 
-def fine_enough(path: Candidate, goal: Goal) -> Candidate:
+def _fine_enough(path: Candidate, goal: Goal) -> Candidate:
     """The path at a tolerance that resolves how its action varies with the phase."""
     for _ in range(3):
         tolerance = max(melnikov_amplitude(path) / 100, _FINEST)
         if tolerance > path.tolerance / 3:
             break
-        finer = with_tail(fitted(path.replace(tolerance=tolerance)), goal, tolerance / 10)
-        if finer is None:
-            break
-        path = finer
+        path = mended(path.replace(tolerance=tolerance), goal)
     return path
 
 
 def phase_minima(path: Candidate, goal: Goal) -> tuple[list[Candidate], float]:
     """The minima met in one turn of delays, and the action's relative spread over the turn."""
-    turn = path.origin.orbit.length
+    path, turn = _fine_enough(path, goal), path.origin.orbit.length
     later, covered = _delays(path, goal, turn)
     earlier, rest = (
         _delays(started_earlier(path, 1), goal, covered - turn) if covered < turn else ([], 0)
@@ -77,14 +74,7 @@ def solved_later(path: Candidate, goal: Goal, delay: float) -> Candidate | None:
     """The path pinned so many periods later, with a mesh and a window that suit it."""
     length = path.trajectory.length + goal.length(delay)
     moved = solve(delayed(path, delay, length), LOOSE, iterations=7)
-    return moved and refitted(moved, goal)
-
-
-def refitted(path: Candidate, goal: Goal) -> Candidate:
-    """A path that has moved in time, with its mesh and window mended where they are far off."""
-    path = fitted(path, slack=10)
-    short = path.share_after > 10 * path.tolerance
-    return (short and with_tail(path, goal, path.tolerance)) or path
+    return moved and mended(moved, goal, SLACK)
 
 
 def _delays(path: Candidate, goal: Goal, distance: float) -> tuple[list[Candidate], float]:
@@ -114,13 +104,13 @@ def released(path: Candidate, goal: Goal) -> Candidate | None:
     free = solve(with_condition(path), MODERATE, phase_tolerance=path.tolerance / 3)
     if free is None or free.action > path.action * (1 + 10 * path.tolerance):
         return minimum(path, goal)
-    return refitted(free, goal)
+    return mended(free, goal)
 
 
 def distinct(paths: list[Candidate]) -> list[Candidate]:
     """The paths by rising action, without those that are `alike` a lower one."""
     kept: list[Candidate] = []
-    for path in sorted(paths, key=lambda path: path.action):
+    for path in sorted(paths, key=by_action):
         if not any(alike(path, other) for other in kept):
             kept.append(path)
     return kept

@@ -11,11 +11,11 @@ import numpy as np
 from .._dynamics.mesh import MeshTooLarge
 from .._errors import SolveError
 from .candidate import LOOSE, ROUGH, TIGHT, Candidate, solve
+from .descend import minimise
 from .goals import Goal
 from .phases import distinct
-from .proximal import relaxed
-from .minimise import settled
-from .minimise import with_tail
+from .tail import with_tail
+from .valley import relaxed
 from .window import halved, mesh_errors, rebalanced, refined, with_condition, with_start
 
 _ROUNDING = 2e-12
@@ -87,9 +87,9 @@ def fit(path: Candidate, goal: Goal, tolerance: float, window: float = 0.0) -> C
         if attempt == 0 or path.phase.gain > slope:
             guess = with_condition(guess)
         # The phase is held until the window starts early: a late start outweighs weak forcing.
-        balanced = settled(guess, LOOSE / 4)
+        balanced = minimise(guess, LOOSE / 4)
         guess = balanced and with_start(balanced, before, trim=True)
-        solved = guess and (solve(guess, TIGHT, phase_tolerance=slope) or settled(guess, TIGHT))
+        solved = guess and (solve(guess, TIGHT, phase_tolerance=slope) or minimise(guess, TIGHT))
         if solved is None:
             return None
         path = relaxed(solved, slope) if 0 < attempt <= _MOST_RELAXATIONS else solved

@@ -10,13 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._bvp.problem import state_scale
-from .candidate import LOOSE, Candidate
+from .candidate import Candidate
 from .goals import Crossing
-from .minimise import settled
-from .minimise import with_tail
-from .window import with_condition
+from .minimum import minimum
 
-_NEAR, _AT_REST = 0.02, 0.02
+_NEAR, _AT_REST = 0.1, 0.1
 """The scaled distance from the saddle, and the share of the largest momentum until then."""
 
 
@@ -43,5 +41,4 @@ def up_to(path: Candidate, goal: Crossing, period: int) -> Candidate | None:
     part = run.on(grid[grid < period - 1e-9], period)
     part = part.at(run.sample(part.layout.clock))
     guess = path.replace(trajectory=part, terminal=goal.terminal(path.origin))
-    solved = settled(with_condition(guess), LOOSE)
-    return solved and with_tail(solved, goal, path.tolerance / 10)
+    return minimum(guess, goal)

@@ -1,8 +1,8 @@
-"""The search for the least action among the paths that periodic rates leave.
+"""The search for the least action among the local minima that periodic rates leave.
 
-Every solution is a true path, so its action is an upper bound and the least found is the best
-estimate. Continuations that end at different phases find paths of different kinds. Delaying one
-through a whole period finds its relatives, and hops find those with more or fewer outbreaks.
+Every minimum is a true path, so its action is an upper bound and the least found is the best
+estimate. Descents whose windows end at different phases find paths of different kinds. Under weak
+forcing they differ only by a delay, and hops find those with more or fewer outbreaks.
 """
 
 import logging
@@ -13,16 +13,19 @@ import numpy as np
 from .._bvp.trajectory import Trajectory
 from .._dynamics.mesh import MeshTooLarge
 from .._errors import SolveError
-from .candidate import LOOSE, Candidate, Origin, solve
+from .candidate import LOOSE, Candidate, Origin, by_action, solve
+from .descend import AT_REST
 from .goals import Crossing, Goal
 from .hopping import hopped
-from .phases import fine_enough, melnikov_amplitude, phase_minima, released
-from .minimise import first_path
+from .minimum import at_rest, minimum
+from .phases import melnikov_amplitude, phase_minima
 
 _ENDS = 2
 """So many end phases, and one more for each period of the attractor, span its orbit."""
 _OFFSET = 0.0613
 """Of the end phases from the deepest trough, in turns. It keeps them clear of events."""
+_DEARER = 1.3
+"""A path that is so many times dearer than the least adds nothing to the rate of extinction."""
 _WEAK = 0.05
 """If the action varies by less than this share over the delays, other starts would add nothing."""
 _FAINT = 0.01
@@ -30,7 +33,7 @@ _FAINT = 0.01
 _OSCILLATING, _SOFT = 2, 12
 """Qualities of the attractor. Past the first a path has several outbreaks, and past the second
 their timing costs so little that they lock to the forcing in several ways."""
-_LONG = 1500
+_LONG = 6000
 """A first path with more numbers than this takes seconds to find. One then serves the hops."""
 _log = logging.getLogger(__name__)
 
@@ -57,57 +60,48 @@ def search(
         found = [path.replace(contested=True) for path in found]
     if not found:
         raise SolveError(
-            "the continuation from the attractor stalled before it reached the end of a path. The "
+            "the descent from the attractor stalled before it reached a minimum of the action. The "
             "model may be sound: `lifetime` needs no path"
         )
-    return sorted(found, key=_action)
+    return sorted(found, key=by_action)
 
 
 def _stages(
     origin: Origin, goal: Goal, tolerance: float, saddles: Sequence[Crossing], offset: float
 ) -> Iterator[list[Candidate]]:
     """The paths in hand after each stage of the search."""
-    orbit = origin.orbit
-    if not orbit.drive.forced:
-        yield list(filter(None, [first_path(origin, goal, 0.0, np.inf)]))
-        return
-    ends = _end_phases(orbit, offset) if goal.saddle is None else [0.0]
-    found, spread = [], np.inf
+    orbit, found, spread = origin.orbit, [], np.inf
+    ends = _end_phases(orbit, offset) if orbit.drive.forced and goal.saddle is None else [0.0]
     for number, end in enumerate(ends):
         # Each quarter of the ends spans the orbit. A soft path takes two, and failures take all.
-        size, quarters = (
-            max((p.trajectory.z.size for p in found), default=0),
-            1 + (origin.quality > _SOFT),
-        )
-        if found and (4 * number >= quarters * len(ends) or size > _LONG * 4):
+        spanned = 4 * number >= (1 + (origin.quality > _SOFT)) * len(ends)
+        if found and (spanned or spread < _WEAK or found[0].trajectory.z.size > _LONG):
             break
-        path = first_path(origin, goal, end, min(map(_action, found), default=np.inf))
-        if path is not None and not found:
-            yield [path]
-            if (held := solve(path, LOOSE / 4)) and melnikov_amplitude(held) < 2 * _WEAK:
-                found, spread = phase_minima(fine_enough(held, goal), goal)
-                if found and spread < _WEAK:
-                    break
-        found, spread = [*found, *filter(None, [path])], np.inf
-        if found:
+        ceiling = _DEARER * min(map(by_action, found), default=np.inf)
+        path = minimum(at_rest(origin, goal, end), goal, AT_REST, ceiling)
+        _log.debug("ending at phase %.3f: %s", end, path and f"s = {path.action:.6e}")
+        if path is None:
+            continue
+        yield (found := [*found, path])
+        if len(found) == 1 and orbit.drive.forced:
+            found, spread = _delayed(path, goal)
             yield found
-    if found and spread >= _WEAK and goal.saddle and (held := solve(min(found, key=_action), LOOSE / 4)):
-        found = found + phase_minima(fine_enough(held, goal), goal)[0]
-    yield found
     swing = np.ptp(orbit.z[: orbit.system.infected], axis=1).max()
-    if (
-        found
-        and goal.saddle is None
-        and origin.quality >= _OSCILLATING
-        and max(spread, swing) >= _FAINT
-    ):
-        lowest = hopped(min(found, key=_action), goal, tolerance, saddles)
+    oscillates = origin.quality >= _OSCILLATING and max(spread, swing) >= _FAINT
+    if found and orbit.drive.forced and goal.saddle is None and oscillates:
+        lowest = hopped(min(found, key=by_action), goal, tolerance, saddles)
         contested = lowest[0].contested or orbit.length > 2 or bool(origin.other_periods)
         yield [path.replace(contested=contested) for path in lowest + found]
 
 
-def _action(path: Candidate) -> float:
-    return path.action
+def _delayed(path: Candidate, goal: Goal) -> tuple[list[Candidate], float]:
+    """The minima over a path's delay, and the action's spread, unless other starts will find them."""
+    held = solve(path, LOOSE / 4)
+    if held is None or (melnikov_amplitude(held) > 2 * _WEAK and goal.saddle is None):
+        return [path], np.inf
+    minima, spread = phase_minima(held, goal)
+    # Under weak forcing the descent ends anywhere on the way down to a minimum.
+    return (minima, spread) if minima and spread < _WEAK else ([*minima, path], np.inf)
 
 
 def _end_phases(orbit: Trajectory, offset: float) -> list[float]:

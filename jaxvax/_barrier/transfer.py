@@ -11,8 +11,9 @@ from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import Mesh, quiet_phase
 from .._model.drive import Drive
 from .candidate import LOOSE, Candidate, Origin
+from .descend import minimise
 from .goals import Crossing, Goal
-from .minimise import held_if_flat, settled
+from .valley import held_if_flat
 from .window import with_condition
 
 
@@ -72,7 +73,7 @@ def transfer(
         # The window must end at the same one of the saddle's periods as before.
         length = round(length) if alike else reached.length(length)
     guess = Candidate(moved(path, length, cyclic=False), Origin.of(attractor), terminal)
-    solved = settled(with_condition(held_if_flat(guess)), LOOSE / 4)
+    solved = minimise(with_condition(held_if_flat(guess)), LOOSE / 4)
     return solved and (solved, reached)
 
 

@@ -1,4 +1,4 @@
-"""Natural-parameter continuation from a solved problem to another, in NumPy or under a trace.
+"""Natural-parameter continuation from a solved problem to another, as a warm solve takes it.
 
     F(z; (1 - a) start + a target) = 0,     a from 0 to 1
 
@@ -13,7 +13,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._dynamics.scheme import Flow
 from .._types import Array, Scalar, choose, namespace, while_loop
 from .newton import Settings, Solution, Unknowns, newton, unsolved
 from .problem import Problem, state_scale
@@ -36,8 +35,6 @@ class Strides(NamedTuple):
     """Give up where a stride would have to be shorter."""
     leap: Scalar = False
     """Whether the first stride only finds the tangent, along which the second goes all the way."""
-    local_error: Scalar = np.inf
-    """Stop early where a scaled local error passes this, so that the mesh can be refined."""
 
 
 class Progress(NamedTuple):
@@ -67,12 +64,8 @@ def continuation(
     z: Float[Array, "state nodes"],
     settings: Settings,
     strides: Strides,
-    known: Flow | None = None,
 ) -> Progress:
-    """Carry the nodes `z` of `start` towards `target`, which has the same mesh and options.
-
-    Outside a trace the nodes' flow may be `known`, if only the boundary conditions differ.
-    """
+    """Carry the nodes `z` of `start` towards `target`, which has the same mesh and options."""
     xp = namespace(z)
 
     def attempt(loop: _Loop) -> _Loop:
@@ -87,8 +80,7 @@ def continuation(
             problem,
             last._replace(unknowns=guess, flow=flow),
             choose(final, settings, loose),
-            evaluate=final | (strides.local_error < np.inf),
-            known=known if known and not reached else None,
+            evaluate=final,
         )
         error = _local_error(problem, solution)
         solved = solution.converged & (error < _SPURIOUS)
@@ -101,13 +93,13 @@ def continuation(
             (solution.unknowns, aim, further, secant),
             (safe, reached, stride / _SHRINKAGE, loop.secant),
         )
-        done = xp.where(solved, final | (error > strides.local_error), stride < strides.least)
+        done = xp.where(solved, final, stride < strides.least)
         progress = Progress(solution._replace(converged=solved), safe, reached, stride)
         return _Loop(progress, secant, loop.stages + 1, ~solved, done)
 
     unknowns, zero = Unknowns(z, np.zeros(z.shape[1] - 1)), np.float64(0)
     progress = Progress(unsolved(target, unknowns), unknowns, zero, zero + strides.first)
-    stages = (known or progress.solution.flow).stages
+    stages = progress.solution.flow.stages
     loop = _Loop(progress, jax.tree.map(xp.zeros_like, unknowns), 0, zero > 0, zero > 0)
     return while_loop(
         lambda loop: ~loop.done & (loop.stages < _MOST_STAGES), attempt, loop

@@ -1,11 +1,11 @@
-"""Descent of the action itself, by a Riccati sweep and a rollout.
+"""One step down the action itself: a Riccati sweep backwards, and a rollout forwards.
 
     J = u . G u / 2 + the segments' actions + the cost of the end,     y[0] = y_A + G u
 
 The unknowns are u and one momentum for each segment. Any choice of them is a path, so J is an upper
-bound that only falls, and p = 0 is a sufficient start. At a minimum the momenta are continuous, and
-the path solves the boundary value problem. The end costs -p_S . x if the infected die out, and a
-stiff quadratic if it is a saddle.
+bound, and p = 0 is a sufficient start. At a minimum the momenta are continuous, and the path solves
+the boundary value problem. The end costs -p . x if the infected die out, and is held by a stiff
+spring if it is a saddle.
 """
 
 import dataclasses
@@ -22,37 +22,40 @@ from .problem import state_scale
 from .riccati import Linearisation, sweep
 from .trajectory import Trajectory
 
-KNOB = [100.0, 0.3]
-_LENGTHS = (1.0, 0.5, 0.25, 0.1)
-"""Of a step, in the order in which they are tried."""
-_DAMPING_FACTORS = (1 / 3, 1.0, 2.0, 3.0)
-"""By the length that was taken."""
+_LENGTHS = {1.0: 1 / 3, 0.5: 1.0, 0.25: 2.0, 0.1: 3.0}
+"""The shares of a step that are tried, each with its factor on the next step's damping."""
 _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e6
-_SUFFICIENT = 0.1
-"""The share of its predicted gain that a step must bring."""
+_SUFFICIENT, _LINEAR = 0.1, 0.7
+"""A step must bring the first share of its predicted gain. If it brings the second share of what
+the slope alone predicts, the action is flat or concave there, and a longer one is tried."""
 _LARGEST_ERROR = 0.03
 """A path with a larger scaled local error could owe its low action to that error."""
-_SADDLE_STIFFNESS = 30.0
-"""Of the cost of missing a saddle, over that of the same miss of the attractor."""
+_SPRING = 100.0
+"""The scaled force for each damping time that holds the nodes in place, at a damping of 1."""
+_SADDLE_SPRING = 30.0
+"""The cost of missing a saddle, over that of a fluctuation of the same size on the attractor."""
 
 
 class Ends(NamedTuple):
-    """The two ends of a path."""
+    """Where a path starts and ends."""
 
     origin: Float[np.ndarray, " kept"]
     plane: Float[np.ndarray, "kept kept"]
     """G, which is 0 for known counts."""
-    terminal: Terminal
-    spread: Float[np.ndarray, " kept"]
-    """The variance by which a miss of a saddle is measured."""
     rate: float
+    """The slowest decay of a disturbance at the origin, per common period."""
+    terminal: Terminal
+    variance: Float[np.ndarray, " kept"]
+    """Of y on the attractor, times N."""
 
 
 class _Step(NamedTuple):
     start: Float[np.ndarray, " kept"]
     """The change in u."""
-    controls: Float[np.ndarray, "segments kept columns"]
+    rule: Float[np.ndarray, "segments kept columns"]
+    """[K k]."""
     gain: float
+    """The fall in J that the quadratic model predicts."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,109 +72,131 @@ class Descent:
     cost: float = np.inf
     """J. It is infinite for a guess, whose segments need not join."""
     gain: float = np.inf
-    """What the last step was predicted to save."""
+    """The share of J that the last step was predicted to save."""
     change: float = np.inf
-    """The largest change that it asked of a momentum, over the largest momentum."""
+    """The largest change that it asked of a momentum, over that momentum's largest size."""
 
     @classmethod
     def of(cls, guess: Trajectory, ends: Ends, damping: float) -> "Descent":
-        """From any nodes."""
+        """From any nodes. The first step joins them, and stays nearer the higher the damping."""
         n = guess.system.size
         last = guess.z[n:, 1:] if guess.system.is_implicit else guess.flow.end[n:]
         return cls(guess, ends, guess.z[n:, 0], last.T, damping)
 
     def stepped(self, slack: float) -> "Descent | None":
         """After one step, which may raise J by the share `slack`; None if no damping gives one."""
+        system = self.path.system
         damping = self.damping if np.isfinite(self.path.flow.jacobian).all() else np.inf
         while damping < _MOST_DAMPING:
             step = self._step(damping)
-            for length, factor in zip(_LENGTHS, _DAMPING_FACTORS, strict=True) if step else ():
-                ceiling = self.cost * (1 + slack) - _SUFFICIENT * step.gain * length * (2 - length)
-                if lower := self._moved(step, length, ceiling):
-                    # Where the action is concave, it falls by more than was predicted.
-                    while length >= 1 and 0.7 * 2 * length * step.gain < self.cost - lower.cost < np.inf:
-                        further = self._moved(step, length := 3 * length, lower.cost)
-                        lower, length = (further, length) if further else (lower, 0)
-                    scale = state_scale(self.path.system, lower.path.z)[self.path.system.size :]
-                    change = (abs(step.controls[..., -1]) / scale).max()
-                    damping = max(factor * damping, _LEAST_DAMPING)
-                    return dataclasses.replace(lower, damping=damping, gain=step.gain, change=change)
-            damping = max(4 * damping, 1e-4) if step is None else max(10 * damping, 1e-2)
+            if step is None:
+                damping = max(4 * damping, 1e-4)
+                continue
+            lower, factor = self._line_search(step, slack)
+            if lower is not None:
+                scale = state_scale(system, lower.path.z)[system.size :]
+                return dataclasses.replace(
+                    lower,
+                    damping=max(factor * damping, _LEAST_DAMPING),
+                    gain=step.gain / lower.cost,
+                    change=(abs(step.rule[..., -1]) / scale).max(),
+                )
+            damping = max(10 * damping, 1e-2)
         return None
 
     @functools.cached_property
     def _linearised(self) -> Linearisation:
         path, n = self.path, self.path.system.size
-        scale = state_scale(path.system, path.z)
-        stiffness = np.outer(KNOB[0] * self.ends.rate * np.diff(path.layout.phase), scale[n:] / scale[:n])
-        return Linearisation.of(path.z, path.flow, self.last, stiffness)
+        scale, times = state_scale(path.system, path.z), self.ends.rate * np.diff(path.layout.phase)
+        springs = np.outer(_SPRING * times, scale[n:] / scale[:n])
+        return Linearisation.of(path.z, path.flow, self.last, springs)
 
-    def _end(self, y: np.ndarray) -> tuple[float, np.ndarray]:
+    def _end(self, y: np.ndarray) -> tuple[float, Float[np.ndarray, "kept columns"]]:
         """The cost of ending at y, and [V v] there."""
         system, (value, extinct) = self.path.system, self.ends.terminal
         if extinct:
             return -value @ system.to_x(y), np.column_stack([np.zeros((len(y),) * 2), value])
-        stiffness, miss = _SADDLE_STIFFNESS / self.ends.spread, y - value
-        slope = stiffness / system.stretch(y)
-        return stiffness @ miss**2 / 2, -np.column_stack([np.diag(slope), slope * miss])
+        stiffness, miss = _SADDLE_SPRING / self.ends.variance, y - value
+        slope = -stiffness / system.stretch(y)
+        return stiffness @ miss**2 / 2, np.column_stack([np.diag(slope), slope * miss])
 
     def _step(self, damping: float) -> _Step | None:
+        """The minimum of the damped quadratic model, if it has one."""
         system, z, segments = self.path.system, self.path.z, self._linearised
-        n, (origin, plane, *_) = system.size, self.ends
-        logs = 1.0 * (np.arange(n) < system.infected)
-        swept = sweep(segments, self._end(z[:n, -1])[1], damping, system.infected)
-        if swept is None:
+        n, origin, plane = system.size, self.ends.origin, self.ends.plane
+        controls = sweep(segments, self._end(z[:n, -1])[1], damping, system.infected)
+        if controls is None:
             return None
-        controls, (curvature, slope) = swept.rule, np.split(swept.plane, [n], axis=1)
-        # The start is one more segment, whose momentum is u dx/dy at the origin over that at y[0].
-        ratio = system.stretch(z[:, 0]) / system.stretch(origin)
-        curvature = ratio[:, None] * (curvature + np.diag(logs * slope[:, 0]))
+        # The start is one more segment, with B = G. It is Gaussian in y, so its momentum in x is u
+        # over this ratio.
+        ratio, slope = system.stretch(z[:, 0]) / system.stretch(origin), controls.plane[:, n]
+        logs = np.arange(n) < system.infected
+        curvature = ratio[:, None] * (controls.plane[:, :n] + np.diag(logs * slope))
         matrix = (1 + damping) * np.eye(n) - curvature @ plane
         if not (np.isfinite(matrix).all() and np.linalg.eigvals(matrix).real.min() > 0):
             return None
-        jump = ratio * slope[:, 0] - self.start + curvature @ (origin + plane @ self.start - z[:n, 0])
-        start, k = np.linalg.solve(matrix, jump), controls[..., n:]
-        pushes = (segments.ahead[..., :n] @ k)[..., 0] * system.stretch(z[:, 1:]).T
-        jumps = swept.jump
-        gain = (system.stretch(origin) * jump @ plane @ start + (pushes * jumps).sum()) / 2
-        return _Step(start, controls, abs(gain))
+        jump = ratio * slope - self.start + curvature @ (origin + plane @ self.start - z[:n, 0])
+        start = np.linalg.solve(matrix, jump)
+        moves = (segments.ahead[..., :n] @ controls.rule[..., n:])[..., 0]
+        work = (system.stretch(z[:, 1:]).T * moves * controls.jump).sum()
+        work += system.stretch(origin) * jump @ plane @ start
+        return _Step(start, controls.rule, abs(work) / 2)
+
+    def _line_search(self, step: _Step, slack: float) -> "tuple[Descent | None, float]":
+        """A lower path along the step, and the factor on the damping."""
+        for length, factor in _LENGTHS.items():
+            predicted = step.gain * length * (2 - length)
+            lower = self._moved(step, length, self.cost * (1 + slack) - _SUFFICIENT * predicted)
+            if lower is not None:
+                return self._extrapolated(step, lower) if length == 1 else lower, factor
+        return None, np.inf
+
+    def _extrapolated(self, step: _Step, lower: "Descent") -> "Descent":
+        length = 1.0
+        while _LINEAR * 2 * length * step.gain < self.cost - lower.cost < np.inf:
+            length *= 3
+            further = self._moved(step, length, lower.cost)
+            if further is None:
+                break
+            lower = further
+        return lower
 
     def _moved(self, step: _Step, length: float, ceiling: float) -> "Descent | None":
-        """The path after a share of the step, if its J is below the ceiling."""
-        path, system, n = self.path, self.path.system, self.path.system.size
+        """The path after a multiple of the step, if its J is below the ceiling."""
+        path, system, ends = self.path, self.path.system, self.ends
         start = self.start + length * step.start
-        shift = self.ends.plane @ start
-        cost, y = system.stretch(self.ends.origin) * start @ shift / 2, self.ends.origin + shift
-        allowed = _LARGEST_ERROR * state_scale(system, path.z)[:n]
-        rule = self._rule(step.controls * np.append(np.ones(n), length))
+        y = ends.origin + ends.plane @ start
+        cost = system.stretch(ends.origin) * start @ (y - ends.origin) / 2
+        allowed = _LARGEST_ERROR * state_scale(system, path.z)[: len(y)]
+        rule = self._rule(step.rule * np.append(np.ones(len(y)), length))
         run = rollout(system, path.layout.segments, y, rule, ceiling - cost, allowed)
         if run is None:
             return None
-        end_cost, plane = self._end(run.end[-1])
-        cost += abs(run.action).sum() + end_cost
+        cost += abs(run.action).sum() + self._end(run.end[-1])[0]
         if not cost < ceiling:
             return None
-        final = plane[:, n] if self.ends.terminal.extinct else run.last[-1]
+        final = ends.terminal.value if ends.terminal.extinct else run.last[-1]
         z = np.hstack([np.vstack([y, run.end]), np.vstack([run.first, final])]).T.copy()
-        stages = np.moveaxis(run.stages, 0, -1)
-        if system.is_implicit:
-            stages = stages - _offsets(z, run.last)
+        stages = np.moveaxis(run.stages, 0, -1) - _stage_offsets(z, run.last, system.is_implicit)
         moved = dataclasses.replace(path, z=z, solved_flow=None, stages=stages)
-        return Descent(moved, self.ends, start, run.last, self.damping, cost)
+        return Descent(moved, ends, start, run.last, self.damping, cost)
 
-    def _rule(self, controls: np.ndarray) -> Rule:
-        """The controls [K k] as the solver takes them."""
+    def _rule(self, rule: Float[np.ndarray, "segments kept columns"]) -> Rule:
+        """The rule dP = k + K dy, for the momentum that the solver takes."""
         path, n, behind = self.path, self.path.system.size, self._linearised.behind
-        stages = path.flow.stages
-        if path.system.is_implicit:
-            stages, controls = stages + _offsets(path.z, self.last), controls.copy()
-            controls[..., n] += self.last
+        implicit = path.system.is_implicit
+        if implicit:
+            gain, nominal = rule[..., :n], rule[..., n] + self.last
         else:
-            controls = behind[..., :n] @ controls + behind[..., n:]
-        return Rule(controls[..., n], controls[..., :n], path.z[:n, :-1].T, np.moveaxis(stages, -1, 0))
+            first = behind[..., :n] @ rule + behind[..., n:]
+            gain, nominal = first[..., :n], first[..., n]
+        stages = path.flow.stages + _stage_offsets(path.z, self.last, implicit)
+        return Rule(nominal, gain, path.z[:n, :-1].T, np.moveaxis(stages, -1, 0))
 
 
-def _offsets(z: np.ndarray, last: np.ndarray) -> Float[np.ndarray, "stages state segments"]:
-    """What `Rule.stages` has over `Flow.stages`."""
+def _stage_offsets(z: np.ndarray, last: np.ndarray, implicit: bool) -> np.ndarray | float:
+    """What `Rule.stages` has over `Flow.stages`. An explicit solver has neither."""
+    if not implicit:
+        return 0.0
     n = len(z) // 2
     return NODES[:, None, None] * np.diff(z) + np.pad(z[n:, :-1] - last.T, ((n, 0), (0, 0)))

@@ -59,19 +59,22 @@ def response(
     """
     xp, n = namespace(variation, found, kicks), len(end)
 
-    def forwards(c: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        block, plane, kick = inputs
-        push = block[n:, :n] @ c + kick
-        return block[:n, :n] @ c - plane @ push, (c, push)
+    blocks, planes, back = variation.blocks, found.planes[1:], xp.linalg.inv(found.momenta)
 
-    def backwards(dp: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array]]:
-        earlier = inputs[0] @ (dp - inputs[1])
-        return earlier, (earlier,)
+    def step(value: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array]]:
+        after = inputs[0] @ value - inputs[1]
+        return after, (after,)
 
-    last, (c, pushes) = scan(forwards, np.zeros(n), (variation.blocks, found.planes[1:], kicks))
-    (dp,) = scan(backwards, end @ last, (xp.linalg.inv(found.momenta), pushes), reverse=True)[1]
-    c, dp = xp.concatenate([c, last[None]]), xp.concatenate([dp, (end @ last)[None]])
-    return xp.concatenate([(found.planes @ dp[..., None])[..., 0] + c, dp], axis=1)
+    def times(matrices: Array, vectors: Array) -> Array:
+        return (matrices @ vectors[..., None])[..., 0]
+
+    ahead = blocks[:, :n, :n] - planes @ blocks[:, n:, :n]
+    last, (c,) = scan(step, np.zeros(n), (ahead, times(planes, kicks)))
+    c = xp.concatenate([np.zeros((1, n)), c])
+    pushes = times(blocks[:, n:, :n], c[:-1]) + kicks
+    (dp,) = scan(step, end @ last, (back, times(back, pushes)), reverse=True)[1]
+    dp = xp.concatenate([dp, (end @ last)[None]])
+    return xp.concatenate([times(found.planes, dp) + c, dp], axis=1)
 
 
 def conjugate_points(

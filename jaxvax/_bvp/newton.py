@@ -110,7 +110,7 @@ def unsolved(problem: Problem, unknowns: Unknowns) -> Solution:
 
 
 def newton(
-    problem: Problem, guess: Solution, settings: Settings, evaluate: Scalar, known: Flow | None
+    problem: Problem, guess: Solution, settings: Settings, evaluate: Scalar, known: Flow | None = None
 ) -> Solution:
     """The solution near a guess, whose own flow may be `known` outside a trace.
 

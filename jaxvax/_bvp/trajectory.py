@@ -13,8 +13,8 @@ from .._limits import MAX_JACOBIAN_ENTRIES, MAX_SEGMENTS
 from .._model.drive import Drive
 from .._types import Array, pytree
 from .boundary import Boundary
-from .continuation import Progress
-from .dispatch import padded_nodes
+from .newton import Settings, Solution, Unknowns, newton, unsolved
+from .padding import padded_nodes
 from .problem import Problem
 
 SLIVER = 1e-11
@@ -55,10 +55,15 @@ class Trajectory:
             self.system, self.layout.segments, boundary, self.size, np.zeros(len(self.z))
         )
 
-    def after(self, progress: Progress) -> "Trajectory":
-        """The last solution that a solve from this trajectory reached."""
-        z, dilation = progress.safe
-        flow = progress.solution.flow if progress.solution.converged else None
+    @np.errstate(all="ignore")
+    def newton(self, problem: Problem, settings: Settings) -> Solution:
+        """Newton's method from these nodes, in NumPy."""
+        guess = unsolved(problem, Unknowns(self.z, np.zeros(self.size)))
+        return newton(problem, guess._replace(flow=self.flow), settings, True, self.flow)
+
+    def after(self, solution: Solution) -> "Trajectory":
+        """The trajectory where Newton's method left it."""
+        (z, dilation), flow = solution.unknowns, solution.flow if solution.converged else None
         if not dilation.any():
             return dataclasses.replace(self, z=z, solved_flow=flow, stages=None)
         phase = np.append(0.0, np.cumsum(np.diff(self.layout.phase) * np.exp(dilation)))

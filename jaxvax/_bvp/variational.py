@@ -94,7 +94,9 @@ def _collocate(slopes: Array, tableau: np.ndarray, weights: np.ndarray) -> tuple
     """The maps from each segment's start to its stages, and to its end."""
     xp, (count, stages, d, _) = namespace(slopes), slopes.shape
     coupling = (tableau[..., None] * slopes.swapaxes(1, 2)[:, None]).reshape(count, stages * d, -1)
-    maps = inverses(np.eye(stages * d) - coupling).reshape(count, stages, d, stages, d).sum(axis=3)
+    matrices, start = np.eye(stages * d) - coupling, np.tile(np.eye(d), (stages, 1))
+    maps = np.linalg.solve(matrices, start) if xp is np else inverses(matrices) @ start
+    maps = maps.reshape(count, stages, d, d)
     return maps, np.eye(d) + xp.einsum("q,mqij->mij", weights, slopes @ maps)
 
 

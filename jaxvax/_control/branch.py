@@ -21,7 +21,7 @@ from .._barrier.transfer import transfer
 from .._barrier.warm_start import WarmStart, round_size
 from .._bvp.adapt import state_errors
 from .._bvp.boundary import Terminal
-from .._bvp.dispatch import capacity_for
+from .._bvp.padding import capacity_for
 from .._bvp.trajectory import Trajectory
 from .._dynamics.hamiltonian import System
 from .._dynamics.scheme import IMPLICIT

@@ -16,8 +16,8 @@ from jaxtyping import Float
 from .._bvp.action import total_action
 from .._bvp.continuation import Strides, continuation
 from .._bvp.derivatives import Points, Solved, path_action, path_points
-from .._bvp.dispatch import padded_nodes, padded_segments
 from .._bvp.fluctuations import fluctuations
+from .._bvp.padding import padded_nodes, padded_segments
 from .._bvp.problem import Problem, state_scale
 from .._bvp.trajectory import Trajectory
 from .._bvp.variational import Variation, variation

@@ -15,7 +15,7 @@ from .._attractors.states import checked_drive
 from .._barrier.candidate import Candidate, solve
 from .._barrier.cold import path_warnings, solve_cold
 from .._barrier.goals import Goal
-from .._barrier.minimise import with_tail
+from .._barrier.tail import with_tail
 from .._barrier.window import halved, with_start
 from .._errors import InputError, SolveError
 from .._model.averaging import at_all_times

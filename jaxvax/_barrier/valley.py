@@ -1,43 +1,36 @@
-"""Proximal regularisation, for guesses that are too far for Newton's method alone.
+"""The last digits of a barely damped path, whose action has a long, flat and curved valley.
 
     path[i+1] = argmin of s(path) + stiffness/2 |path - path[i]|^2
 
-(Rockafellar, 1976.) A barely damped disease builds up its oscillations over many cycles, and it
-costs almost nothing to do so a little sooner. Newton's method runs away along such a soft
-direction, and these steps go down it. It can be flat to rounding, and then a weak regularisation
-stays on for good.
+Such a disease builds up its oscillations over many cycles, and it costs almost nothing to do so a
+little sooner. A descent only creeps along that valley, and Newton's method runs away. So a weak
+spring holds the path (Rockafellar, 1976), and long steps that may climb its walls let it down.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from .._bvp.newton import Settings, Unknowns, step_size
-from .candidate import LOOSE, Candidate, solve
-from .window import mesh_errors, refined
+from .._bvp.newton import Settings, Unknowns
+from .candidate import Candidate, solve
+from .window import mesh_errors
 
 _WEAKEST = 3e-6
 """The stiffness that stays on."""
 _FLAT = 40
 """Past this quality of the attractor, the action is flat to rounding in the times of the early
 outbreaks."""
-_WEAK, _AIM = 0.01, 0.4
-"""The stiffness below which a solve without it is tried, and the length that steps aim at."""
 _OUTGROWN = 15.0
 """Local errors so far over their allowance outweigh the slope of a flat direction."""
-_LONG_STEP, _CORRECTIONS = 1.2, (1e-2, 1e-4)
-"""A reparametrised step along a flat valley, and the accuracies of the return to its floor."""
-_MOST_STEPS, _MOST_FAILURES, _MOST_RELEASES = 80, 3, 25
-
-
-def regularised(path: Candidate) -> Candidate:
-    """The path with a regularisation that stays on, and an action for `relaxed` to confirm."""
-    return path.replace(stiffness=_WEAKEST, held_back=1.0)
+_STEP, _LONG_STEP, _CORRECTIONS = 0.4, 1.2, (1e-2, 1e-4)
+"""A step along the valley, one that is reparametrised, and the accuracies of the return to its
+floor."""
+_MOST_RELEASES = 25
 
 
 def held_if_flat(path: Candidate) -> Candidate:
     """The path, regularised if its attractor is so little damped that it needs to be."""
-    return regularised(path) if path.origin.quality > _FLAT else path
+    return path.replace(stiffness=_WEAKEST, held_back=1.0) if path.origin.quality > _FLAT else path
 
 
 def relaxed(path: Candidate, share: float) -> Candidate:
@@ -50,7 +43,7 @@ def relaxed(path: Candidate, share: float) -> Candidate:
     if path.held_back <= share:
         return path
     first = path.action
-    radius = full = _LONG_STEP if path.reparametrise else _AIM
+    radius = full = _LONG_STEP if path.reparametrise else _STEP
     for _ in range(_MOST_RELEASES):
         lower, gain = None, -np.inf
         for lower in _stepped(path, radius, share / 10):
@@ -76,10 +69,10 @@ def _stepped(path: Candidate, radius: float, stiffness: float) -> Iterator[Candi
     Where the action is concave along the valley, it is the second that leads down.
     """
     settings = Settings(0.0, iterations=1, longest_step=radius)
-    progress = path.replace(stiffness=0.0).job(settings, stiffness).run()
-    z, dilation = ahead = progress.solution.unknowns
+    solution = path.replace(stiffness=0.0).newton(settings, stiffness)
+    z, dilation = ahead = solution.unknowns
     for unknowns in (ahead, Unknowns(2 * path.trajectory.z - z, -dilation)):
-        moved = path.after(progress._replace(safe=unknowns)) if np.isfinite(z).all() else None
+        moved = path.after(solution._replace(unknowns=unknowns)) if np.isfinite(z).all() else None
         for accuracy in _CORRECTIONS:
             moved = moved and solve(moved, accuracy, 30 * _WEAKEST)
         yield moved

@@ -1,40 +1,14 @@
-"""A whole solve on the host, and the padding of meshes for one under a trace."""
-
-from typing import NamedTuple
+"""Meshes padded to a few sizes, for solves under a trace. Each size compiles anew."""
 
 import numpy as np
 from jaxtyping import Float
 
 from .._dynamics.mesh import Segments
-from .._dynamics.scheme import Flow
 from .._types import Array
-from .boundary import Boundary
-from .continuation import Progress, Strides, continuation
-from .newton import Settings
-from .problem import Problem
 
 _LEAST_CAPACITY, _WIDE_CAPACITY = 512, 64
 _LARGE = 2**21
 """Capacities grow fourfold while the Jacobians have fewer entries than this, and then twofold."""
-
-
-class Job(NamedTuple):
-    """One whole solve."""
-
-    problem: Problem
-    z: Float[Array, "state nodes"]
-    settings: Settings
-    strides: Strides = Strides()
-    start: Boundary | None = None
-    """The conditions that `z` satisfies, if they are to be continued to the problem's own."""
-    flow: Flow | None = None
-    """That of `z`, if it is known."""
-
-    @np.errstate(all="ignore")
-    def run(self) -> Progress:
-        """Solve it, in NumPy."""
-        start = self.problem._replace(boundary=self.start or self.problem.boundary)
-        return continuation(start, self.problem, self.z, self.settings, self.strides, self.flow)
 
 
 def capacity_for(count: float, state: int) -> int:

@@ -1,0 +1,63 @@
+"""Lengthening a path until the action after its window no longer counts.
+
+That action is about |p| . x at the window's end. It is too small a share for a descent of the whole
+path to see, so the last stretch descends alone, from a fixed state. There the infected fall
+exponentially, and each extension is sized by the rate at which the last one gained.
+"""
+
+import numpy as np
+
+from .candidate import COARSE, LOOSE, Candidate
+from .descend import descend, minimise
+from .goals import Goal
+from .window import part_after, spliced, typical_step
+
+_FALL = 8.0
+"""How far the logarithm of the infected is asked to fall in one extension."""
+_STRETCH = 10.0
+"""The stretch that descends holds so many times the action after the window."""
+_MOST_EXTENSIONS = 40
+
+
+def with_tail(path: Candidate, goal: Goal, share: float) -> Candidate | None:
+    """The solution on a window that leaves less than `share` of the action after it."""
+    if path.share_after < share:
+        return path
+    longer = lengthened(path, goal, share / 2)
+    return longer and minimise(longer, LOOSE / 4)
+
+
+def lengthened(path: Candidate, goal: Goal, share: float) -> Candidate | None:
+    """A guess at that solution, whose momenta jump a little where the new stretch begins."""
+    rate = _final_rate(path)
+    for _ in range(_MOST_EXTENSIONS):
+        left, length = path.share_after, path.trajectory.length
+        if left < share:
+            return path
+        cut, extra = _cut(path), min(_FALL, np.log(left / share) + 1) / rate
+        rest = descend(goal.extended(part_after(path, cut).replace(tolerance=COARSE), extra, left))
+        if rest is None:
+            return None
+        path = spliced(path, cut, rest)
+        gained = np.log(left / path.share_after) / (path.trajectory.length - length)
+        rate = float(np.clip(gained, rate / 2, 4 * rate))
+    return None
+
+
+def _cut(path: Candidate) -> float:
+    """The phase of the plain node at which the last stretch begins."""
+    run = path.trajectory
+    unpaid = np.cumsum(abs(run.flow.action)[::-1])[::-1] / abs(path.action)
+    plain = run.mesh.event[run.layout.order] == 0
+    before = unpaid > min(_STRETCH * path.share_after, 0.5)
+    return float(run.layout.phase[:-1][plain & before].max(initial=0.0))
+
+
+def _final_rate(path: Candidate) -> float:
+    """How fast the logarithms of the infected will move after the window's end."""
+    run, origin, k = path.trajectory, path.origin, path.trajectory.system.infected
+    step = typical_step(run, -1)
+    rate = abs(run.sample(run.layout.clock[-1:] - step)[:k, 0] - run.z[:k, -1]).max() / step
+    # The end's own momentum speeds the last fall. An outbreak ends about as fast as it oscillates.
+    fastest = 4 * origin.quality * origin.damping if origin.quality > 1 else np.inf
+    return float(np.clip(rate, origin.damping, fastest))
