@@ -12,11 +12,11 @@ import numpy as np
 
 from .._bvp.descent import Descent, Ends
 from .candidate import Candidate, solve
-from .window import mesh_errors, rebalanced, refined, with_condition
+from .window import halved, mesh_errors, rebalanced, refined, with_condition
 
 AT_REST, FAR, NEAR = 1.0, 0.3, 0.01
 """The first damping: from p = 0, from a path that was changed by hand, and from nearly a minimum."""
-_MOST_SWEEPS = 300
+_MOST_SWEEPS, _MOST_HALVINGS = 300, 2
 _UNDAMPED, _STEADY, _MOST_IDLE = 0.03, 0.2, 4
 """A small gain marks a minimum at a damping below the first. A tail holds too little action to show
 in it, so the momenta must also change by less than the second share, or the gain stay small for so
@@ -84,7 +84,7 @@ def _hopeless(count: int) -> float:
 
 def _sweeps(path: Candidate, damping: float) -> Iterator[tuple[Candidate, Descent]]:
     """The path after each sweep on a mesh that resolves it, for as long as it can be lowered."""
-    origin, tolerance, redrawn = path.origin, path.tolerance, -np.inf
+    origin, tolerance, redrawn, halvings = path.origin, path.tolerance, -np.inf, 0
     ends = Ends(origin.y, origin.plane, origin.damping, path.terminal, origin.variance)
     descent = Descent.of(path.trajectory, ends, damping)
     for count in range(_MOST_SWEEPS):
@@ -93,13 +93,16 @@ def _sweeps(path: Candidate, damping: float) -> Iterator[tuple[Candidate, Descen
             descent, path = lower, path.replace(trajectory=lower.path)
         errors = mesh_errors(path, tolerance)
         COUNT[0] += 1; COUNT[1] += len(errors); _log.log(5, "%d M=%d J=%.7e gain %.1e mu %.1e change %.1e err %.1e", count, len(errors), descent.cost, descent.gain, descent.damping, descent.change, errors.max())
-        if lower is None and errors.max() < 1:
-            return
         needed = (errors ** (1 / path.trajectory.system.order)).mean()
-        if needed < _AMPLE and len(errors) > _FEW and count > redrawn + 2 and descent.damping < 1:
-            path, redrawn = rebalanced(path, tolerance), count
+        if lower is None and errors.max() < 1:
+            # A segment can be accurate, and too long for its last momentum to fix its end.
+            if halvings == _MOST_HALVINGS:
+                return
+            path, halvings, redrawn = halved(path), halvings + 1, np.inf
         elif lower is None or errors.max() > _OUTGROWN:
             path = refined(path, tolerance)
+        elif needed < _AMPLE and len(errors) > _FEW and count > redrawn + 2 and descent.damping < 1:
+            path, redrawn = rebalanced(path, tolerance), count
         else:
             yield path, descent
             continue

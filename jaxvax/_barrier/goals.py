@@ -53,7 +53,7 @@ class Extinction(Goal):
 
     Each of the last infected costs -p at the window's end. Far above what they would really cost
     there, that makes a thin layer, and far below it the path waits for the end. So -p follows the
-    path's own momenta as the window grows, up to -p_S.
+    path's own momenta as the window grows. They tend to p_S.
     """
 
     limit: Float[np.ndarray, " infected"]
@@ -71,10 +71,11 @@ class Extinction(Goal):
 
     def extended(self, path: Candidate, extra: float, share: float) -> Candidate:
         value, z, k = path.terminal.value.copy(), path.trajectory.z, len(self.limit)
-        n, end = len(value), -value.min()
-        aim = 4 * abs(z[n : n + k, 0]).max() if share < _LINGERING and self.bounded else np.inf
+        n, end, own = len(value), -value.min(), abs(z[len(value) :, 0][:k])
+        lingers = share > _LINGERING
+        aim = np.inf if lingers or not self.bounded else 4 * own.max()
         factor = np.clip(aim / end, 0.4, min(2, 1 + _MOST_RISE / end))
-        value[:k] = np.maximum(value[:k] * factor, -self.limit)
+        value[:k] = np.maximum(value[:k] * factor, -np.inf if lingers else -np.maximum(self.limit, own))
         last = np.append(z[:n, -1], z[n:, 0] if factor < 1 else z[n:, -1])
         longer = ended_later(path, extra, lambda *_: last[:, None])
         return longer.replace(terminal=Terminal(value))

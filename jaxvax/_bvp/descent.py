@@ -92,7 +92,7 @@ class Descent:
             if step is None:
                 damping = max(4 * damping, 1e-4)
                 continue
-            lower, factor = self._line_search(step, slack)
+            lower, factor = self._line_search(step, slack, longest=1 + damping)
             if lower is not None:
                 scale = state_scale(system, lower.path.z)[system.size :]
                 return dataclasses.replace(
@@ -142,18 +142,24 @@ class Descent:
         work += system.stretch(origin) * jump @ plane @ start
         return _Step(start, controls.rule, abs(work) / 2)
 
-    def _line_search(self, step: _Step, slack: float) -> "tuple[Descent | None, float]":
+    def _line_search(
+        self, step: _Step, slack: float, longest: float
+    ) -> "tuple[Descent | None, float]":
         """A lower path along the step, and the factor on the damping."""
         for length, factor in _LENGTHS.items():
             predicted = step.gain * length * (2 - length)
             lower = self._moved(step, length, self.cost * (1 + slack) - _SUFFICIENT * predicted)
             if lower is not None:
-                return self._extrapolated(step, lower) if length == 1 else lower, factor
+                return self._extrapolated(step, lower, longest) if length == 1 else lower, factor
         return None, np.inf
 
-    def _extrapolated(self, step: _Step, lower: "Descent") -> "Descent":
+    def _extrapolated(self, step: _Step, lower: "Descent", longest: float) -> "Descent":
+        """The step is tripled until it has made up for its damping.
+
+        Past that, momenta that cost nothing, as on a sliver, would take any value.
+        """
         length = 1.0
-        while _LINEAR * 2 * length * step.gain < self.cost - lower.cost < np.inf:
+        while length < longest and _LINEAR * 2 * length * step.gain < self.cost - lower.cost < np.inf:
             length *= 3
             further = self._moved(step, length, lower.cost)
             if further is None:
