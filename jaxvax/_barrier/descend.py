@@ -12,6 +12,7 @@ import numpy as np
 
 from .._bvp.descent import Descent, Ends
 from .candidate import Candidate, solve
+from .valley import held
 from .window import halved, mesh_errors, rebalanced, refined, with_condition
 
 AT_REST, FAR, NEAR = 1.0, 0.3, 0.01
@@ -29,8 +30,8 @@ _LARGEST_GAIN = 3e-3
 _HOPELESS = 1e3, 1.5, 2.0
 """A descent is given up while it is so many times above a rival, a factor that falls by the second
 number in each sweep, down to the third."""
-_RETRIES = range(0, 40, 8)
-"""After which of the last sweeps Newton's method is tried."""
+_RETRY, _MOST_RETRIES = 8, 4
+"""Newton's method is tried again after so many more sweeps, and so many times."""
 _log = logging.getLogger(__name__)
 COUNT = [0, 0]
 
@@ -52,9 +53,13 @@ def minimise(guess: Candidate, accuracy: float) -> Candidate | None:
         return solved
     _log.debug("Newton's method needs a descent first")
     lower = _near_minimum(guess, NEAR, 0.0, np.inf)
-    for path in itertools.islice(lower, _RETRIES.start, _RETRIES.stop, _RETRIES.step):
-        if solved := solve(path if path.condition is None else with_condition(path), accuracy):
+    for attempt, path in enumerate(itertools.islice(lower, 0, None, _RETRY)):
+        path = path if path.condition is None else with_condition(path)
+        # Where the action is flat, as along a rest at a saddle, only a spring holds the path.
+        if solved := solve(path, accuracy) or (attempt and solve(held(path), accuracy)):
             return solved
+        if attempt == _MOST_RETRIES:
+            break
     return None
 
 
@@ -106,4 +111,4 @@ def _sweeps(path: Candidate, damping: float) -> Iterator[tuple[Candidate, Descen
         else:
             yield path, descent
             continue
-        descent = Descent.of(path.trajectory, ends, descent.damping)
+        descent = Descent.of(path.trajectory, ends, min(descent.damping, AT_REST))

@@ -18,7 +18,7 @@ from .descend import FAR
 from .goals import Crossing, Goal
 from .minimum import RIVAL, minimum
 from .multipulse import last_outbreak, with_more_outbreaks
-from .phases import alike, distinct
+from .phases import alike, distinct, released
 from .recurrence import Recurrence, find_recurrences, repeated
 from .resting import rest_at
 from .window import with_condition
@@ -87,6 +87,9 @@ def _minima(starts: Iterable[Candidate], path: Candidate, goal: Goal) -> Iterato
         other = minimum(start, goal, FAR, path.action)
         added = start.trajectory.length - path.trajectory.length
         _log.debug("%+.1f periods: %s", added, other and other.action / path.action)
+        if other and not alike(other, path) and abs(other.action / path.action - 1) < RIVAL:
+            # Under weak forcing a descent stops short of the best phase, which may be the path's.
+            other = released(other, goal)
         if other and not alike(other, path):
             yield other
 

@@ -28,9 +28,14 @@ floor."""
 _MOST_RELEASES = 25
 
 
+def held(path: Candidate) -> Candidate:
+    """The path with a spring that stays on, and an action for `relaxed` to confirm."""
+    return path.replace(stiffness=_WEAKEST, held_back=1.0)
+
+
 def held_if_flat(path: Candidate) -> Candidate:
     """The path, regularised if its attractor is so little damped that it needs to be."""
-    return path.replace(stiffness=_WEAKEST, held_back=1.0) if path.origin.quality > _FLAT else path
+    return held(path) if path.origin.quality > _FLAT else path
 
 
 def relaxed(path: Candidate, share: float) -> Candidate:

@@ -30,6 +30,7 @@ _SUFFICIENT, _LINEAR = 0.1, 0.7
 the slope alone predicts, the action is flat or concave there, and a longer one is tried."""
 _LARGEST_ERROR = 0.03
 """A path with a larger scaled local error could owe its low action to that error."""
+_NEGATIVE = 1e-4
 _SPRING = 100.0
 """The scaled force for each damping time that holds the nodes in place, at a damping of 1."""
 _SADDLE_SPRING = 30.0
@@ -179,7 +180,9 @@ class Descent:
         if run is None:
             return None
         cost += abs(run.action).sum() + self._end(run.end[-1])[0]
-        if not cost < ceiling:
+        # A negative species or rate would make a path cheap, and no later step could leave it.
+        lowest = (run.end / allowed)[:, system.infected :].min(initial=0.0), run.action.min() / cost
+        if not cost < ceiling or min(lowest) < -_NEGATIVE:
             return None
         final = ends.terminal.value if ends.terminal.extinct else run.last[-1]
         z = np.hstack([np.vstack([y, run.end]), np.vstack([run.first, final])]).T.copy()
