@@ -17,7 +17,7 @@ from .candidate import MODERATE, Candidate, by_action, solve
 from .descend import FAR
 from .goals import Crossing, Goal
 from .minimum import RIVAL, minimum
-from .multipulse import last_outbreak, with_more_outbreaks
+from .multipulse import last_outbreak, with_more_outbreaks, without_idle_outbreak
 from .phases import alike, distinct, released
 from .recurrence import Recurrence, find_recurrences, repeated
 from .resting import rest_at
@@ -58,7 +58,7 @@ def hopped(
     ties = [other for other in ties if not alike(other, path)][:_MOST_TIES]
     lowest = [_with_turns(each, tolerance) for each in (path, *ties)]
     contested = bool(others or early) or lowest[0] is not first or not whole
-    return [each.replace(contested=contested) for each in lowest]
+    return [without_idle_outbreak(each, goal).replace(contested=contested) for each in lowest]
 
 
 def _is_lower(one: Candidate, other: Candidate) -> bool:

@@ -12,6 +12,7 @@ from .._attractors.orbits import mean_field_from, uniform_mesh
 from .._bvp.trajectory import Trajectory
 from .candidate import Candidate
 from .goals import Goal
+from .minimum import minimum
 from .window import spliced
 
 _UNPAID = np.geomspace(0.25, 3e-4, 9)
@@ -20,6 +21,8 @@ _CYCLES = 4
 """For how many epidemic cycles the mean field is followed."""
 _MOST_STARTS, _DEARER = 4, 2.0
 """The share by which a start may cost more than the path, since it is yet to descend."""
+_RISE = 100.0
+"""From a trough, the factor on the infected that makes an outbreak."""
 
 
 def last_outbreak(path: Candidate) -> float:
@@ -44,6 +47,20 @@ def with_more_outbreaks(path: Candidate, goal: Goal) -> Iterator[Candidate]:
         yield spliced(path, cut, ended)
 
 
+def without_idle_outbreak(path: Candidate, goal: Goal) -> Candidate:
+    """The path without a last outbreak that comes after all but its tolerance is paid.
+
+    A start can bring one that gains nothing, and it holds too little action for a descent to see.
+    """
+    run, level = path.trajectory, path.trajectory.prevalence
+    late = np.where(run.paid > 1 - path.tolerance, level, np.inf)
+    risen = np.isfinite(late) & (level > _RISE * np.minimum.accumulate(late))
+    if not risen.any():
+        return path
+    trough = run.layout.phase[np.argmin(late[: np.argmax(risen)])]
+    return minimum(path.replace(trajectory=run.until(trough)), goal) or path
+
+
 def _to_next_trough(path: Candidate, cut: float) -> tuple[Trajectory | None, float]:
     """The mean field from a phase to its deepest later trough, whose depth over the first's."""
     run, origin = path.trajectory, path.origin
@@ -58,5 +75,4 @@ def _to_next_trough(path: Candidate, cut: float) -> tuple[Trajectory | None, flo
     if not later.any():
         return None, np.inf
     end = np.argmin(np.where(later, level, np.inf))
-    rest = free.on(free.mesh.grid, free.layout.phase[end])
-    return rest.at(free.sample(rest.layout.clock)), level[end] / level[~later].min()
+    return free.until(free.layout.phase[end]), level[end] / level[~later].min()

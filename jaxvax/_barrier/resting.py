@@ -37,8 +37,5 @@ def rest_at(path: Candidate, saddles: Sequence[Crossing]) -> tuple[Crossing, int
 
 def up_to(path: Candidate, goal: Crossing, period: int) -> Candidate | None:
     """The path ended at the saddle that it rests at in that period."""
-    run, grid = path.trajectory, path.trajectory.mesh.grid
-    part = run.on(grid[grid < period - 1e-9], period)
-    part = part.at(run.sample(part.layout.clock))
-    guess = path.replace(trajectory=part, terminal=goal.terminal(path.origin))
-    return minimum(guess, goal)
+    part = path.trajectory.until(period)
+    return minimum(path.replace(trajectory=part, terminal=goal.terminal(path.origin)), goal)

@@ -143,6 +143,11 @@ class Trajectory:
         new = self.on(grid, self.length, splits)
         return new.at(np.column_stack([self.sample(new.layout.clock[:-1]), self.z[:, -1]]))
 
+    def until(self, length: float) -> "Trajectory":
+        """The part up to a phase."""
+        part = self.on(self.mesh.grid[self.mesh.grid < length - 1e-9], length)
+        return part.at(self.sample(part.layout.clock))
+
     def frozen(self, capacity: int = 0) -> "Trajectory":
         """The trajectory with only the arrays that enter and leave `jit`, and with any padding."""
         if capacity <= self.size:
