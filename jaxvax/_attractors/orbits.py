@@ -9,7 +9,7 @@ state is an orbit of one short segment, so nothing downstream tells the two apar
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .._bvp.adapt import equidistributed, state_errors
+from .._bvp.adapt import equidistributed, resolved, state_errors
 from .._bvp.boundary import periodic
 from .._bvp.newton import Settings
 from .._bvp.problem import orbit_scale
@@ -26,7 +26,6 @@ _VANISHED = -40.0
 """The logarithm of the infected on an orbit that is only the disease-free one."""
 _HELD_JACOBIAN = 1e-8
 """The Jacobian's error on a disease-free orbit, where it is the growth of a few infected."""
-_MOST_MESHES = 10
 _FOLLOWED = 1e-4
 """The local error of a stretch of the mean field that is only a guess."""
 
@@ -49,17 +48,19 @@ def resting(
 
 def mean_field_from(y: Float[np.ndarray, " kept"], blank: Trajectory) -> Trajectory | None:
     """The mean field from `y` over a window, on a mesh where single steps can follow it."""
-    for _ in range(_MOST_MESHES):
+
+    def follow(blank: Trajectory) -> Trajectory | None:
         nodes = integrate(blank.system, blank.layout.segments, y[:, None])[..., 0].T
-        if not np.isfinite(nodes).all():
-            return None
-        run = blank.at(np.concatenate([nodes, np.zeros_like(nodes)]))
+        return blank.at(np.vstack([nodes, 0 * nodes])) if np.isfinite(nodes).all() else None
+
+    def remesh(run: Trajectory) -> Trajectory | None:
         errors = state_errors(run, _FOLLOWED)
         if errors.max() < 10:
-            return run
+            return None
         grid, splits = equidistributed(run, _not_coarser(run, errors))
-        blank = run.on(grid, run.length, splits)
-    return None
+        return run.on(grid, run.length, splits)
+
+    return resolved(blank, follow, remesh)
 
 
 def close(guess: Trajectory, held: int = 0, *, rebalance: bool = False) -> Trajectory | None:
@@ -68,20 +69,21 @@ def close(guess: Trajectory, held: int = 0, *, rebalance: bool = False) -> Traje
     The first `held` species keep their values at every node. With `rebalance` the mesh is redrawn
     even if it would do, unless the solver is implicit: then it could only grow.
     """
-    for attempt in range(_MOST_MESHES):
-        orbit = close_roughly(guess, held)
-        if orbit is None:
-            return None
+
+    def remesh(orbit: Trajectory) -> Trajectory | None:
         errors = state_errors(orbit, ORBIT_TOLERANCE, held)
         if held:
             errors = np.maximum(errors, orbit.flow.jacobian_error / _HELD_JACOBIAN)
         errors = _not_coarser(orbit, errors)
-        too_fine = (rebalance or errors.max() < 0.01) and orbit.drive.forced and not attempt
-        if errors.max() <= 2 and (not too_fine or orbit.system.is_implicit):
-            return orbit
-        guess = orbit.remeshed(*equidistributed(orbit, errors))
-        guess.z[:held] = orbit.z[:held, :1]
-    return None
+        too_fine = (rebalance or errors.max() < 0.01) and orbit.mesh is guess.mesh
+        if errors.max() <= 2 and not (too_fine and orbit.drive.forced and not implicit):
+            return None
+        better = orbit.remeshed(*equidistributed(orbit, errors))
+        better.z[:held] = orbit.z[:held, :1]
+        return better
+
+    implicit = guess.system.is_implicit
+    return resolved(guess, lambda each: close_roughly(each, held), remesh)
 
 
 def close_roughly(guess: Trajectory, held: int = 0) -> Trajectory | None:

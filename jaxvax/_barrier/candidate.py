@@ -13,6 +13,7 @@ from .._attractors.orbits import growth_rate
 from .._bvp.action import action_before, share_after, total_action
 from .._bvp.adapt import state_errors
 from .._bvp.boundary import Boundary, Terminal, heteroclinic, unstable_subspace
+from .._bvp.fluctuations import Fluctuations, fluctuations
 from .._bvp.newton import Phase, Settings, Solution
 from .._bvp.problem import state_scale
 from .._bvp.trajectory import Trajectory
@@ -24,6 +25,8 @@ COARSE, ROUGH = 3e-4, 1e-5
 LOOSE, MODERATE, TIGHT = 0.04, 3e-3, 3e-6
 """Sizes of Newton's last step. The method squares the error, and the action's stationarity squares
 it again: after a loose step the action is good to about 1e-6."""
+_DEEP = 4.0
+"""The range of ln(infected) on an orbit with deep troughs."""
 _SPURIOUS = 0.1
 """Steps with such local errors have solutions of their own, which mean nothing."""
 
@@ -37,7 +40,7 @@ class PhaseCondition(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Origin:
-    """The attractor that paths leave."""
+    """The attractor that paths leave, or the mean field from known counts."""
 
     orbit: Trajectory
     plane: Float[np.ndarray, "kept kept"]
@@ -57,6 +60,12 @@ class Origin:
         plane = unstable_subspace(orbit.flow.jacobian)[0]
         variance = np.diag(plane) / orbit.system.stretch(orbit.z[:, 0])
         return cls(orbit, plane, damping, np.where(variance > 0, variance, np.inf), periods)
+
+    @classmethod
+    def known(cls, mean: Trajectory, damping: float) -> "Origin":
+        """The origin at the first node of a trajectory, which does not fluctuate."""
+        n = mean.system.size
+        return cls(mean, np.zeros((n, n)), damping, np.zeros(n))
 
     @property
     def y(self) -> Float[np.ndarray, " kept"]:
@@ -91,7 +100,10 @@ class Origin:
     @property
     def cycle(self) -> float:
         """The time between outbreaks in common periods, if `quality` is not 0."""
-        return 2 * np.pi / (self.quality * self.damping)
+        linear = 2 * np.pi / (self.quality * self.damping)
+        # In a deep trough nothing oscillates. Such an orbit has its own outbreak in every turn.
+        deep = np.ptp(np.log(self.orbit.prevalence)) > _DEEP
+        return min(linear, self.orbit.length) if deep else linear
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,10 +175,14 @@ class Candidate:
     @functools.cached_property
     def held(self) -> Held:
         """The path as its fluctuations are measured."""
-        assert self.condition is not None
-        path, place = self.trajectory, (self.phase_node, self.condition.coordinate)
-        to_saddle = not self.terminal.extinct
+        path, to_saddle = self.trajectory, not self.terminal.extinct
+        place = (self.phase_node, self.condition.coordinate) if self.condition else (0, 0)
         return Held(path.system, path.z, variation_of(path), *place, self.action, to_saddle)
+
+    @functools.cached_property
+    def fluctuations(self) -> Fluctuations:
+        """The Gaussian fluctuations about it, with any phase held."""
+        return fluctuations(self.held.weighted, self.origin.plane)
 
     @property
     def boundary(self) -> Boundary:

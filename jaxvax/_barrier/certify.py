@@ -11,7 +11,7 @@ import logging
 import numpy as np
 from jaxtyping import Float
 
-from .._bvp.fluctuations import Fluctuations, conjugate_points, fluctuations
+from .._bvp.fluctuations import conjugate_points
 from .._bvp.newton import step_size
 from .candidate import Candidate
 from .goals import Goal
@@ -24,8 +24,8 @@ _log = logging.getLogger(__name__)
 
 
 def morse_index(path: Candidate) -> int:
-    """In how many independent directions the action falls, with the phase held."""
-    return int(_counts(path, fluctuations(path.held.weighted, path.origin.plane)).sum())
+    """In how many independent directions the action falls, with any phase held."""
+    return int(_counts(path).sum())
 
 
 def lower_path(path: Candidate, goal: Goal) -> Candidate | None:
@@ -42,9 +42,10 @@ def lower_path(path: Candidate, goal: Goal) -> Candidate | None:
     return None
 
 
-def _counts(path: Candidate, found: Fluctuations) -> np.ndarray:
+def _counts(path: Candidate) -> np.ndarray:
     """The conjugate points in each segment, and then the falling directions at the end."""
-    held, x = path.held, path.trajectory.system.to_x(path.trajectory.z)
+    held, found = path.held, path.fluctuations
+    x = held.system.to_x(held.z)
     # An empty class does not fluctuate, and its variance is only rounding.
     present = abs(x).max(axis=1) > 1e-14 * x.max()
     present[: held.system.infected] = True
@@ -57,8 +58,8 @@ def _counts(path: Candidate, found: Fluctuations) -> np.ndarray:
 
 def _downhill(path: Candidate) -> Float[np.ndarray, "state nodes"]:
     """The solution of the variational equation that vanishes at the first conjugate point."""
-    found = fluctuations(path.held.weighted, path.origin.plane)
-    node, change = int(np.argmax(_counts(path, found) > 0)), np.zeros_like(path.trajectory.z)
+    found = path.fluctuations
+    node, change = int(np.argmax(_counts(path) > 0)), np.zeros_like(path.trajectory.z)
     # Just before a conjugate point C has a negative eigenvalue that is about to vanish.
     values, vectors = np.linalg.eig(found.planes[node])
     values, vectors = np.real(values), np.real(vectors)

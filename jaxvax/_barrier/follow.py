@@ -1,7 +1,8 @@
 """A warm start continued to other parameters and another schedule, as a pure function.
 
 The attractor, any saddle and the path go in turn through one compiled continuation, on the warm
-start's meshes. The orbits come first, since they give the path its boundary conditions.
+start's meshes. The orbits come first, since they give the path its boundary conditions. A path to a
+deadline has no orbit, and starts at known counts.
 """
 
 import dataclasses
@@ -32,8 +33,8 @@ _PATH = Settings(accuracy=1.5e-3, iterations=9), Strides(first=0.02, least=1e-3,
 """After such a step a gradient is good to about 3e-6, and the action to 1e-11."""
 _NEAR = 1e-3
 """If the orbit moves less than this, the path goes straight to its target."""
-_ORBIT = Settings(accuracy=1e-5, iterations=9), Strides(first=1.0, least=1e-3)
-"""The doses are not stationary in the orbit, so it must be nearer."""
+_EXACT = Settings(accuracy=1e-5, iterations=12), Strides(first=1.0, least=1e-3)
+"""The doses are not stationary in an orbit, nor a chance in its path, so those must be nearer."""
 WORST_ERROR = 1e-4
 """A solve whose estimated relative error is above this reports no number."""
 _ROUNDING = 1e-12
@@ -75,16 +76,21 @@ def dose_rates(system: System, segments: Segments, inner: Array) -> Float[Array,
 
 
 def follow(
-    start: WarmStart, system: System, drive: Drive, probes: tuple[Array, Array] | None = None
+    start: WarmStart,
+    system: System,
+    drive: Drive,
+    probes: tuple[Array, Array] | None = None,
+    origin: Float[Array, " kept"] | None = None,
 ) -> Followed:
     """Follow the warm start's branch to another system and drive of the same structure.
 
     `probes` are zeros in the shape of the path's and the orbit's doses. The derivative in
-    them is the effect of control at each Gauss node.
+    them is the effect of control at each Gauss node. `origin` is y at the start, if there is no
+    orbit.
     """
     start, n = jax.lax.stop_gradient(start), system.size
     layouts = [each.mesh.lay(drive) for each in start.trajectories]
-    fixed = jax.lax.stop_gradient((system, drive.stripped(), layouts))
+    fixed = jax.lax.stop_gradient((system, drive.stripped(), layouts, origin))
     solved, solutions, stable = _solve(start, *fixed)
     error, status = _judge(solved, solutions, stable, _meets_a_switch(start, solved))
 
@@ -97,29 +103,28 @@ def follow(
         orbit_points(system, each, Points(y[:n], inner[:, :n]), orbit_scale(system, y[:, :1])[:n])
         for each, (y, inner) in zip(orbits, points, strict=False)
     ]
-    terminal = solved.terminal
-    boundary, z = heteroclinic(solved.orbit.z[:n, 0], solved.plane, terminal), solved.path.z
-    problem = _problem(solved, solved.path.layout)
+    problem, terminal, z = _problem(solved, solved.path.layout), solved.terminal, solved.path.z
     held = (abs(solutions[-1].phase.curvature) < _FREE_PHASE) | (not drive.forced)
     held |= start.tolerance == np.inf
     linear = Solved(
         points[-1],
-        boundary.first,
-        boundary.last,
+        problem.boundary.first,
+        problem.boundary.last,
         state_scale(fixed[0], z),
         phase_row(problem, z.shape).T & held,
         problem.phase_coordinate,
     )
-    ends = jnp.append(moving[0].start, moving[1].start if solved.saddle else terminal.value)
+    origin = moving[0].start if orbits else origin
+    ends = jnp.append(origin, moving[1].start if solved.saddle else terminal.value)
     action = path_action(system, path, ends, linear, solved.action)
-    orbit = orbits[0], moving[0].inner
+    orbit = (orbits[0], moving[0].inner) if orbits else ()
     linearised = Linearised(system, path, ends, linear, orbit, drive.period, action)
     return Followed(action, error, status, solved, (system, *orbit), linearised)
 
 
 def _problem(start: WarmStart, layout: Layout) -> Problem:
     """The path's problem, with the phase condition where the layout puts it."""
-    boundary = heteroclinic(start.orbit.z[: start.system.size, 0], start.plane, start.terminal)
+    boundary = heteroclinic(start.origin, start.plane, start.terminal)
     node = jnp.argmax(layout.order == start.condition[0])
     return start.path.problem(boundary)._replace(
         phase_node=node, phase_coordinate=start.condition[1]
@@ -127,7 +132,7 @@ def _problem(start: WarmStart, layout: Layout) -> Problem:
 
 
 def _solve(
-    start: WarmStart, system: System, drive: Drive, layouts: list[Layout]
+    start: WarmStart, system: System, drive: Drive, layouts: list[Layout], origin: Array | None
 ) -> tuple[WarmStart, list[Solution], Scalar]:
     """The new warm start, the solution for each trajectory, and whether the orbit attracts."""
     n, olds = system.size, start.trajectories
@@ -157,19 +162,22 @@ def _solve(
         target = source._replace(
             system=system, segments=after, boundary=choose(is_path, boundary, closed)
         )
-        settings, strides = choose(is_path, _PATH, _ORBIT)
-        moved = abs(origin - start.orbit.z[:n, 0]) / orbit_scale(system, start.orbit.z)[:n]
+        settings, strides = choose(is_path & (start.orbit is not None), _PATH, _EXACT)
+        moved = abs(origin - start.origin) / orbit_scale(system, olds[0].z)[:n]
         strides = strides._replace(first=jnp.where(moved.max() < _NEAR, 1.0, strides.first))
         if drive.forced:
             settings = settings._replace(phase_tolerance=start.tolerance)
         progress = continuation(source, target, z, settings, strides)
         solution = progress.solution._replace(converged=progress.reached == 1)
+        if start.orbit is None:
+            return found, solution
         y, jacobian = solution.unknowns.z[:n, 0], solution.flow.jacobian[..., : start.orbit.size]
         attractor = choose(index == 0, (y, *unstable_subspace(jacobian)), found[0])
         return (attractor, jnp.where((index == 1) & ~is_path, y, end)), solution
 
     tasks = jax.tree.map(lambda *a: jnp.stack(a), *map(task, olds, layouts))
-    first = (start.orbit.z[:n, 0], start.plane, jnp.array(False)), start.terminal.value
+    origin = start.origin if origin is None else origin
+    first = (origin, start.plane, jnp.array(True)), start.terminal.value
     sizes = np.array([each.size for each in olds])
     counts = jnp.maximum(*map(_in_use, tasks[0])) if start.padded and is_sequential() else sizes
     ((origin, plane, stable), end), stacked = jax.lax.scan(
@@ -190,8 +198,8 @@ def _solve(
     ]
     terminal = start.terminal._replace(value=end)
     action = total_action(system, news[-1].z, solutions[-1].flow, origin, terminal)
-    saddle = news[1] if start.saddle else None
-    changes = {"path": news[-1], "orbit": news[0], "saddle": saddle, "terminal": terminal}
+    orbit, saddle = start.orbit and news[0], start.saddle and news[1]
+    changes = {"path": news[-1], "orbit": orbit, "saddle": saddle, "terminal": terminal}
     solved = dataclasses.replace(start, plane=plane, action=action, **changes)
     return solved, solutions, stable
 
@@ -207,7 +215,7 @@ def _judge(
 ) -> tuple[Scalar, Status]:
     """The error of the action, and the status."""
     system, z, action, path = solved.system, solved.path.z, solved.action, solutions[-1]
-    before = abs(action_before(system, z[:, 0], solved.orbit.z[: system.size, 0]) / action)
+    before = abs(action_before(system, z[:, 0], solved.origin) / action)
     share = 3 * before**1.5 + share_after(system, z, solved.terminal, action)
     free = solved.path.drive.forced & (solved.tolerance < np.inf)
     share += 10 * path.step**4 + _ROUNDING + jnp.where(free, path.phase.gain, 0.0)

@@ -58,6 +58,8 @@ def _final_rate(path: Candidate) -> float:
     run, origin, k = path.trajectory, path.origin, path.trajectory.system.infected
     step = typical_step(run, -1)
     rate = abs(run.sample(run.layout.clock[-1:] - step)[:k, 0] - run.z[:k, -1]).max() / step
-    # The end's own momentum speeds the last fall. An outbreak ends about as fast as it oscillates.
-    fastest = 4 * origin.quality * origin.damping if origin.quality > 1 else np.inf
-    return float(np.clip(rate, origin.damping, fastest))
+    if origin.quality > 1:
+        # The end's own momentum speeds the last fall, so an outbreak's own pace is the better guide.
+        swing = np.ptp(np.log(origin.orbit.prevalence)) / origin.orbit.length
+        rate = min(rate, 8 * np.pi / origin.cycle + 4 * swing)
+    return float(max(rate, origin.damping))

@@ -21,7 +21,8 @@ class WarmStart:
     """The path, the orbits that it connects, and its conditions."""
 
     path: Trajectory
-    orbit: Trajectory
+    orbit: Trajectory | None
+    """The attractor, or None for a path from known counts."""
     saddle: Trajectory | None
     plane: Any
     terminal: Terminal
@@ -71,6 +72,21 @@ class WarmStart:
             padded=any(capacities),
         )
 
+    @classmethod
+    def from_counts(cls, path: Candidate, capacity: int) -> "WarmStart":
+        """Freeze a path from known counts, which needs no phase condition."""
+        terminal, zero = Terminal(*map(np.asarray, path.terminal)), np.float64(0)
+        run, action = path.trajectory.frozen(capacity), np.float64(path.action)
+        unheld = np.zeros(2, int)
+        return cls(
+            run, None, None, path.origin.plane, terminal, unheld, action, zero, zero, padded=True
+        )
+
+    @property
+    def origin(self) -> Array:
+        """y where the path leaves the attractor, or the known counts."""
+        return self.trajectories[0].z[: self.system.size, 0]
+
     @property
     def system(self) -> System:
         """The equations that it solves."""
@@ -88,9 +104,10 @@ class WarmStart:
 
     def padded_to(self, path: int, orbit: int) -> "WarmStart":
         """The same start on padded meshes. Its drive must have no smooth part."""
-        saddle = self.saddle and self.saddle.frozen(orbit)
-        meshes = {"path": self.path.frozen(path), "orbit": self.orbit.frozen(orbit)}
-        return dataclasses.replace(self, **meshes, saddle=saddle, padded=True)
+        turn, saddle = (each and each.frozen(orbit) for each in (self.orbit, self.saddle))
+        return dataclasses.replace(
+            self, path=self.path.frozen(path), orbit=turn, saddle=saddle, padded=True
+        )
 
     def advanced(self, turns: Scalar) -> "WarmStart":
         """The same nodes, against forcing that is further on by so many turns of the attractor."""

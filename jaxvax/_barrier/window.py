@@ -32,7 +32,9 @@ _EDGE = 1e-9
 def mesh_errors(path: Candidate, tolerance: float) -> Float[np.ndarray, " segments"]:
     """Each segment's error over its allowance, for an action good to `tolerance`."""
     run = path.trajectory
-    errors = local_errors(run.system, run.z, run.flow) / (abs(path.action) * tolerance)
+    # One step that blows up must not make every segment look too long.
+    action = abs(path.action) if np.isfinite(path.action) else np.inf
+    errors = local_errors(run.system, run.z, run.flow) / (action * tolerance)
     errors = np.nan_to_num(errors * min(run.size, _MOST_SHARES) / 2, nan=np.inf)
     tail = run.paid[1:] > _TAIL_SHARE
     if path.condition is not None:

@@ -4,6 +4,9 @@ A step of length h has a local error of about C h^q, where q is the solver's ord
 whose error is e times its allowance needs e^(1/q) segments in its place (de Boor, 1973).
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 from jaxtyping import Float
 
@@ -12,6 +15,8 @@ from .._types import Array
 from .problem import state_scale
 from .trajectory import SLIVER, Trajectory
 
+_Path = TypeVar("_Path")
+_MOST_MESHES = 12
 _JACOBIAN_ERROR = 5e-3
 """Near a steady state the error vanishes even where a step is unstable, and this bound does not."""
 _SAFETY, _MOST_PIECES = 1.12, 6.0
@@ -22,6 +27,19 @@ ask for, or what they have."""
 _NARROW = 1e-4
 """A segment this much shorter than most lies between two events. Its estimate is only rounding."""
 _LAST_LEGENDRE = np.polynomial.legendre.legval(2 * GAUSS_NODES - 1, [0, 0, 0, 0, 9]) * GAUSS_WEIGHTS
+
+
+def resolved(
+    guess: _Path, solve: Callable[[_Path], _Path | None], remesh: Callable[[_Path], _Path | None]
+) -> _Path | None:
+    """A solution on a mesh that resolves it, or None. `remesh` gives a new guess until it does."""
+    for _ in range(_MOST_MESHES):
+        solution = solve(guess)
+        better = solution and remesh(solution)
+        if better is None:
+            return solution
+        guess = better
+    return None
 
 
 def state_errors(

@@ -21,7 +21,7 @@ from .._types import Scalar
 from .paths import Course, start_of, system_of
 from .result import Probability
 from .troughs import Found, Trough, curve_of, find_troughs, sum_over
-from .warm import Guess, follow
+from .warm import Guess, follow_all
 
 _WORST_ERROR, _LARGE_ERROR = 0.5, 0.1
 """Above the first relative error no number is given, and above the second there is a warning."""
@@ -48,12 +48,12 @@ class Asymptotic:
                 model, drive_until(model, schedule, process.period), reduce_model(model)
             )
             system = course.mean.system
-            check_way_down(model, system, system.to_x(course.start), None, process.mean_control)
+            check_way_down(model, system, system.to_x(course.mean.z[:, 0]), None, process.mean_control)
             # A fluctuation that meets a switch changes the prefactor, also if the paths do not.
             met = state_switches(model, jumps=True) + kinks_on(model, course.mean)
             if not met:
                 found = find_troughs(course)
-                met = [s for trough in found.troughs for s in kinks_on(model, trough.path)]
+                met = [s for trough in found.troughs for s in kinks_on(model, trough.path.trajectory)]
                 if not met:
                     return cls(process, course, found, _repeats(schedule))
         raise InputError(
@@ -126,11 +126,11 @@ class Asymptotic:
         kept, embedding = list(system.reduction.kept), kinetics.reduction.embedding
 
         def plane(trough: Trough, counts: np.ndarray, phase: float) -> np.ndarray:
-            path = trough.path
+            path = trough.path.trajectory
             phase = min(phase, path.length * (_BEFORE_THE_END if path.length < 1 else 1 - 1e-9))
             clock = np.asarray(path.clock_at(np.asarray(phase)))
             z, paid = path.sample(clock), np.interp(clock, path.layout.clock, path.paid)
-            ahead = trough.action * (1 - paid)
+            ahead = trough.path.action * (1 - paid)
             return z[system.size :] @ (counts - size * system.to_x(z)[:, None]) - size * ahead
 
         def coordinate(counts: np.ndarray, time: float) -> np.ndarray:
@@ -155,8 +155,8 @@ def warm_probability(
             "the guess's mesh was made for a schedule with other parts. Take the guess from one "
             "with as many pulses, campaigns and steps; their sizes and times may differ"
         )
-    system, size = system_of(guess.system, model, deadline), model.parameters["N"]
-    (log_chance, error), solved, valid, after = follow(
+    system, size = system_of(guess.starts.system, model, deadline), model.parameters["N"]
+    (log_chance, error), solved, valid, after = follow_all(
         guess, system, drive, start_of(system, model), size
     )
     failures = [

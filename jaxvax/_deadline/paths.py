@@ -3,8 +3,8 @@
     x' = dH/dp,   p' = -dH/dx,   x(0) given,   exp(p) = 0 on the infected and p = 0 on the rest at T
 
 The chance of no infected is the generating function at 0. This is the boundary value problem of an
-extinction path with other ends, and the same engine solves it. A path is first drawn from the mean
-field by lowering p(T), and then carried to other values of T.
+extinction path with other ends, and the same engine solves it. A path descends from the mean field,
+and is then carried to other values of T.
 """
 
 import contextlib
@@ -16,10 +16,10 @@ from jaxtyping import Float
 from .._attractors.equilibria import Averaged
 from .._attractors.orbits import mean_field_from, resting
 from .._attractors.states import check_rates
-from .._bvp.adapt import state_errors, subdivided
-from .._bvp.boundary import Boundary, Terminal, heteroclinic
-from .._bvp.continuation import Strides
-from .._bvp.dispatch import Job
+from .._barrier.candidate import Candidate, Origin, solve
+from .._barrier.descend import AT_REST, descend
+from .._bvp.adapt import resolved, state_errors, subdivided
+from .._bvp.boundary import Terminal, heteroclinic
 from .._bvp.newton import Settings
 from .._bvp.problem import orbit_scale
 from .._bvp.trajectory import Trajectory
@@ -35,7 +35,9 @@ from .._types import Array, Scalar, namespace
 
 DEPTH = 12.0
 """-p(T) on the infected, in place of infinity. The action is corrected to first order in exp(p)."""
-NEWTON = Settings(accuracy=1e-5, iterations=20)
+_NEWTON = Settings(accuracy=1e-5, iterations=20)
+_RELAXATIONS = 3.0
+"""A descent is damped as if the deadline were so many damping times away."""
 _EMPTY = 1e-6
 """The count that stands for an empty class of infected, which is held as a logarithm."""
 _MARGIN = 1e-9
@@ -46,7 +48,7 @@ _GRADING = 1.6
 """The ratio of neighbouring segments near an end at which a logarithm is singular."""
 _PLAIN_STEPS = 100
 """A model is stiff if its fastest rate is far more than this over the deadline."""
-_MOST_MESHES, _MOST_PIECES = 12, 4
+_MOST_PIECES = 4
 
 
 def start_of(system: System, model: Model) -> Float[Array, " kept"]:
@@ -62,16 +64,6 @@ def system_of(template: System, model: Model, deadline: Scalar) -> System:
     return dataclasses.replace(template.of_model(model), margin=margin)
 
 
-def terminal(system: System, depth: float = DEPTH) -> Terminal:
-    """p = -depth on the infected, and 0 on the rest."""
-    return Terminal(-depth * (np.arange(system.size) < system.infected))
-
-
-def ends(system: System, start: Float[Array, " kept"], depth: float = DEPTH) -> Boundary:
-    """The boundary conditions. With no depth they give the mean field."""
-    return heteroclinic(start, np.zeros((system.size,) * 2), terminal(system, depth))
-
-
 @dataclasses.dataclass(frozen=True)
 class Course:
     """The mean field from today's counts to the deadline, from which paths are drawn.
@@ -80,7 +72,6 @@ class Course:
     """
 
     mean: Trajectory
-    start: Float[np.ndarray, " kept"]
     size: float
     pace: float
     """The fastest rate at the start, times the deadline."""
@@ -107,39 +98,27 @@ class Course:
         mesh = Mesh.build(drive, 0.0, np.sort(grid), 1.0, splits=2)
         blank = resting(system_of(system, model, deadline), drive, mesh, start)
         guess = mean_field_from(start, blank)
-        mean = guess and solved(guess, start, 0.0)
+        mean = guess and resolved(guess, _mean_field, _refined)
         if mean is None:
             raise SolveError(
                 "the mean field could not be followed to the deadline: it may leave all bounds. "
                 "Use the method 'simulate'"
             )
         check_rates(mean, "on the way to the deadline")
-        return cls(mean, start, float(model.parameters["N"]), max(pace, 1.0))
+        return cls(mean, float(model.parameters["N"]), max(pace, 1.0))
 
-    def drawn(self, length: float) -> Trajectory | None:
-        """The path to extinction by `length` that grows out of the mean field."""
-        first = min(1 / self.pace, length) / 2
-        grid = np.append(self.mean.mesh.grid, length - _graded(first, DEPTH + 2))
-        path, system = self.mean.on(grid, length), self.mean.system
-        path, depth, stride = path.at(self.mean.sample(path.layout.clock)), 0.0, 1e-2
-        for _ in range(_MOST_MESHES):
-            strides = Strides(first=stride, least=1e-8, local_error=1e-3)
-            problem, reached = (
-                path.problem(ends(system, self.start)),
-                ends(system, self.start, depth),
-            )
-            progress = Job(problem, path.z, NEWTON, strides, reached).run()
-            path, stride = path.after(progress), max(float(progress.stride), 1e-4)
-            if progress.reached == 1:
-                return solved(path, self.start)
-            if not progress.reached:
-                return None
-            depth += float(progress.reached) * (DEPTH - depth)
-            path = _refined(path, state_errors(path, _TOLERANCE))
-        return None
+    def drawn(self, length: float) -> Candidate | None:
+        """The least path to extinction by `length` that the mean field descends to."""
+        first, system = min(1 / self.pace, length) / 2, self.mean.system
+        run = self.mean.on(np.append(self.mean.mesh.grid, length - _graded(first, DEPTH + 2)), length)
+        terminal = Terminal(-DEPTH * (np.arange(system.size) < system.infected))
+        guess = run.at(self.mean.sample(run.layout.clock))
+        path = descend(Candidate(guess, Origin.known(self.mean, _RELAXATIONS), terminal), AT_REST)
+        return path and _solved(path)
 
-    def resized(self, path: Trajectory, length: float) -> Trajectory | None:
+    def resized(self, known: Candidate, length: float) -> Candidate | None:
         """The path that ends at another time, in one step. Its last stretch moves with its end."""
+        path = known.trajectory
         old, grid = path.length, path.mesh.grid
         shorter = min(old, length)
         tail = min(abs(length - old), shorter / 4, 2 / self.pace)
@@ -159,42 +138,33 @@ class Course:
         clock[new.layout.phase >= length] = path.layout.clock[-1]
         # No mesh resolves a path that ends within a pulse.
         with contextlib.suppress(MeshTooLarge):
-            return solved(new.at(path.sample(clock)), self.start)
+            return _solved(known.replace(trajectory=new.at(path.sample(clock))))
 
 
-def solved(guess: Trajectory, start: np.ndarray, depth: float = DEPTH) -> Trajectory | None:
-    """The path near a guess, or with no depth the mean field, on a mesh that resolves it."""
-    system = guess.system
-    for _ in range(_MOST_MESHES):
-        problem = guess.problem(ends(system, start, depth))
-        if not depth:
-            problem = problem._replace(least_scale=orbit_scale(system, guess.z))
-        progress = Job(problem, guess.z, NEWTON).run()
-        if not progress.solution.converged:
-            return None
-        path = guess.after(progress)
-        if not depth:
-            for array in (path.z, path.flow.end_error):
-                array[system.size :] = 0.0
-        errors = state_errors(path, _TOLERANCE)
-        if errors.max() < 10:
-            return path
-        guess = _refined(path, errors)
-    return None
+def _solved(guess: Candidate) -> Candidate | None:
+    """The path near a guess, on a mesh that resolves it."""
+
+    def remesh(path: Candidate) -> Candidate | None:
+        run = _refined(path.trajectory)
+        return run and path.replace(trajectory=run)
+
+    return resolved(guess, lambda path: solve(path, _NEWTON.accuracy, iterations=20), remesh)
 
 
-def moved(path: Trajectory, drive: Drive) -> Trajectory:
-    """A guess for another drive with as many events: each item of the mesh keeps its state."""
-    layout = path.mesh.lay(drive)
-    nodes = np.append(np.argsort(path.layout.order)[layout.order], path.size)
-    nodes[layout.phase >= path.length] = path.size
-    return Trajectory(path.system, drive, path.mesh, layout, path.z[:, nodes])
+def _mean_field(guess: Trajectory) -> Trajectory | None:
+    """The mean field from the guess's first node, as the steps on its mesh have it."""
+    system, n = guess.system, guess.system.size
+    ends = heteroclinic(guess.z[:n, 0], np.zeros((n, n)), Terminal(np.zeros(n)))
+    problem = guess.problem(ends)._replace(least_scale=orbit_scale(system, guess.z))
+    solution = guess.newton(problem._replace(mean_field=True), _NEWTON)
+    return guess.after(solution) if solution.converged else None
 
 
-def _refined(path: Trajectory, errors: np.ndarray) -> Trajectory:
-    """Cut the segments that need it. Redrawing the mesh would lose the tiny ones at its ends."""
+def _refined(path: Trajectory) -> Trajectory | None:
+    """Cut the segments that need it, if any do. Redrawing would lose the tiny ones at the ends."""
+    errors = state_errors(path, _TOLERANCE)
     pieces = np.clip(np.ceil((errors / 2) ** (1 / path.system.order)), 1, _MOST_PIECES)
-    return subdivided(path, pieces.astype(int))
+    return subdivided(path, pieces.astype(int)) if errors.max() > 10 else None
 
 
 def _graded(first: float, depth: float) -> np.ndarray:

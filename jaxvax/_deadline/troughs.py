@@ -14,15 +14,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._bvp.action import local_errors, total_action
-from .._bvp.fluctuations import fluctuations
-from .._bvp.trajectory import Trajectory
-from .._bvp.variational import variation_of
+from .._barrier.candidate import Candidate
+from .._barrier.certify import morse_index
+from .._bvp.action import local_errors
 from .._dynamics.hamiltonian import System
-from .._dynamics.scheme import Flow
 from .._errors import SolveError
 from .._types import Array, Scalar, namespace
-from .paths import DEPTH, Course, terminal
+from .paths import DEPTH, Course
 
 _MOST_TROUGHS = 64
 _PROMINENCE = 0.02
@@ -51,34 +49,32 @@ class Figures(NamedTuple):
 class Trough:
     """A path, with its figures."""
 
-    path: Trajectory
+    path: Candidate
     figures: Figures
-    action: float
     date: float
     """When the action is paid on average, in units of the fastest time scale."""
     spent: bool
     """Whether a later end would add nothing to its chance."""
 
     @classmethod
-    def of(cls, course: Course, path: Trajectory | None) -> "Trough | None":
+    def of(cls, course: Course, path: Candidate | None) -> "Trough | None":
         """None unless there is a path, and it is a minimum."""
-        if path is None:
+        if path is None or not np.isfinite(path.fluctuations.log_amplitude) or morse_index(path):
             return None
-        system, z, flow = path.system, path.z, path.flow
-        found = fluctuations(variation_of(path), np.zeros((system.size,) * 2))
-        if not (found.sign > 0 and np.isfinite(found.log_amplitude)):
-            return None
-        action = total_action(system, z, flow, course.start, terminal(system))
-        figures = figures_of(system, z, flow, course.size, action, found.log_amplitude)
-        cost, phase = abs(flow.action) + 1e-300, path.layout.phase
-        date = course.pace * cost @ (phase[1:] + phase[:-1]) / 2 / cost.sum()
+        run, amplitude = path.trajectory, path.fluctuations.log_amplitude
+        system, z, phase = run.system, run.z, run.layout.phase
+        error, cost = local_errors(system, z, run.flow).sum(), abs(run.flow.action) + 1e-300
         return cls(
             path,
-            figures,
-            float(action),
-            float(date),
-            bool(left_over(system, z, course.size) < _SPENT),
+            figures_of(system, z, course.size, path.action, error, amplitude),
+            date=float(course.pace * cost @ (phase[1:] + phase[:-1]) / 2 / cost.sum()),
+            spent=bool(left_over(system, z, course.size) < _SPENT),
         )
+
+    @property
+    def end(self) -> float:
+        """When the path ends, as a share of the deadline."""
+        return self.path.trajectory.length
 
     def is_same(self, other: "Trough") -> bool:
         """Whether the two are one path."""
@@ -92,9 +88,9 @@ def left_over(system: System, z: Float[Array, "state nodes"], size: Scalar) -> S
 
 
 def figures_of(
-    system: System, z: Array, flow: Flow, size: Scalar, action: Scalar, log_amplitude: Scalar
+    system: System, z: Array, size: Scalar, action: Scalar, error: Scalar, log_amplitude: Scalar
 ) -> Figures:
-    """A exp(-N s), and its error.
+    """A exp(-N s), and its error from that of s and from the series.
 
     ln(chance) is a series in 1/N that begins -N s + ln A. Its next term is estimated from these
     two. It grows with A, which is large where the time of extinction is barely fixed.
@@ -103,8 +99,7 @@ def figures_of(
     barrier = size * (action + xp.exp(z[: system.infected, -1]).sum())
     second, first = xp.minimum(abs(log_amplitude), 300.0), abs(barrier) + 1e-6
     third = _SAFETY * second * xp.expm1(second) / first + _LEAST_TERM * xp.minimum(first, 1 / first)
-    error = third + size * local_errors(system, z, flow).sum()
-    return Figures(log_amplitude - barrier, error)
+    return Figures(log_amplitude - barrier, third + size * error)
 
 
 def combined(figures: Figures) -> Figures:
@@ -139,7 +134,7 @@ def find_troughs(course: Course) -> Found:
         seed = None
         for seed in filter(None, (Trough.of(course, course.drawn(length)) for length in tries)):
             last = carried(course, seed, 1.0)
-            if not (last.spent or last.path.length == 1):
+            if not (last.spent or last.end == 1):
                 folded.append(last.figures.log_chance)
             elif not any(last.is_same(known) for known in troughs):
                 troughs.append(last)
@@ -164,7 +159,7 @@ def find_troughs(course: Course) -> Found:
 def carried(course: Course, trough: Trough, length: float) -> Trough:
     """The path continued until it ends at `length`, or is spent, or comes to a fold."""
     step = 1 / course.pace
-    while (now := trough.path.length) != length and not (trough.spent and length > now):
+    while (now := trough.end) != length and not (trough.spent and length > now):
         step = min(step, now / 2)
         aim = length if abs(length - now) < 1.3 * step else now + math.copysign(step, length - now)
         after = Trough.of(course, course.resized(trough.path, aim))
@@ -177,8 +172,8 @@ def carried(course: Course, trough: Trough, length: float) -> Trough:
 
 def _continues(before: Trough, after: Trough) -> bool:
     """Whether a step may have stayed on its branch, along which a later end never costs more."""
-    early, late = sorted((before, after), key=lambda trough: trough.path.length)
-    return late.action <= early.action * (1 + 1e-4) + 1e-14
+    early, late = sorted((before, after), key=lambda trough: trough.end)
+    return late.path.action <= early.path.action * (1 + 1e-4) + 1e-14
 
 
 def curve_of(course: Course, found: Found, phases: Float[np.ndarray, " times"]) -> np.ndarray:
@@ -198,14 +193,14 @@ def curve_of(course: Course, found: Found, phases: Float[np.ndarray, " times"]) 
 def _history(
     course: Course, seed: Trough, phases: np.ndarray, total: float
 ) -> Iterator[tuple[float, Trough]]:
-    for some in (phases[phases >= seed.path.length], phases[phases < seed.path.length][::-1]):
+    for some in (phases[phases >= seed.end], phases[phases < seed.end][::-1]):
         trough = seed
         for phase in some:
             trough = carried(course, trough, phase)
-            if trough.path.length > phase:
+            if trough.end > phase:
                 break
             yield phase, trough
-            if phase < seed.path.length and trough.figures.log_chance < total + np.log(_UNSEEN):
+            if phase < seed.end and trough.figures.log_chance < total + np.log(_UNSEEN):
                 break
 
 

@@ -206,7 +206,7 @@ def _local_error(k: Float[Array, "stages outputs"], n: int, d: int) -> Float[Arr
     times the true error.
     """
     # The momenta's last slope amplifies their fast mode, so it is extrapolated from the others.
-    amplified = np.outer(NODES == NODES[-1], np.isin(np.arange(k.shape[1]), np.arange(n, d)))
+    amplified = np.outer(NODES[-1] == NODES, np.isin(np.arange(k.shape[1]), np.arange(n, d)))
     k = jnp.where(amplified, -_TO_LEGENDRE[-1, :-1] @ k[:-1] / _TO_LEGENDRE[-1, -1], k)
     coefficients = abs(_TO_LEGENDRE @ jax.lax.stop_gradient(k))
     size = coefficients.max(axis=0) + 1e-300
