@@ -87,11 +87,6 @@ def while_loop(going: Callable[[Any], Scalar], step: Callable[[Any], Any], state
     return state
 
 
-def switch(index: Scalar, *branches: Callable[[], Any]) -> Any:
-    """`jax.lax.switch` on a traced index, and a plain call on any other."""
-    return jax.lax.switch(index, branches) if is_traced(index) else branches[int(index)]()
-
-
 def choose(condition: Scalar, a: Any, b: Any) -> Any:
     """`jnp.where` on two pytrees of one structure."""
     if isinstance(condition, np.bool_):

@@ -92,11 +92,12 @@ def close_roughly(guess: Trajectory, held: int = 0) -> Trajectory | None:
     problem, scale = guess.problem(periodic(n)), orbit_scale(system, guess.z)
     problem = problem._replace(mean_field=True, least_scale=scale, held=held)
     # Even where the mesh is too coarse to trust, the solution shows where to refine it.
-    (z, _), flow, *_ = solution = guess.newton(problem, _NEWTON)
+    solution = guess.newton(problem, _NEWTON)
+    z = solution.unknowns.z
     if not (solution.step < 100 * _NEWTON.accuracy and (held or z[:k].max() > _VANISHED)):
         return None
-    z[n:], flow.inner[:, n:], flow.end[n:], flow.end_error[n:] = 0, 0, 0, 0
-    return Trajectory(system, guess.drive, guess.mesh, guess.layout, z, flow)
+    z[n:] = 0.0
+    return guess.after(solution)
 
 
 def _not_coarser(orbit: Trajectory, errors: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from .._attractors.smoothness import switches_met
 from .._bvp.action import action_before, local_errors, share_after, total_action
 from .._bvp.boundary import heteroclinic, periodic, unstable_subspace
-from .._bvp.continuation import Strides, continuation
+from .._bvp.continuation import continuation
 from .._bvp.derivatives import Points, Solved, at_gauss_nodes, orbit_points, path_action
 from .._bvp.newton import Settings, Solution
 from .._bvp.padding import padded_nodes, padded_segments
@@ -24,16 +24,15 @@ from .._bvp.problem import Problem, orbit_scale, phase_row, state_scale
 from .._compile import is_sequential
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import GAUSS_WEIGHTS, Layout, Segments
+from .._dynamics.scheme import Flow, advance_states
 from .._model.drive import Drive
 from .._status import Status
 from .._types import Array, Scalar, choose
 from .warm_start import WarmStart
 
-_PATH = Settings(accuracy=1.5e-3, iterations=9), Strides(first=0.02, least=1e-3, leap=True)
+_PATH = Settings(accuracy=1.5e-3, iterations=9)
 """After such a step a gradient is good to about 3e-6, and the action to 1e-11."""
-_NEAR = 1e-3
-"""If the orbit moves less than this, the path goes straight to its target."""
-_EXACT = Settings(accuracy=1e-5, iterations=12), Strides(first=1.0, least=1e-3)
+_EXACT = Settings(accuracy=1e-4, iterations=12)
 """The doses are not stationary in an orbit, nor a chance in its path, so those must be nearer."""
 WORST_ERROR = 1e-4
 """A solve whose estimated relative error is above this reports no number."""
@@ -91,14 +90,14 @@ def follow(
     start, n = jax.lax.stop_gradient(start), system.size
     layouts = [each.mesh.lay(drive) for each in start.trajectories]
     fixed = jax.lax.stop_gradient((system, drive.stripped(), layouts, origin))
-    solved, solutions, stable = _solve(start, *fixed)
-    error, status = _judge(solved, solutions, stable, _meets_a_switch(start, solved))
+    solved, solutions, flows, stable = _solve(start, *fixed)
+    error, status = _judge(solved, solutions, flows[-1], stable, _meets_a_switch(start, solved))
 
     segments = [layout.segments for layout in layouts]
     for index, probe in zip((-1, 0), probes or (), strict=False):
         segments[index] = segments[index]._replace(dose=segments[index].dose + probe)
     *orbits, path = segments
-    points = [Points(s.unknowns.z, s.flow.inner) for s in solutions]
+    points = [Points(t.z, f.inner) for t, f in zip(solved.trajectories, flows, strict=True)]
     moving = [
         orbit_points(system, each, Points(y[:n], inner[:, :n]), orbit_scale(system, y[:, :1])[:n])
         for each, (y, inner) in zip(orbits, points, strict=False)
@@ -133,8 +132,8 @@ def _problem(start: WarmStart, layout: Layout) -> Problem:
 
 def _solve(
     start: WarmStart, system: System, drive: Drive, layouts: list[Layout], origin: Array | None
-) -> tuple[WarmStart, list[Solution], Scalar]:
-    """The new warm start, the solution for each trajectory, and whether the orbit attracts."""
+) -> tuple[WarmStart, list[Solution], list[Flow], Scalar]:
+    """The new warm start, each trajectory's solution and its flow, and whether the orbit attracts."""
     n, olds = system.size, start.trajectories
     capacity, path = max(each.size for each in olds), _problem(start, layouts[-1])
     closed = periodic(n)
@@ -149,7 +148,7 @@ def _solve(
 
     def solve(found: Any, inputs: Any) -> tuple[Any, Solution]:
         index, count, ((before, after), z) = inputs
-        (origin, plane, _), end, is_path = *found, index == len(olds) - 1
+        (origin, plane, _, moved), end, is_path = *found, index == len(olds) - 1
         boundary = heteroclinic(origin, plane, start.terminal._replace(value=end))
         source = path._replace(
             segments=before,
@@ -158,29 +157,35 @@ def _solve(
             least_scale=orbit_scale(system, z) * ~is_path,
             phase_node=path.phase_node * is_path,
             mean_field=~is_path,
+            short=0 if start.padded else max((each.size for each in olds[:-1]), default=0),
         )
         target = source._replace(
             system=system, segments=after, boundary=choose(is_path, boundary, closed)
         )
-        settings, strides = choose(is_path & (start.orbit is not None), _PATH, _EXACT)
-        moved = abs(origin - start.origin) / orbit_scale(system, olds[0].z)[:n]
-        strides = strides._replace(first=jnp.where(moved.max() < _NEAR, 1.0, strides.first))
+        settings = choose(is_path & (start.orbit is not None), _PATH, _EXACT)
+        # A path moves with its attractor. That predicts it as well as a tangent, at no cost.
+        shift = jnp.pad(is_path * moved, (0, n))[:, None] + jnp.zeros_like(z)
         if drive.forced:
             settings = settings._replace(phase_tolerance=start.tolerance)
-        progress = continuation(source, target, z, settings, strides)
+        progress = continuation(source, target, z, settings, shift)
         solution = progress.solution._replace(converged=progress.reached == 1)
         if start.orbit is None:
             return found, solution
-        y, jacobian = solution.unknowns.z[:n, 0], solution.flow.jacobian[..., : start.orbit.size]
-        attractor = choose(index == 0, (y, *unstable_subspace(jacobian)), found[0])
-        return (attractor, jnp.where((index == 1) & ~is_path, y, end)), solution
+        nodes, size = solution.unknowns.z[:n], start.orbit.size
+
+        def attractor() -> tuple[Array, ...]:
+            plane, stable = unstable_subspace(solution.flow.jacobian[..., :size])
+            return nodes[:, 0], plane, stable, (nodes - z[:n])[:, :size].mean(axis=1)
+
+        end = jnp.where((index == 1) & ~is_path, nodes[:, 0], end)
+        return (jax.lax.cond(index == 0, attractor, lambda: found[0]), end), solution
 
     tasks = jax.tree.map(lambda *a: jnp.stack(a), *map(task, olds, layouts))
     origin = start.origin if origin is None else origin
-    first = (origin, start.plane, jnp.array(True)), start.terminal.value
+    first = (origin, start.plane, jnp.array(True), jnp.zeros(n)), start.terminal.value
     sizes = np.array([each.size for each in olds])
     counts = jnp.maximum(*map(_in_use, tasks[0])) if start.padded and is_sequential() else sizes
-    ((origin, plane, stable), end), stacked = jax.lax.scan(
+    ((origin, plane, stable, _), end), stacked = jax.lax.scan(
         solve, first, (np.arange(len(olds)), counts, tasks)
     )
     solutions = [
@@ -196,12 +201,16 @@ def _solve(
         dataclasses.replace(old, system=system, drive=drive, layout=layout, z=solution.unknowns.z)
         for old, layout, solution in zip(olds, layouts, solutions, strict=True)
     ]
+    flows = [
+        advance_states(system, new.layout.segments, new.z, solution.flow.stages, counts[index])
+        for index, (new, solution) in enumerate(zip(news, solutions, strict=True))
+    ]
     terminal = start.terminal._replace(value=end)
-    action = total_action(system, news[-1].z, solutions[-1].flow, origin, terminal)
+    action = total_action(system, news[-1].z, flows[-1], origin, terminal)
     orbit, saddle = start.orbit and news[0], start.saddle and news[1]
     changes = {"path": news[-1], "orbit": orbit, "saddle": saddle, "terminal": terminal}
     solved = dataclasses.replace(start, plane=plane, action=action, **changes)
-    return solved, solutions, stable
+    return solved, solutions, flows, stable
 
 
 def _in_use(segments: Segments) -> Array:
@@ -211,7 +220,7 @@ def _in_use(segments: Segments) -> Array:
 
 
 def _judge(
-    solved: WarmStart, solutions: list[Solution], stable: Scalar, switched: Scalar
+    solved: WarmStart, solutions: list[Solution], flow: Flow, stable: Scalar, switched: Scalar
 ) -> tuple[Scalar, Status]:
     """The error of the action, and the status."""
     system, z, action, path = solved.system, solved.path.z, solved.action, solutions[-1]
@@ -219,7 +228,7 @@ def _judge(
     share = 3 * before**1.5 + share_after(system, z, solved.terminal, action)
     free = solved.path.drive.forced & (solved.tolerance < np.inf)
     share += 10 * path.step**4 + _ROUNDING + jnp.where(free, path.phase.gain, 0.0)
-    error = local_errors(system, z, path.flow).sum() + share * action
+    error = local_errors(system, z, flow).sum() + share * action
     segments, inner = jax.tree.map(
         lambda *a: jnp.concatenate(a, axis=-1),
         *[

@@ -9,14 +9,14 @@ and JAX alike.
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._types import Array, Scalar, namespace
+from .._types import Array, Scalar, namespace, while_loop
 
-_DOUBLINGS = 48
-"""An orbit counts as stable if a disturbance dies away within 2 to this power of its turns."""
+_DOUBLINGS, _FORGOTTEN = 48, 1e-12
+"""An orbit counts as stable if a disturbance dies away within 2 to the first power of its turns.
+The second is what may be left of it."""
 
 
 class Boundary(NamedTuple):
@@ -81,11 +81,11 @@ def unstable_subspace(
         maps = xp.concatenate(
             [compose(maps[:, :even:2], maps[:, 1:even:2]), maps[:, even:]], axis=1
         )
-    turn = turns = maps[:, 0]
-    if xp is np:
-        for _ in range(_DOUBLINGS):
-            turns = compose(turns, turns)
-    else:
-        turns = jax.lax.fori_loop(0, _DOUBLINGS, lambda _, maps: compose(maps, maps), turn)
+    turn = maps[:, 0]
+
+    def remains(state: tuple[Array, Scalar]) -> Scalar:
+        return (abs(state[0][0]).sum() > _FORGOTTEN) & (state[1] < _DOUBLINGS)
+
+    turns = while_loop(remains, lambda state: (compose(state[0], state[0]), state[1] + 1), (turn, 0))[0]
     attracts = abs(turns[0]).sum() < 1
     return xp.where(attracts, turns[1], turn[1]), attracts

@@ -2,9 +2,9 @@
 
     F(z; (1 - a) start + a target) = 0,     a from 0 to 1
 
-The blend covers the parameters, the schedule and the boundary conditions. Each stage is predicted
-along the secant through the last two solutions, and corrected by Newton's method (Allgower and
-Georg, Introduction to Numerical Continuation Methods). A plain solve has one stage.
+The blend covers the parameters, the schedule and the boundary conditions. The first stage tries the
+whole way. Each later one is predicted along the secant through the last two solutions, and
+corrected by Newton's method (Allgower and Georg, Introduction to Numerical Continuation Methods).
 """
 
 from typing import NamedTuple
@@ -22,19 +22,9 @@ _STAGE_ACCURACY = 0.04
 """A stage on the way needs only to start the next one."""
 _GROWTH = np.array([2.0, 2.0, 2.0, 2.0, 1.3, 0.8])
 """The factor on the stride, by the iterations that the last stage took."""
-_SHRINKAGE = 3.0
+_SHRINKAGE, _LEAST_STRIDE = 3.0, 1e-3
 _SPURIOUS = 0.1
 """Steps with such local errors have solutions of their own, which mean nothing."""
-
-
-class Strides(NamedTuple):
-    """How to step in a."""
-
-    first: Scalar = 1.0
-    least: Scalar = 1.0
-    """Give up where a stride would have to be shorter."""
-    leap: Scalar = False
-    """Whether the first stride only finds the tangent, along which the second goes all the way."""
 
 
 class Progress(NamedTuple):
@@ -63,9 +53,12 @@ def continuation(
     target: Problem,
     z: Float[Array, "state nodes"],
     settings: Settings,
-    strides: Strides,
+    shift: Float[Array, "state nodes"],
 ) -> Progress:
-    """Carry the nodes `z` of `start` towards `target`, which has the same mesh and options."""
+    """Carry the nodes `z` of `start` towards `target`, which has the same mesh and options.
+
+    `shift` is a guess at how far they move.
+    """
     xp = namespace(z)
 
     def attempt(loop: _Loop) -> _Loop:
@@ -77,30 +70,26 @@ def continuation(
         loose = settings._replace(accuracy=_STAGE_ACCURACY, phase_tolerance=np.inf)
         flow = last.flow._replace(stages=choose(last.converged, last.flow.stages, stages))
         solution = newton(
-            problem,
-            last._replace(unknowns=guess, flow=flow),
-            choose(final, settings, loose),
-            evaluate=final,
+            problem, last._replace(unknowns=guess, flow=flow), choose(final, settings, loose)
         )
         error = _local_error(problem, solution)
         solved = solution.converged & (error < _SPURIOUS)
         growth = xp.asarray(_GROWTH)[xp.minimum(solution.iterations, len(_GROWTH) - 1)]
         growth = xp.where(loop.stumbled, 1.0, growth)
-        further = xp.where(strides.leap & (loop.stages == 0), 1.0, growth * stride)
         secant = jax.tree.map(lambda a, b: (a - b) / stride, solution.unknowns, safe)
         safe, reached, stride, secant = choose(
             solved,
-            (solution.unknowns, aim, further, secant),
+            (solution.unknowns, aim, growth * stride, secant),
             (safe, reached, stride / _SHRINKAGE, loop.secant),
         )
-        done = xp.where(solved, final, stride < strides.least)
+        done = xp.where(solved, final, stride < _LEAST_STRIDE)
         progress = Progress(solution._replace(converged=solved), safe, reached, stride)
         return _Loop(progress, secant, loop.stages + 1, ~solved, done)
 
     unknowns, zero = Unknowns(z, np.zeros(z.shape[1] - 1)), np.float64(0)
-    progress = Progress(unsolved(target, unknowns), unknowns, zero, zero + strides.first)
+    progress = Progress(unsolved(target, unknowns), unknowns, zero, zero + 1)
     stages = progress.solution.flow.stages
-    loop = _Loop(progress, jax.tree.map(xp.zeros_like, unknowns), 0, zero > 0, zero > 0)
+    loop = _Loop(progress, unknowns._replace(z=shift), 0, zero > 0, zero > 0)
     return while_loop(
         lambda loop: ~loop.done & (loop.stages < _MOST_STAGES), attempt, loop
     ).progress

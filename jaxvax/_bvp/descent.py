@@ -187,7 +187,7 @@ class Descent:
         final = ends.terminal.value if ends.terminal.extinct else run.last[-1]
         z = np.hstack([np.vstack([y, run.end]), np.vstack([run.first, final])]).T.copy()
         stages = np.moveaxis(run.stages, 0, -1) - _stage_offsets(z, run.last, system.is_implicit)
-        moved = dataclasses.replace(path, z=z, solved_flow=None, stages=stages)
+        moved = dataclasses.replace(path, z=z, stages=stages)
         return Descent(moved, ends, start, run.last, self.damping, cost)
 
     def _rule(self, rule: Float[np.ndarray, "segments kept columns"]) -> Rule:

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import Segments
 from .._dynamics.scheme import Flow, advance, at_rest
-from .._types import Array, Scalar, namespace, switch, while_loop
+from .._types import Array, Scalar, namespace, while_loop
 from .banded import solve_banded
 from .linear import solve_cyclic
 from .problem import Problem, phase_row, residual, state_scale
@@ -28,10 +28,6 @@ _DIVERGED, _GROWTH = 1e3, 3.0
 _ROUNDING, _ROUNDING_FACTOR = 3e-4, 100.0
 """Where the action is nearly flat, rounding keeps the steps from shrinking. They are accepted
 below this size, and below this multiple of the accuracy."""
-_BLOWN_UP = 10.0
-"""A flow with such a relative error has left all bounds within a segment."""
-_RETREAT, _MOST_RETREATS = 0.3, 2
-"""The step that led to it is then cut to this share, so many times at most."""
 _TAIL_WEIGHT = 0.05
 """What a change of a logarithm counts for in the tail, where the equations are linear in it."""
 _MOST_MOVES, _ITERATIONS_PER_MOVE, _MOVE_DECAY = 14, 3, 0.88
@@ -86,6 +82,7 @@ class Solution(NamedTuple):
 
     unknowns: Unknowns
     flow: Flow
+    """That before the last step."""
     phase: Phase
     step: Scalar
     """The scaled size of the last step."""
@@ -95,12 +92,9 @@ class Solution(NamedTuple):
 
 class _Loop(NamedTuple):
     solution: Solution
-    change: Unknowns
-    """The last step, as it was taken."""
     anchor: Float[Array, "state nodes"]
     moves: Scalar
-    retreats: Scalar
-    done: Scalar
+    diverged: Scalar
 
 
 def unsolved(problem: Problem, unknowns: Unknowns) -> Solution:
@@ -110,50 +104,24 @@ def unsolved(problem: Problem, unknowns: Unknowns) -> Solution:
 
 
 def newton(
-    problem: Problem, guess: Solution, settings: Settings, evaluate: Scalar, known: Flow | None = None
+    problem: Problem, guess: Solution, settings: Settings, known: Flow | None = None
 ) -> Solution:
-    """The solution near a guess, whose own flow may be `known` outside a trace.
+    """The solution near a guess, whose own flow may be `known` outside a trace."""
 
-    Unless `evaluate`, the solution's flow is that before the last step.
-    """
-    xp = namespace(guess.unknowns)
+    def going(loop: _Loop) -> Scalar:
+        allowed = settings.iterations + _ITERATIONS_PER_MOVE * loop.moves
+        return ~(loop.solution.converged | loop.diverged) & (loop.solution.iterations < allowed)
 
     def iterate(loop: _Loop) -> _Loop:
-        now = loop.solution
-        segments = _dilated(problem.segments, now.unknowns.dilation)
-        flow = known if known and not now.iterations else None
-        flow = flow or advance(
-            problem.system, segments, now.unknowns.z, now.flow.stages, problem.count
-        )
-        blown_up = ~(flow.jacobian_error < _BLOWN_UP).all()
-        retreats = blown_up & (now.iterations > 0) & (loop.retreats < _MOST_RETREATS)
-        allowed = settings.iterations + _ITERATIONS_PER_MOVE * loop.moves
-        finished = now.converged | (now.iterations >= allowed)
-        # The flow is large, so it stays out of the branches.
-        light = loop._replace(solution=now._replace(flow=None))
-        loop = switch(
-            xp.where(retreats, 0, xp.where(finished, 1, 2)),
-            lambda: _retreated(light),
-            lambda: light._replace(done=np.True_),
-            lambda: _stepped(problem._replace(segments=segments), settings, light, flow),
-        )
-        done = loop.done | (loop.solution.converged & ~retreats & xp.logical_not(evaluate))
-        return loop._replace(solution=loop.solution._replace(flow=flow), done=done)
+        (z, dilation), flow, *_ = loop.solution
+        now = problem._replace(segments=_dilated(problem.segments, dilation))
+        if known is None or loop.solution.iterations:
+            flow = advance(now.system, now.segments, z, flow.stages, now.count, now.short)
+        return _stepped(now, settings, loop, flow)
 
-    start = unsolved(problem, guess.unknowns)._replace(flow=guess.flow)
-    still, none = jax.tree.map(xp.zeros_like, guess.unknowns), start.iterations
-    loop = _Loop(start, still, guess.unknowns.z, none, none, start.converged)
-    return while_loop(lambda loop: ~loop.done, iterate, loop).solution
-
-
-def _retreated(loop: _Loop) -> _Loop:
-    now = loop.solution
-    back = jax.tree.map(lambda a, b: a - (1 - _RETREAT) * b, now.unknowns, loop.change)
-    return loop._replace(
-        solution=now._replace(unknowns=back),
-        change=jax.tree.map(lambda a: _RETREAT * a, loop.change),
-        retreats=loop.retreats + 1,
-    )
+    start = unsolved(problem, guess.unknowns)._replace(flow=known or guess.flow)
+    loop = _Loop(start, guess.unknowns.z, start.iterations, start.converged)
+    return while_loop(going, iterate, loop).solution
 
 
 def _stepped(problem: Problem, settings: Settings, loop: _Loop, flow: Flow) -> _Loop:
@@ -180,9 +148,9 @@ def _stepped(problem: Problem, settings: Settings, loop: _Loop, flow: Flow) -> _
     change = Unknowns(damping * step, xp.log1p(damping * dilation))
     phase = phase._replace(slope=phase.slope + move * phase.curvature)
     unknowns = jax.tree.map(xp.add, last.unknowns, change)
-    solution = Solution(unknowns, last.flow, phase, size, count, converged)
+    solution = Solution(unknowns, flow, phase, size, count, converged)
     diverged = ~(size < _DIVERGED) | growing
-    return _Loop(solution, change, loop.anchor + move * shift, moves, 0 * moves, diverged)
+    return _Loop(solution, loop.anchor + move * shift, moves, diverged)
 
 
 def _directions(

@@ -53,6 +53,8 @@ class Problem(NamedTuple):
     stiffness: Float[Array, "kept segments"] | None = None
     mean_field: Scalar = False
     """Whether all momenta stay at 0. A deep trough would blow up their rounding errors."""
+    short: int = 0
+    """If `count` is traced, and either all the segments or at most this many."""
 
 
 def residual(

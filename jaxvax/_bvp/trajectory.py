@@ -36,16 +36,12 @@ class Trajectory:
     mesh: Mesh
     layout: Layout
     z: Float[Array, "state nodes"]
-    solved_flow: Flow | None = None
-    """The flow, if a solve has left it."""
     stages: Float[Array, "stages state segments"] | None = None
-    """Otherwise a guess at `Flow.stages`, if there is one."""
+    """A guess at `Flow.stages`, if there is one."""
 
     @functools.cached_property
     def flow(self) -> Flow:
-        """The flow from each node. For a guess it takes a call of the compiled step."""
-        if self.solved_flow is not None:
-            return self.solved_flow
+        """The flow from each node."""
         stages = at_rest(self.system, self.z).stages if self.stages is None else self.stages
         return advance(self.system, self.layout.segments, self.z, stages, self.size)
 
@@ -59,16 +55,16 @@ class Trajectory:
     def newton(self, problem: Problem, settings: Settings) -> Solution:
         """Newton's method from these nodes, in NumPy."""
         guess = unsolved(problem, Unknowns(self.z, np.zeros(self.size)))
-        return newton(problem, guess._replace(flow=self.flow), settings, True, self.flow)
+        return newton(problem, guess, settings, self.flow)
 
     def after(self, solution: Solution) -> "Trajectory":
         """The trajectory where Newton's method left it."""
-        (z, dilation), flow = solution.unknowns, solution.flow if solution.converged else None
+        (z, dilation), flow, *_ = solution
         if not dilation.any():
-            return dataclasses.replace(self, z=z, solved_flow=flow, stages=None)
+            return dataclasses.replace(self, z=z, stages=flow.stages)
         phase = np.append(0.0, np.cumsum(np.diff(self.layout.phase) * np.exp(dilation)))
         mesh = Mesh.build(self.drive, float(self.mesh.start), phase[:-1], phase[-1])
-        return Trajectory(self.system, self.drive, mesh, mesh.lay(self.drive), z, flow)
+        return Trajectory(self.system, self.drive, mesh, mesh.lay(self.drive), z, stages=flow.stages)
 
     @property
     def size(self) -> int:
@@ -98,7 +94,7 @@ class Trajectory:
 
     def at(self, z: Float[np.ndarray, "state nodes"]) -> "Trajectory":
         """The same mesh with other nodes."""
-        return dataclasses.replace(self, z=z, solved_flow=None, stages=None)
+        return dataclasses.replace(self, z=z, stages=None)
 
     def sample(self, clock: Float[np.ndarray, "*points"]) -> Float[np.ndarray, "state *points"]:
         """The state at readings of the layout's clock, held constant past the ends."""
@@ -151,6 +147,6 @@ class Trajectory:
     def frozen(self, capacity: int = 0) -> "Trajectory":
         """The trajectory with only the arrays that enter and leave `jit`, and with any padding."""
         if capacity <= self.size:
-            return dataclasses.replace(self, drive=self.drive.stripped(), solved_flow=None, stages=None)
+            return dataclasses.replace(self, drive=self.drive.stripped(), stages=None)
         mesh, z = self.mesh.padded(capacity), padded_nodes(self.z, capacity)
         return Trajectory(self.system, self.drive.stripped(), mesh, mesh.lay(self.drive), z)

@@ -8,6 +8,7 @@ fast as a `vmap` of solves, and compiles in half the time.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -32,6 +33,8 @@ _STIFF = 25.0
 """The ratio of rates at which `Radau` saves more segments than its dearer steps cost."""
 _BLOCK, _WIDE_BLOCK = 64, 8
 """A CPU advances so many segments at a time: enough for its vector units, and within its cache."""
+_WHOLE = 4
+"""A mesh of up to so many blocks is quicker in one piece."""
 _BLOCKS = 8
 """A search hands over so many blocks at a time. One program then serves a mesh of any size."""
 _CACHED = 2**15
@@ -132,30 +135,55 @@ def advance(
     z: Float[Array, "state nodes"],
     stages: Float[Array, "stages state segments"],
     count: Scalar,
+    short: int = 0,
 ) -> Flow:
-    """The flow from each node. Segments from `count` on are padding, which costs a CPU nothing."""
+    """The flow from each node. Segments from `count` on are padding, which costs a CPU nothing.
+
+    If `count` is either all of them or at most `short`, each case gets a kernel of its own width.
+    """
     if not is_traced(z):
         return _advance_on_host(system, segments, z, stages)
-    columns = segments, z[:, :-1], z[:, 1:], stages
+    columns, size = (segments, z[:, :-1], z[:, 1:], stages), len(segments.h)
+
+    def in_blocks(width: int) -> Flow:
+        return _in_blocks(functools.partial(_advance, system), columns, at_rest(system, z), count, width)
+
     if not is_sequential():
         return _advance(system, *columns)
+    if 0 < 2 * short <= size <= _WHOLE * _block(system):
+        return jax.lax.cond(count > short, lambda: _advance(system, *columns), lambda: in_blocks(short))
     # A short mesh would leave much of its last block empty, and an orbit most of its only one.
-    width = min(_block(system), len(segments.h), max(len(segments.h) // 8, _BLOCK // 2))
+    return in_blocks(min(_block(system), size, max(size // 8, _BLOCK // 2)))
 
+
+def advance_states(
+    system: System, segments: Segments, z: Array, stages: Array, count: Scalar
+) -> Flow:
+    """The same under a trace, with no Jacobian, in a fifth of the time."""
+
+    def bare(flow: Flow) -> Flow:
+        return flow._replace(jacobian=None, jacobian_error=None)
+
+    def step(*columns: Array) -> Flow:
+        return bare(_advance(system, *columns))
+
+    columns, width = (segments, z[:, :-1], z[:, 1:], stages), _WHOLE * _block(system)
+    if not is_sequential() or len(segments.h) <= width:
+        return step(*columns)
+    return _in_blocks(step, columns, bare(at_rest(system, z)), count, _block(system))
+
+
+def _in_blocks(step: Callable[..., Flow], columns: Any, blank: Flow, count: Scalar, width: int) -> Flow:
     def fill(index: Scalar, flow: Flow) -> Flow:
-        at = index * width
-        block = jax.tree.map(
-            lambda a: jax.lax.dynamic_slice_in_dim(a, at, width, a.ndim - 1), columns
-        )
-        return jax.tree.map(
-            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(
-                whole, part, at, whole.ndim - 1
-            ),
-            flow,
-            _advance(system, *block),
-        )
+        def cut(whole: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(whole, index * width, width, whole.ndim - 1)
 
-    return jax.lax.fori_loop(0, (count + width - 1) // width, fill, at_rest(system, z))
+        def put(whole: Array, part: Array) -> Array:
+            return jax.lax.dynamic_update_slice_in_dim(whole, part, index * width, whole.ndim - 1)
+
+        return jax.tree.map(put, flow, step(*jax.tree.map(cut, columns)))
+
+    return jax.lax.fori_loop(0, (count + width - 1) // width, fill, blank)
 
 
 def _block(system: System) -> int:
