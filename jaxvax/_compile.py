@@ -10,6 +10,7 @@ import pickle
 import re
 import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -34,6 +35,7 @@ with jax.ensure_compile_time_eval():
 _MOST_PROGRAMS, _MOST_MAPS = 64, 35_000
 """Each kernel of a program takes memory maps, and XLA crashes at Linux's limit of 65,530."""
 _THREADS = min(os.cpu_count() or 1, 4)
+_AHEAD = "jaxvax compiler"
 _MAPS = Path("/proc/self/maps")
 _PLAIN = set(
     ["abs", "add", "add_any", "and", "broadcast_in_dim", "concatenate", "convert_element_type", "cos", "custom_jvp_call", "div", "dot_general", "dynamic_slice", "dynamic_update_slice", "eq", "exp", "expm1", "ge", "gt", "integer_pow", "iota", "jit", "le", "log", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "reduce_and", "reduce_sum", "rem", "reshape", "scan", "select_n", "sin", "slice", "split", "sqrt", "squeeze", "stack", "stop_gradient", "sub", "tanh", "transpose", "unstack", "while", "le_to", "lt_to", "reduce_max", "is_finite", "cbrt"]
@@ -120,6 +122,11 @@ def in_threads(function: Callable[[Any], Any], inputs: Sequence[Any]) -> list[An
     first = function(inputs[0])
     with ThreadPoolExecutor(_THREADS) as pool:
         return [first, *pool.map(function, inputs[1:])]
+
+
+def compiler_threads() -> ThreadPoolExecutor:
+    """Threads for calls that only compile programs which will soon be needed."""
+    return ThreadPoolExecutor(2, _AHEAD)
 
 
 def _options(light: bool) -> dict[str, Any]:
@@ -225,9 +232,17 @@ class cached_jit:
 @functools.lru_cache(maxsize=_MOST_PROGRAMS)
 def _program(owner: cached_jit, key: Any, device: Any, folder: Path | None) -> Callable[..., Any]:
     """Every new model comes this way, so this is also where JAX's own programs are bounded."""
-    if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
+    ahead = threading.current_thread().name.startswith(_AHEAD)
+    if not ahead and _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
         jax.clear_caches()
-    return owner._compile(key, folder)
+    lock, compiled = threading.Lock(), functools.cache(lambda: owner._compile(key, folder))
+
+    def run(leaves: Any) -> Any:
+        with lock:  # A second thread waits for the program, and does not compile it again.
+            program = compiled()
+        return program(leaves)
+
+    return run
 
 
 @functools.cache
