@@ -12,6 +12,7 @@ import master
 import numpy as np
 import scipy.integrate
 from families import SIZE
+from jaxvax._barrier.minimise import descend
 
 import jaxvax
 from jaxvax._attractors.states import checked_drive
@@ -20,7 +21,6 @@ from jaxvax._barrier.candidate import Origin
 from jaxvax._barrier.exits import DIRECT
 from jaxvax._barrier.goals import extinction_goal
 from jaxvax._barrier.phases import alike, released
-from jaxvax._barrier.minimise import descend
 from jaxvax._barrier.recurrence import repeated
 from jaxvax._barrier.refine import refine
 from jaxvax._barrier.search import search

@@ -1,6 +1,7 @@
 """Compiling seldom: programs that outlive the process, and kernels of one fixed width."""
 
 import contextlib
+import enum
 import functools
 import gzip
 import hashlib
@@ -10,7 +11,6 @@ import pickle
 import re
 import sys
 import tempfile
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -35,10 +35,66 @@ with jax.ensure_compile_time_eval():
 _MOST_PROGRAMS, _MOST_MAPS = 64, 35_000
 """Each kernel of a program takes memory maps, and XLA crashes at Linux's limit of 65,530."""
 _THREADS = min(os.cpu_count() or 1, 4)
-_AHEAD = "jaxvax compiler"
 _MAPS = Path("/proc/self/maps")
 _PLAIN = set(
-    ["abs", "add", "add_any", "and", "broadcast_in_dim", "concatenate", "convert_element_type", "cos", "custom_jvp_call", "div", "dot_general", "dynamic_slice", "dynamic_update_slice", "eq", "exp", "expm1", "ge", "gt", "integer_pow", "iota", "jit", "le", "log", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "reduce_and", "reduce_sum", "rem", "reshape", "scan", "select_n", "sin", "slice", "split", "sqrt", "squeeze", "stack", "stop_gradient", "sub", "tanh", "transpose", "unstack", "while", "le_to", "lt_to", "reduce_max", "is_finite", "cbrt"]
+    [
+        "abs",
+        "add",
+        "add_any",
+        "and",
+        "broadcast_in_dim",
+        "concatenate",
+        "convert_element_type",
+        "cos",
+        "custom_jvp_call",
+        "div",
+        "dot_general",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "eq",
+        "exp",
+        "expm1",
+        "ge",
+        "gt",
+        "integer_pow",
+        "iota",
+        "jit",
+        "le",
+        "log",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pad",
+        "pow",
+        "reduce_and",
+        "reduce_sum",
+        "rem",
+        "reshape",
+        "scan",
+        "select_n",
+        "sin",
+        "slice",
+        "split",
+        "sqrt",
+        "squeeze",
+        "stack",
+        "stop_gradient",
+        "sub",
+        "tanh",
+        "transpose",
+        "unstack",
+        "while",
+        "le_to",
+        "lt_to",
+        "reduce_max",
+        "is_finite",
+        "cbrt",
+    ]
 )
 """The operations that `as_one_kernel` is tested with."""
 _cache_folder: Path | None = None
@@ -124,15 +180,18 @@ def in_threads(function: Callable[[Any], Any], inputs: Sequence[Any]) -> list[An
         return [first, *pool.map(function, inputs[1:])]
 
 
-def compiler_threads() -> ThreadPoolExecutor:
-    """Threads for calls that only compile programs which will soon be needed."""
-    return ThreadPoolExecutor(2, _AHEAD)
+class Effort(enum.IntEnum):
+    """How hard a CPU's compiler works on a program. Most run for less time than they compile."""
+
+    LEAST, LIGHT, FULL = range(3)
 
 
-def _options(light: bool) -> dict[str, Any]:
-    """For a CPU's compiler. LLVM's first level already vectorises these short loops."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 1} if is_sequential() else {}
-    if options and light and jax.__version_info__[:2] == (0, 10):
+def _options(effort: Effort) -> dict[str, Any]:
+    if not is_sequential():
+        return {}
+    # LLVM's first level already vectorises these short loops.
+    options: dict[str, Any] = {"xla_backend_optimization_level": min(effort.value, 1)}
+    if effort < Effort.FULL and jax.__version_info__[:2] == (0, 10):
         # This version has an older code generator, which is twice as quick and half as good.
         options["xla_cpu_use_fusion_emitters"] = False
     return options
@@ -166,10 +225,9 @@ def _primitives(jaxpr: jax.extend.core.Jaxpr) -> Iterator[str]:
 class cached_jit:
     """`jax.jit`, whose tracing is skipped too once `use_cache` has a copy of the program."""
 
-    def __init__(self, function: Callable[..., Any], *, light: bool = False) -> None:
-        """A `light` program takes much longer to compile than to run."""
+    def __init__(self, function: Callable[..., Any], effort: Effort = Effort.FULL) -> None:
         functools.update_wrapper(self, function)
-        self._light = light
+        self._effort = effort
         self._function, self._jitted = function, jax.jit(function)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -193,7 +251,7 @@ class cached_jit:
 
         call.__name__ = self._function.__name__  # JAX names its own entry after it.
         # Ahead of time, since `jit` would compile again for arguments that are weakly typed.
-        compiled = jax.jit(call).lower(*shapes).compile(_options(self._light))
+        compiled = jax.jit(call).lower(*shapes).compile(_options(self._effort))
         return lambda leaves: compiled(*leaves)
 
     def _stored(self, key: tuple[Any, ...], folder: Path) -> tuple[jax.export.Exported, Any] | None:
@@ -232,17 +290,9 @@ class cached_jit:
 @functools.lru_cache(maxsize=_MOST_PROGRAMS)
 def _program(owner: cached_jit, key: Any, device: Any, folder: Path | None) -> Callable[..., Any]:
     """Every new model comes this way, so this is also where JAX's own programs are bounded."""
-    ahead = threading.current_thread().name.startswith(_AHEAD)
-    if not ahead and _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
+    if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
         jax.clear_caches()
-    lock, compiled = threading.Lock(), functools.cache(lambda: owner._compile(key, folder))
-
-    def run(leaves: Any) -> Any:
-        with lock:  # A second thread waits for the program, and does not compile it again.
-            program = compiled()
-        return program(leaves)
-
-    return run
+    return owner._compile(key, folder)
 
 
 @functools.cache
@@ -269,8 +319,13 @@ class Columnwise:
     change their meshes at every step, and this keeps compilation to once for each model.
     """
 
-    def __init__(self, function: Callable[..., Any], width: int | Callable[[Any], int]) -> None:
-        self._compiled = cached_jit(function, light=True)
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        width: int | Callable[[Any], int],
+        effort: Effort = Effort.LEAST,
+    ) -> None:
+        self._compiled = cached_jit(function, effort)
         self._width = width
 
     def __call__(self, shared: Any, *columns: Any) -> Any:

@@ -97,7 +97,19 @@ def _sweeps(path: Candidate, damping: float) -> Iterator[tuple[Candidate, Descen
         if lower is not None:
             descent, path = lower, path.replace(trajectory=lower.path)
         errors = mesh_errors(path, tolerance)
-        COUNT[0] += 1; COUNT[1] += len(errors); _log.log(5, "%d M=%d J=%.7e gain %.1e mu %.1e change %.1e err %.1e", count, len(errors), descent.cost, descent.gain, descent.damping, descent.change, errors.max())
+        COUNT[0] += 1
+        COUNT[1] += len(errors)
+        _log.log(
+            5,
+            "%d M=%d J=%.7e gain %.1e mu %.1e change %.1e err %.1e",
+            count,
+            len(errors),
+            descent.cost,
+            descent.gain,
+            descent.damping,
+            descent.change,
+            errors.max(),
+        )
         needed = (errors ** (1 / path.trajectory.system.order)).mean()
         if lower is None and errors.max() < 1:
             # A segment can be accurate, and too long for its last momentum to fix its end.

@@ -75,7 +75,9 @@ class Extinction(Goal):
         lingers = share > _LINGERING
         aim = np.inf if lingers or not self.bounded else 4 * own.max()
         factor = np.clip(aim / end, 0.4, min(2, 1 + _MOST_RISE / end))
-        value[:k] = np.maximum(value[:k] * factor, -np.inf if lingers else -np.maximum(self.limit, own))
+        value[:k] = np.maximum(
+            value[:k] * factor, -np.inf if lingers else -np.maximum(self.limit, own)
+        )
         last = np.append(z[:n, -1], z[n:, 0] if factor < 1 else z[n:, -1])
         longer = ended_later(path, extra, lambda *_: last[:, None])
         return longer.replace(terminal=Terminal(value))

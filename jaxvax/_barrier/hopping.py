@@ -41,7 +41,9 @@ def hopped(
     They are `contested` if a hop gained, met a rival, or outgrew the largest mesh. A path that
     rests at one of the `saddles` ends the hops.
     """
-    early, whole = _rivals(_minima(with_more_outbreaks(first, goal), first, goal), first, every=True)
+    early, whole = _rivals(
+        _minima(with_more_outbreaks(first, goal), first, goal), first, every=True
+    )
     path = _resonant([each for each in early if _is_lower(each, first)] or [first], goal)
     others: list[Candidate] = []
     for _ in range(_MOST_HOPS):

@@ -81,5 +81,3 @@ def _stepped(path: Candidate, radius: float, stiffness: float) -> Iterator[Candi
         for accuracy in _CORRECTIONS:
             moved = moved and solve(moved, accuracy, 30 * _WEAKEST)
         yield moved
-
-

@@ -39,7 +39,11 @@ def mesh_errors(path: Candidate, tolerance: float) -> Float[np.ndarray, " segmen
     tail = run.paid[1:] > _TAIL_SHARE
     if path.condition is not None:
         tail |= run.layout.phase[1:] > path.condition.phase
-    errors += tail * np.nan_to_num(run.flow.jacobian_error, nan=1e9, posinf=1e9) / np.clip(1e3 * tolerance, *_TAIL_JACOBIAN)
+    errors += (
+        tail
+        * np.nan_to_num(run.flow.jacobian_error, nan=1e9, posinf=1e9)
+        / np.clip(1e3 * tolerance, *_TAIL_JACOBIAN)
+    )
     of_state = state_errors(run, min(_STATE_ERROR * tolerance, _LARGEST_STATE_ERROR))
     return np.maximum(errors, of_state / np.clip(tolerance / ROUGH, 1, 4))
 
@@ -114,7 +118,10 @@ def ended_later(
 ) -> Candidate:
     """The window longer by `extra`, with `fill(phase past the old end, clock)` as new nodes."""
     run = path.trajectory
-    new = run.on(np.append(run.mesh.grid, run.length + _steps(extra, typical_step(run, -1))), run.length + extra)
+    new = run.on(
+        np.append(run.mesh.grid, run.length + _steps(extra, typical_step(run, -1))),
+        run.length + extra,
+    )
     past, clock = new.layout.phase - run.length, new.layout.clock
     z = np.where(past > SLIVER / 10, fill(np.maximum(past, 0), clock), run.sample(clock))
     return path.replace(trajectory=new.at(z))

@@ -86,6 +86,8 @@ def unstable_subspace(
     def remains(state: tuple[Array, Scalar]) -> Scalar:
         return (abs(state[0][0]).sum() > _FORGOTTEN) & (state[1] < _DOUBLINGS)
 
-    turns = while_loop(remains, lambda state: (compose(state[0], state[0]), state[1] + 1), (turn, 0))[0]
+    turns = while_loop(
+        remains, lambda state: (compose(state[0], state[0]), state[1] + 1), (turn, 0)
+    )[0]
     attracts = abs(turns[0]).sum() < 1
     return xp.where(attracts, turns[1], turn[1]), attracts

@@ -160,7 +160,9 @@ class Descent:
         Past that, momenta that cost nothing, as on a sliver, would take any value.
         """
         length = 1.0
-        while length < longest and _LINEAR * 2 * length * step.gain < self.cost - lower.cost < np.inf:
+        while (
+            length < longest and _LINEAR * 2 * length * step.gain < self.cost - lower.cost < np.inf
+        ):
             length *= 3
             further = self._moved(step, length, lower.cost)
             if further is None:

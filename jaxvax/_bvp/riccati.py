@@ -42,7 +42,13 @@ class Linearisation(NamedTuple):
     """Of a spring that holds each segment's end to its node, at a damping of 1."""
 
     @classmethod
-    def of(cls, z: Float[np.ndarray, "state nodes"], flow: Flow, last: np.ndarray, stiffness: np.ndarray) -> "Linearisation":
+    def of(
+        cls,
+        z: Float[np.ndarray, "state nodes"],
+        flow: Flow,
+        last: np.ndarray,
+        stiffness: np.ndarray,
+    ) -> "Linearisation":
         """From the flow's Jacobian, which is in the first momenta."""
         n, blocks = len(z) // 2, np.moveaxis(flow.jacobian, -1, 0)
         missed = np.concatenate([z[:n, 1:], last.T]).T - flow.end.T
@@ -96,7 +102,11 @@ def _sweep(
         # The infected are exp(y), so a fall gains less than a line promises. Without this term, which
         # vanishes with the jump, v would grow exponentially along a tail.
         convexity = jnp.where(logs & (jump < 0), jump**2 / (abs(jump) + abs(momentum)), 0.0)
-        rows = (plane[:, :n] - jnp.diag(convexity + (weight - 1) * stiffness)) @ ahead * np.where(column < n, -1, 1)
+        rows = (
+            (plane[:, :n] - jnp.diag(convexity + (weight - 1) * stiffness))
+            @ ahead
+            * np.where(column < n, -1, 1)
+        )
         rows += weight * np.eye(n, len(column)) + jump[:, None] * (column == 2 * n)
         lu, pivots, _ = jax.lax.linalg.lu(rows)
         rule = jax.lax.linalg.triangular_solve(lu[:, :n], lu[:, n:], left_side=True)

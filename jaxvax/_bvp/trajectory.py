@@ -64,7 +64,9 @@ class Trajectory:
             return dataclasses.replace(self, z=z, stages=flow.stages)
         phase = np.append(0.0, np.cumsum(np.diff(self.layout.phase) * np.exp(dilation)))
         mesh = Mesh.build(self.drive, float(self.mesh.start), phase[:-1], phase[-1])
-        return Trajectory(self.system, self.drive, mesh, mesh.lay(self.drive), z, stages=flow.stages)
+        return Trajectory(
+            self.system, self.drive, mesh, mesh.lay(self.drive), z, stages=flow.stages
+        )
 
     @property
     def size(self) -> int:

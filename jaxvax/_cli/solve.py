@@ -22,15 +22,12 @@ def barrier(
 ) -> None:
     """Find the barrier to extinction, under the study's [schedule] if it has one."""
     with progress("Finding the path to extinction"):
-        from .._bvp.ahead import compiling_ahead
         from .._tasks import run_barrier
         from .session import Session
 
         session = Session.open(file, overrides, as_json, no_cache, output, plot)
-        study = session.study
-        with compiling_ahead(study.model, study.schedule):
-            session.announce_regime(study.schedule)
-            path = run_barrier(study, **given(tolerance=tolerance))
+        session.announce_regime(session.study.schedule)
+        path = run_barrier(session.study, **given(tolerance=tolerance))
     session.deliver("barrier", path)
 
 

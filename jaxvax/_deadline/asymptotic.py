@@ -48,12 +48,16 @@ class Asymptotic:
                 model, drive_until(model, schedule, process.period), reduce_model(model)
             )
             system = course.mean.system
-            check_way_down(model, system, system.to_x(course.mean.z[:, 0]), None, process.mean_control)
+            check_way_down(
+                model, system, system.to_x(course.mean.z[:, 0]), None, process.mean_control
+            )
             # A fluctuation that meets a switch changes the prefactor, also if the paths do not.
             met = state_switches(model, jumps=True) + kinks_on(model, course.mean)
             if not met:
                 found = find_troughs(course)
-                met = [s for trough in found.troughs for s in kinks_on(model, trough.path.trajectory)]
+                met = [
+                    s for trough in found.troughs for s in kinks_on(model, trough.path.trajectory)
+                ]
                 if not met:
                     return cls(process, course, found, _repeats(schedule))
         raise InputError(

@@ -110,7 +110,9 @@ class Course:
     def drawn(self, length: float) -> Candidate | None:
         """The least path to extinction by `length` that the mean field descends to."""
         first, system = min(1 / self.pace, length) / 2, self.mean.system
-        run = self.mean.on(np.append(self.mean.mesh.grid, length - _graded(first, DEPTH + 2)), length)
+        run = self.mean.on(
+            np.append(self.mean.mesh.grid, length - _graded(first, DEPTH + 2)), length
+        )
         terminal = Terminal(-DEPTH * (np.arange(system.size) < system.infected))
         guess = run.at(self.mean.sample(run.layout.clock))
         path = descend(Candidate(guess, Origin.known(self.mean, _RELAXATIONS), terminal), AT_REST)

@@ -65,12 +65,22 @@ def follow_all(
         error += jnp.where(start.path.mesh.length < 1, left_over(system, nodes, size), 0.0)
         converged = followed.status != Status.not_converged
         converged &= (found.sign > 0) & jnp.isfinite(log_chance)
-        return Figures(log_chance, error), converged, followed.status != Status.invalid, followed.start
+        return (
+            Figures(log_chance, error),
+            converged,
+            followed.status != Status.invalid,
+            followed.start,
+        )
 
     figures, converged, valid, starts = jax.lax.map(one, jax.lax.stop_gradient(guess.starts))
     total, error = combined(figures)
     new = jax.lax.stop_gradient(Guess(starts, drive.stripped(), guess.missed, guess.periodic))
-    return Figures(total, jax.lax.stop_gradient(error) + new.missed), converged.all(), valid.all(), new
+    return (
+        Figures(total, jax.lax.stop_gradient(error) + new.missed),
+        converged.all(),
+        valid.all(),
+        new,
+    )
 
 
 def _variation(system: System, segments: Segments, inner: Array) -> Variation:

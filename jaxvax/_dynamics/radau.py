@@ -152,7 +152,9 @@ class Radau(diffrax.AbstractAdaptiveSolver):
         guess = jax.lax.stop_gradient(solver_state)
         factors = jnp.zeros((STAGES * d,) * 2), jnp.zeros(STAGES * d, jnp.int32)
         slopes = jnp.zeros((STAGES, d + len(y0[2]), d))
-        first = _Iterate(guess, slopes, factors[0] if in_turn else factors, 0 * guess, 0, False, False)
+        first = _Iterate(
+            guess, slopes, factors[0] if in_turn else factors, 0 * guess, 0, False, False
+        )
         last = jax.lax.stop_gradient(jax.lax.while_loop(lambda s: ~s.done, iterate, first))
         # One more iteration with the same factors, in the open, carries the derivatives.
         offsets = jnp.where(last.lost, guess, last.offsets + last.change)

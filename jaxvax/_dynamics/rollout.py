@@ -104,7 +104,12 @@ def _run(
         momentum = nominal + (gain * away).sum(axis=1)
         step, error = _cross(system, segment, y, momentum, stages)
         left = jnp.where((abs(error) <= largest_error).all(), left - abs(step.action), -1.0)
-        return index + 1, step.end, left, jax.tree.map(lambda a, b: put(a, b, index, 0), steps, step)
+        return (
+            index + 1,
+            step.end,
+            left,
+            jax.tree.map(lambda a, b: put(a, b, index, 0), steps, step),
+        )
 
     blank = Rollout(*[0 * rule.nominal] * 3, 0 * segments.h, rule.stages)
     start = jnp.zeros((), np.uint32), y, ceiling, blank

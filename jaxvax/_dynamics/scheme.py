@@ -146,12 +146,16 @@ def advance(
     columns, size = (segments, z[:, :-1], z[:, 1:], stages), len(segments.h)
 
     def in_blocks(width: int) -> Flow:
-        return _in_blocks(functools.partial(_advance, system), columns, at_rest(system, z), count, width)
+        return _in_blocks(
+            functools.partial(_advance, system), columns, at_rest(system, z), count, width
+        )
 
     if not is_sequential():
         return _advance(system, *columns)
     if 0 < 2 * short <= size <= _WHOLE * _block(system):
-        return jax.lax.cond(count > short, lambda: _advance(system, *columns), lambda: in_blocks(short))
+        return jax.lax.cond(
+            count > short, lambda: _advance(system, *columns), lambda: in_blocks(short)
+        )
     # A short mesh would leave much of its last block empty, and an orbit most of its only one.
     return in_blocks(min(_block(system), size, max(size // 8, _BLOCK // 2)))
 
@@ -173,7 +177,9 @@ def advance_states(
     return _in_blocks(step, columns, bare(at_rest(system, z)), count, _block(system))
 
 
-def _in_blocks(step: Callable[..., Flow], columns: Any, blank: Flow, count: Scalar, width: int) -> Flow:
+def _in_blocks(
+    step: Callable[..., Flow], columns: Any, blank: Flow, count: Scalar, width: int
+) -> Flow:
     def fill(index: Scalar, flow: Flow) -> Flow:
         def cut(whole: Array) -> Array:
             return jax.lax.dynamic_slice_in_dim(whole, index * width, width, whole.ndim - 1)
@@ -191,22 +197,28 @@ def _block(system: System) -> int:
     return _BLOCK if system.size <= WIDE else min(_WIDE_BLOCK, max(_CACHED // entries, 2))
 
 
-_compiled = cached_jit(advance)
+_compiled, _quickly_compiled = cached_jit(advance), cached_jit(advance, light=True)
 
 
 def _advance_on_host(system: System, segments: Segments, z: Array, stages: Array) -> Flow:
     """The same for NumPy's arrays, as calls of one program of a fixed width."""
     count, width = len(segments.h), _block(system) * (_BLOCKS if system.size <= WIDE else 1)
 
+    explicit = isinstance(system.solver, diffrax.AbstractERK)
+    # A search on short meshes is over before a faster program has made up for its compiling.
+    program = (
+        _quickly_compiled if explicit and system.size <= WIDE and count <= width else _compiled
+    )
+
     def advanced(at: int) -> Flow:
         nodes = np.arange(at, at + width + 1)
         columns = [np.take(a, nodes[:-1], -1, mode="clip") for a in (*segments, stages)]
         starts, live = np.take(z, nodes, -1, mode="clip"), np.int64(min(count - at, width))
         with on_cpu():
-            return on_host(_compiled(system, Segments(*columns[:-1]), starts, columns[-1], live))
+            return on_host(program(system, Segments(*columns[:-1]), starts, columns[-1], live))
 
     # Implicit steps that overlap can deadlock in the thread pool of LAPACK's batches.
-    at_once = count > 2 * width and isinstance(system.solver, diffrax.AbstractERK)
+    at_once = count > 2 * width and explicit
     flows = (in_threads if at_once else map)(advanced, range(0, count, width))
     fields = zip(*flows, strict=True)
     return Flow(*(np.concatenate(a, axis=-1)[..., :count] for a in fields))
@@ -267,7 +279,9 @@ def _radau(system: System, segment: Segments, z: Array, following: Array, stages
 
     def step(z: Array) -> tuple[Array, Any]:
         start, guess = (z[:n], z[n:], jnp.zeros(1)), chord + stages
-        results = _step(system.solver, term_on(system, system.field_in_thirds, segment), start, guess)
+        results = _step(
+            system.solver, term_on(system, system.field_in_thirds, segment), start, guess
+        )
         end, error, inner = (jnp.concatenate(parts, axis=-1) for parts in results[:3])
         return end[:-1], (end, error, inner, results[3] - chord)
 
