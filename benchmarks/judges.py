@@ -12,14 +12,15 @@ import master
 import numpy as np
 import scipy.integrate
 from families import SIZE
-from jaxvax._barrier.minimise import descend
 
 import jaxvax
 from jaxvax._attractors.states import checked_drive
 from jaxvax._attractors.survey import survey
 from jaxvax._barrier.candidate import Origin
+from jaxvax._barrier.descend import FAR
 from jaxvax._barrier.exits import DIRECT
 from jaxvax._barrier.goals import extinction_goal
+from jaxvax._barrier.minimum import minimum
 from jaxvax._barrier.phases import alike, released
 from jaxvax._barrier.recurrence import repeated
 from jaxvax._barrier.refine import refine
@@ -117,7 +118,7 @@ def detours(case, path, dice):
         for _ in range(DETOURS):
             place = np.interp(0.99, paid, phase) - dice.even(0, 2.5) * cycle
             lag = int(np.ceil(dice.even(0, 2) * cycle) * np.sign(dice.even(-1, 2)))
-            other = descend(repeated(old, place, lag)) if place > abs(lag) else None
+            other = place > abs(lag) and minimum(repeated(old, place, lag), goal, FAR, least)
             if other and other.action < least * (1 + old.tolerance) and not alike(other, old):
                 other = released(other, goal)
                 least = min(least, refine([other], goal, 1e-7).action if other else least)

@@ -36,65 +36,12 @@ _MOST_PROGRAMS, _MOST_MAPS = 64, 35_000
 """Each kernel of a program takes memory maps, and XLA crashes at Linux's limit of 65,530."""
 _THREADS = min(os.cpu_count() or 1, 4)
 _MAPS = Path("/proc/self/maps")
-_PLAIN = set(
-    [
-        "abs",
-        "add",
-        "add_any",
-        "and",
-        "broadcast_in_dim",
-        "concatenate",
-        "convert_element_type",
-        "cos",
-        "custom_jvp_call",
-        "div",
-        "dot_general",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "eq",
-        "exp",
-        "expm1",
-        "ge",
-        "gt",
-        "integer_pow",
-        "iota",
-        "jit",
-        "le",
-        "log",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pad",
-        "pow",
-        "reduce_and",
-        "reduce_sum",
-        "rem",
-        "reshape",
-        "scan",
-        "select_n",
-        "sin",
-        "slice",
-        "split",
-        "sqrt",
-        "squeeze",
-        "stack",
-        "stop_gradient",
-        "sub",
-        "tanh",
-        "transpose",
-        "unstack",
-        "while",
-        "le_to",
-        "lt_to",
-        "reduce_max",
-        "is_finite",
-        "cbrt",
-    ]
+_PLAIN = (
+    "abs add add_any and broadcast_in_dim cbrt concatenate convert_element_type cos "
+    "custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq exp expm1 ge gt "
+    "integer_pow iota is_finite jit le le_to log lt lt_to max min mul ne neg not or pad pow "
+    "reduce_and reduce_max reduce_sum rem reshape scan select_n sin slice split sqrt squeeze "
+    "stack stop_gradient sub tanh transpose unstack while"
 )
 """The operations that `as_one_kernel` is tested with."""
 _cache_folder: Path | None = None
@@ -208,7 +155,7 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         packed, unpack = ravel_pytree(arguments)
         whole = jax.jit(lambda packed: function(*unpack(packed)))
         outputs, layout = jax.tree.flatten(whole(packed))
-        if set(_primitives(whole.trace(packed).jaxpr.jaxpr)) <= _PLAIN:
+        if set(_primitives(whole.trace(packed).jaxpr.jaxpr)) <= set(_PLAIN.split()):
             outputs[0] = set_xla_metadata(outputs[0], xla_cpu_small_call="true", inlineable="false")
         return layout.unflatten(outputs)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._compile import cached_jit
+from .._compile import Effort, cached_jit
 from .._dynamics.hamiltonian import System
 from .._types import Array, Scalar
 
@@ -30,7 +30,7 @@ _MINOR = 12.0
 """A species this far below the largest logarithm may fall four times as fast."""
 
 
-@functools.partial(cached_jit, light=True)
+@functools.partial(cached_jit, effort=Effort.LEAST)
 def relax(
     system: System,
     times: Float[Array, " times"],

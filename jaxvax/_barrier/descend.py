@@ -16,15 +16,15 @@ from .valley import held
 from .window import halved, mesh_errors, rebalanced, refined, with_condition
 
 AT_REST, FAR, NEAR = 1.0, 0.3, 0.01
-"""The first damping: from p = 0, from a path that was changed by hand, and from nearly a minimum."""
+"""The first damping: from p = 0, from a path that was cut or spliced, and from near a minimum."""
 _MOST_SWEEPS, _MOST_HALVINGS = 300, 2
 _UNDAMPED, _STEADY, _MOST_IDLE = 0.03, 0.2, 4
 """A small gain marks a minimum at a damping below the first. A tail holds too little action to show
 in it, so the momenta must also change by less than the second share, or the gain stay small for so
 many sweeps."""
 _OUTGROWN, _AMPLE, _FEW = 10.0, 0.35, 64
-"""A mesh is refined where errors are so far over their allowance. It is redrawn if that share of its
-segments would do, unless they are so few."""
+"""A mesh is refined where errors are so far over their allowance. It is redrawn if that share of
+its segments would do, unless they are so few."""
 _LARGEST_GAIN = 3e-3
 """No sweep that gains more is the last."""
 _HOPELESS = 1e3, 1.5, 2.0
@@ -33,7 +33,6 @@ number in each sweep, down to the third."""
 _RETRY, _MOST_RETRIES = 8, 4
 """Newton's method is tried again after so many more sweeps, and so many times."""
 _log = logging.getLogger(__name__)
-COUNT = [0, 0]
 
 
 def descend(
@@ -74,7 +73,7 @@ def _near_minimum(
             return
         lacking = path.share_before**1.5 + path.share_after
         aim = min(max(tolerance / 3, window * lacking, 0.03 * excess), _LARGEST_GAIN)
-        # A symmetric path can be stationary and no minimum. It keeps its damping, and gains nothing.
+        # A symmetric path can be stationary and no minimum. It stays damped, and gains nothing.
         small = descent.gain < (aim if descent.damping < _UNDAMPED else 1e-6 * aim)
         idle = idle + 1 if small else 0
         if idle >= _MOST_IDLE or (idle and (descent.change < _STEADY or excess > 3 * tolerance)):
@@ -97,19 +96,6 @@ def _sweeps(path: Candidate, damping: float) -> Iterator[tuple[Candidate, Descen
         if lower is not None:
             descent, path = lower, path.replace(trajectory=lower.path)
         errors = mesh_errors(path, tolerance)
-        COUNT[0] += 1
-        COUNT[1] += len(errors)
-        _log.log(
-            5,
-            "%d M=%d J=%.7e gain %.1e mu %.1e change %.1e err %.1e",
-            count,
-            len(errors),
-            descent.cost,
-            descent.gain,
-            descent.damping,
-            descent.change,
-            errors.max(),
-        )
         needed = (errors ** (1 / path.trajectory.system.order)).mean()
         if lower is None and errors.max() < 1:
             # A segment can be accurate, and too long for its last momentum to fix its end.

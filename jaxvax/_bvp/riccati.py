@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._compile import cached_jit, on_cpu
+from .._compile import Effort, cached_jit, on_cpu
 from .._dynamics.rollout import run_length
 from .._dynamics.scheme import Flow
 from .._types import Array, Scalar
@@ -89,7 +89,7 @@ def sweep(
     return Controls(rows[..., :-1], rows[..., -1], plane)
 
 
-@functools.partial(cached_jit, light=True)
+@functools.partial(cached_jit, effort=Effort.LIGHT)
 def _sweep(
     segments: Linearisation, plane: Array, weight: Scalar, count: Scalar, logs: Array
 ) -> tuple[Scalar, Array, Array]:

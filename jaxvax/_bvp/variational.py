@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._batch import map_points
-from .._compile import Columnwise
+from .._compile import Columnwise, Effort
 from .._dynamics import radau
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import COLLOCATION, GAUSS_NODES, GAUSS_TO_POWERS, GAUSS_WEIGHTS, Segments
@@ -168,7 +168,7 @@ def _cost(system: System, *columns: Array) -> Array:
 
 _KERNELS = {
     _slopes: Columnwise(_slopes, 512),
-    _trace: Columnwise(_trace, 16),
+    _trace: Columnwise(_trace, 16, Effort.LIGHT),
     _cost: Columnwise(_cost, 512),
 }
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._compile import as_one_kernel, cached_jit, on_cpu
+from .._compile import Effort, as_one_kernel, cached_jit, on_cpu
 from .._types import Array, Scalar, on_host
 from .hamiltonian import WIDE, System
 from .mesh import Segments
@@ -76,7 +76,7 @@ def rollout(
     return Rollout(*(np.concatenate(a)[:count] for a in zip(*parts, strict=True)))
 
 
-@functools.partial(cached_jit, light=True)
+@functools.partial(cached_jit, effort=Effort.LIGHT)
 def _rollout(system: System, *arguments: Any) -> tuple[Scalar, Rollout]:
     return (as_one_kernel(_run) if system.size <= WIDE else _run)(system, *arguments)
 

@@ -20,7 +20,7 @@ import numpy as np
 import optimistix
 from jaxtyping import Float
 
-from .._compile import cached_jit, in_threads, is_sequential, on_cpu
+from .._compile import Effort, cached_jit, in_threads, is_sequential, on_cpu
 from .._errors import InputError
 from .._types import Array, Scalar, is_traced, namespace, on_host
 from .dopri import Dopri8
@@ -197,7 +197,7 @@ def _block(system: System) -> int:
     return _BLOCK if system.size <= WIDE else min(_WIDE_BLOCK, max(_CACHED // entries, 2))
 
 
-_compiled, _quickly_compiled = cached_jit(advance), cached_jit(advance, light=True)
+_compiled, _quickly_compiled = cached_jit(advance), cached_jit(advance, Effort.LIGHT)
 
 
 def _advance_on_host(system: System, segments: Segments, z: Array, stages: Array) -> Flow:
