@@ -171,7 +171,7 @@ def test_an_implicit_orbit_keeps_its_mesh_when_it_is_closed_again():
 
 
 def test_one_compiled_step_serves_meshes_of_every_size(caplog):
-    barrier(svir())
+    barrier(svir(1, 300, 480), tolerance=1e-10)
     before = _compile._program.cache_info().misses
     with caplog.at_level(logging.DEBUG, "jaxvax"):
         path = barrier(svir(1, 400, 640), tolerance=1e-10)
@@ -181,8 +181,8 @@ def test_one_compiled_step_serves_meshes_of_every_size(caplog):
 
 
 def test_a_cold_barrier_takes_a_few_hundred_steps(monkeypatch):
-    calls, step = [], scheme._compiled
-    monkeypatch.setattr(scheme, "_compiled", lambda *a: calls.append(0) or step(*a))
+    calls, step = [], scheme._advance_on_host
+    monkeypatch.setattr(scheme, "_advance_on_host", lambda *a: calls.append(0) or step(*a))
     path = barrier(svir(), Schedule(1.2, pulses=[Pulse(0.6, 0.048)]))
     assert path.action == pytest.approx(1.3566978901e-4, rel=1e-8)
     assert 10 < len(calls) <= 450

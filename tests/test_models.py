@@ -229,7 +229,7 @@ def test_a_hop_that_outgrows_the_mesh_does_not_end_the_search(monkeypatch):
     def too_large(*_):
         check_size(np.inf)
 
-    monkeypatch.setattr(hopping, "with_another_outbreak", too_large)
+    monkeypatch.setattr(hopping, "with_more_outbreaks", too_large)
     path = barrier(seasonal_sir(1.976175, 0.009444292, 0.16739969, 22.350251))
     assert path.action == close_to(4.356699e-5, 2e-6)
     assert any("upper bound" in warning for warning in path.warnings)

@@ -79,16 +79,17 @@ def follow(
     system: System,
     drive: Drive,
     probes: tuple[Array, Array] | None = None,
-    origin: Float[Array, " kept"] | None = None,
+    counts: Float[Array, " kept"] | None = None,
 ) -> Followed:
     """Follow the warm start's branch to another system and drive of the same structure.
 
     `probes` are zeros in the shape of the path's and the orbit's doses. The derivative in
-    them is the effect of control at each Gauss node. `origin` is y at the start, if there is no
+    them is the effect of control at each Gauss node. `counts` is y at the start, if there is no
     orbit.
     """
     start, n = jax.lax.stop_gradient(start), system.size
     layouts = [each.mesh.lay(drive) for each in start.trajectories]
+    origin = start.origin if counts is None else counts
     fixed = jax.lax.stop_gradient((system, drive.stripped(), layouts, origin))
     solved, solutions, flows, stable = _solve(start, *fixed)
     error, status = _judge(solved, solutions, flows[-1], stable, _meets_a_switch(start, solved))
@@ -116,7 +117,7 @@ def follow(
     origin = moving[0].start if orbits else origin
     ends = jnp.append(origin, moving[1].start if solved.saddle else terminal.value)
     action = path_action(system, path, ends, linear, solved.action)
-    orbit = (orbits[0], moving[0].inner) if orbits else ()
+    orbit: Any = (orbits[0], moving[0].inner) if orbits else ()
     linearised = Linearised(system, path, ends, linear, orbit, drive.period, action)
     return Followed(action, error, status, solved, (system, *orbit), linearised)
 
@@ -131,9 +132,9 @@ def _problem(start: WarmStart, layout: Layout) -> Problem:
 
 
 def _solve(
-    start: WarmStart, system: System, drive: Drive, layouts: list[Layout], origin: Array | None
+    start: WarmStart, system: System, drive: Drive, layouts: list[Layout], origin: Array
 ) -> tuple[WarmStart, list[Solution], list[Flow], Scalar]:
-    """The new warm start, each trajectory's solution and its flow, and whether the orbit attracts."""
+    """The new warm start, each trajectory's solution and flow, and whether the orbit attracts."""
     n, olds = system.size, start.trajectories
     capacity, path = max(each.size for each in olds), _problem(start, layouts[-1])
     closed = periodic(n)
@@ -162,14 +163,14 @@ def _solve(
         target = source._replace(
             system=system, segments=after, boundary=choose(is_path, boundary, closed)
         )
-        settings = choose(is_path & (start.orbit is not None), _PATH, _EXACT)
+        settings = choose(is_path & bool(start.orbits), _PATH, _EXACT)
         # A path moves with its attractor. That predicts it as well as a tangent, at no cost.
         shift = jnp.pad(is_path * moved, (0, n))[:, None] + jnp.zeros_like(z)
         if drive.forced:
             settings = settings._replace(phase_tolerance=start.tolerance)
         progress = continuation(source, target, z, settings, shift)
         solution = progress.solution._replace(converged=progress.reached == 1)
-        if start.orbit is None:
+        if not start.orbits:
             return found, solution
         nodes, size = solution.unknowns.z[:n], start.orbit.size
 
@@ -181,12 +182,11 @@ def _solve(
         return (jax.lax.cond(index == 0, attractor, lambda: found[0]), end), solution
 
     tasks = jax.tree.map(lambda *a: jnp.stack(a), *map(task, olds, layouts))
-    origin = start.origin if origin is None else origin
     first = (origin, start.plane, jnp.array(True), jnp.zeros(n)), start.terminal.value
     sizes = np.array([each.size for each in olds])
-    counts = jnp.maximum(*map(_in_use, tasks[0])) if start.padded and is_sequential() else sizes
+    used = jnp.maximum(*map(_in_use, tasks[0])) if start.padded and is_sequential() else sizes
     ((origin, plane, stable, _), end), stacked = jax.lax.scan(
-        solve, first, (np.arange(len(olds)), counts, tasks)
+        solve, first, (np.arange(len(olds)), used, tasks)
     )
     solutions = [
         jax.tree.map(
@@ -202,13 +202,12 @@ def _solve(
         for old, layout, solution in zip(olds, layouts, solutions, strict=True)
     ]
     flows = [
-        advance_states(system, new.layout.segments, new.z, solution.flow.stages, counts[index])
+        advance_states(system, new.layout.segments, new.z, solution.flow.stages, used[index])
         for index, (new, solution) in enumerate(zip(news, solutions, strict=True))
     ]
     terminal = start.terminal._replace(value=end)
     action = total_action(system, news[-1].z, flows[-1], origin, terminal)
-    orbit, saddle = start.orbit and news[0], start.saddle and news[1]
-    changes = {"path": news[-1], "orbit": orbit, "saddle": saddle, "terminal": terminal}
+    changes = {"path": news[-1], "orbits": tuple(news[:-1]), "terminal": terminal}
     solved = dataclasses.replace(start, plane=plane, action=action, **changes)
     return solved, solutions, flows, stable
 

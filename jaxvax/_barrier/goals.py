@@ -35,7 +35,7 @@ class Goal(abc.ABC):
 
     @abc.abstractmethod
     def extended(self, path: Candidate, extra: float, share: float) -> Candidate:
-        """A guess on a window longer by about `extra`. `share` of the action lies after this one."""
+        """A guess on a window longer by about `extra`, where `share` of the action lies."""
 
     def length(self, least: float) -> float:
         """The shortest allowed window that is at least so long."""

@@ -64,7 +64,7 @@ def minimum(
 
 
 def mended(path: Candidate, goal: Goal, slack: float = 3) -> Candidate:
-    """A solution whose mesh and window are redone where they are `slack` times off its tolerance."""
+    """A solution whose mesh and window are redone if they are `slack` times off its tolerance."""
     share = _share_before(path.tolerance)
     for _ in range(_MOST_FITS):
         if path.share_before > slack * share:

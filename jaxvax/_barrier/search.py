@@ -95,7 +95,7 @@ def _stages(
 
 
 def _delayed(path: Candidate, goal: Goal) -> tuple[list[Candidate], float]:
-    """The minima over a path's delay, and the action's spread, unless other starts will find them."""
+    """The minima over a path's delay, unless other starts will find them, and their spread."""
     held = solve(path, LOOSE / 4)
     if held is None or (melnikov_amplitude(held) > 2 * _WEAK and goal.saddle is None):
         return [path], np.inf

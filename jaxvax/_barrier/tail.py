@@ -59,7 +59,7 @@ def _final_rate(path: Candidate) -> float:
     step = typical_step(run, -1)
     rate = abs(run.sample(run.layout.clock[-1:] - step)[:k, 0] - run.z[:k, -1]).max() / step
     if origin.quality > 1:
-        # The end's own momentum speeds the last fall, so an outbreak's own pace is the better guide.
+        # The end's own momentum speeds the last fall, so an outbreak's pace is the better guide.
         swing = np.ptp(np.log(origin.orbit.prevalence)) / origin.orbit.length
         rate = min(rate, 8 * np.pi / origin.cycle + 4 * swing)
     return float(max(rate, origin.damping))

@@ -21,9 +21,8 @@ class WarmStart:
     """The path, the orbits that it connects, and its conditions."""
 
     path: Trajectory
-    orbit: Trajectory | None
-    """The attractor, or None for a path from known counts."""
-    saddle: Trajectory | None
+    orbits: tuple[Trajectory, ...]
+    """The attractor, and any saddle. A path from known counts has none."""
     plane: Any
     terminal: Terminal
     condition: Int[Array, "*batch 2"]
@@ -56,13 +55,13 @@ class WarmStart:
         Its meshes are then padded to the `capacities`.
         """
         assert path.condition is not None
-        run, orbit, saddle = path.trajectory, path.origin.orbit, goal.saddle
+        run, orbit = path.trajectory, path.origin.orbit
+        orbits = (orbit, goal.saddle) if goal.saddle else (orbit,)
         count, turn = sizes or round_sizes(path, goal)
         finer = path.replace(trajectory=with_size(run, count))
         return cls(
             path=finer.trajectory.frozen(capacities[0]),
-            orbit=with_size(orbit, turn).frozen(capacities[1]),
-            saddle=saddle and with_size(saddle, turn).frozen(capacities[1]),
+            orbits=tuple(with_size(each, turn).frozen(capacities[1]) for each in orbits),
             plane=path.origin.plane,
             terminal=Terminal(*map(np.asarray, path.terminal)),
             condition=np.array([finer.phase_item, path.condition.coordinate]),
@@ -78,9 +77,17 @@ class WarmStart:
         terminal, zero = Terminal(*map(np.asarray, path.terminal)), np.float64(0)
         run, action = path.trajectory.frozen(capacity), np.float64(path.action)
         unheld = np.zeros(2, int)
-        return cls(
-            run, None, None, path.origin.plane, terminal, unheld, action, zero, zero, padded=True
-        )
+        return cls(run, (), path.origin.plane, terminal, unheld, action, zero, zero, padded=True)
+
+    @property
+    def orbit(self) -> Trajectory:
+        """The attractor."""
+        return self.orbits[0]
+
+    @property
+    def saddle(self) -> Trajectory | None:
+        """Where the path ends, unless the infected die out."""
+        return self.orbits[1] if self.orbits[1:] else None
 
     @property
     def origin(self) -> Array:
@@ -100,14 +107,12 @@ class WarmStart:
     @property
     def trajectories(self) -> list[Trajectory]:
         """The attractor, any saddle, and the path: the order in which they are solved."""
-        return [each for each in (self.orbit, self.saddle, self.path) if each is not None]
+        return [*self.orbits, self.path]
 
     def padded_to(self, path: int, orbit: int) -> "WarmStart":
         """The same start on padded meshes. Its drive must have no smooth part."""
-        turn, saddle = (each and each.frozen(orbit) for each in (self.orbit, self.saddle))
-        return dataclasses.replace(
-            self, path=self.path.frozen(path), orbit=turn, saddle=saddle, padded=True
-        )
+        orbits = tuple(each.frozen(orbit) for each in self.orbits)
+        return dataclasses.replace(self, path=self.path.frozen(path), orbits=orbits, padded=True)
 
     def advanced(self, turns: Scalar) -> "WarmStart":
         """The same nodes, against forcing that is further on by so many turns of the attractor."""
@@ -116,10 +121,8 @@ class WarmStart:
             start = run.mesh.start + turns * self.orbit.mesh.length
             return dataclasses.replace(run, mesh=dataclasses.replace(run.mesh, start=start % 1))
 
-        saddle = self.saddle and moved(self.saddle)
-        return dataclasses.replace(
-            self, path=moved(self.path), orbit=moved(self.orbit), saddle=saddle
-        )
+        orbits = tuple(map(moved, self.orbits))
+        return dataclasses.replace(self, path=moved(self.path), orbits=orbits)
 
     def solved_by(self, solver: Any) -> "WarmStart":
         """The same nodes, for another solver."""

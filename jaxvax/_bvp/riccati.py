@@ -99,8 +99,8 @@ def _sweep(
         left, _, plane, done = state
         ahead, behind, momentum, stiffness = jax.tree.map(lambda a: a[left - 1], segments)
         jump = plane[:, n] - momentum
-        # The infected are exp(y), so a fall gains less than a line promises. Without this term, which
-        # vanishes with the jump, v would grow exponentially along a tail.
+        # The infected are exp(y), so a fall gains less than a line promises. Without this term,
+        # which vanishes with the jump, v would grow exponentially along a tail.
         convexity = jnp.where(logs & (jump < 0), jump**2 / (abs(jump) + abs(momentum)), 0.0)
         rows = (
             (plane[:, :n] - jnp.diag(convexity + (weight - 1) * stiffness))

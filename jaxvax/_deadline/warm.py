@@ -54,7 +54,7 @@ def follow_all(
     """The figures on the guess's paths; whether they were solved, and valid; and the new guess."""
 
     def one(start: WarmStart) -> tuple[Figures, Scalar, Scalar, WarmStart]:
-        followed = follow(start, system, drive, origin=origin)
+        followed = follow(start, system, drive, counts=origin)
         _, segments, ends, solved, *_ = followed.linearised
         nodes, inner = path_points(system, segments, ends, solved)
         found = fluctuations(_variation(system, segments, inner), start.plane)

@@ -131,7 +131,7 @@ class Radau(diffrax.AbstractAdaptiveSolver):
 
         def newton_change(factors: Any, offsets: Array, k: Array) -> Array:
             residual = ((tableau * k[:, :d].T).sum(axis=2) - offsets).ravel()
-            change = (factors * residual).sum(axis=1) if in_turn else _solved(*factors, residual)
+            change = (factors * residual).sum(axis=1) if in_turn else _solved(factors, residual)
             return change.reshape(STAGES, d)
 
         def iterate(last: _Iterate) -> _Iterate:
@@ -182,7 +182,8 @@ def _factorised(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
     return lu, jnp.round(numbers + (jnp.tril(lu, -1) * numbers).sum(axis=1)).astype(jnp.int32)
 
 
-def _solved(lu: Float[Array, "d d"], order: Array, b: Float[Array, " d"]) -> Float[Array, " d"]:
+def _solved(factors: tuple[Array, Array], b: Float[Array, " d"]) -> Float[Array, " d"]:
+    lu, order = factors
     solve = functools.partial(jax.scipy.linalg.solve_triangular, lu)
     return solve(solve(b[order], lower=True, unit_diagonal=True))
 

@@ -23,7 +23,7 @@ from .radau import Radau
 from .scheme import single_step, term_on
 
 _ENTRIES, _LONGEST = 2**17, 256
-"""One call takes as many segments as keep its Jacobians within the first, and at most the second."""
+"""One call takes as many segments as keep its Jacobians within the first, up to the second."""
 
 
 class Rule(NamedTuple):
@@ -111,7 +111,8 @@ def _run(
             jax.tree.map(lambda a, b: put(a, b, index, 0), steps, step),
         )
 
-    blank = Rollout(*[0 * rule.nominal] * 3, 0 * segments.h, rule.stages)
+    zeros = 0 * rule.nominal
+    blank = Rollout(zeros, zeros, zeros, 0 * segments.h, rule.stages)
     start = jnp.zeros((), np.uint32), y, ceiling, blank
     return jax.lax.while_loop(lambda s: (s[0] < count) & (s[2] >= 0), cross, start)[2:]
 

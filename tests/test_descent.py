@@ -1,0 +1,94 @@
+"""The descent on the action: its sweep, its rollout, and the paths that only it finds."""
+
+import itertools
+
+import numpy as np
+import pytest
+from zoo import CASES, EXAMPLES, case, one_step, sis, sis_action, svir
+
+from jaxvax import Pulse, Schedule, barrier, load
+from jaxvax._attractors.survey import survey
+from jaxvax._barrier import descend, exits
+from jaxvax._barrier.candidate import Origin
+from jaxvax._barrier.goals import extinction_goal
+from jaxvax._barrier.minimum import at_rest, minimum
+from jaxvax._bvp.riccati import Linearisation, sweep
+from jaxvax._model.drive import make_drive
+
+
+def resting(model, schedule=None):
+    found = survey(model, make_drive(model, schedule), thorough=False)
+    goal = extinction_goal(found)
+    return at_rest(Origin.of(found.attractor), goal, 0.0), goal
+
+
+def quadratic_problem(rng, count, n):
+    """Y = A y + B P + gap, at the cost P . B P / 2 + y . C y / 2. So p = A' P - C y."""
+    a = np.eye(n) + 0.05 * rng.normal(size=(count, n, n))
+    b, c = (0.1 * m @ m.mT for m in rng.normal(size=(2, count, n, n)))
+    gap, zero = rng.normal(size=(count, n, 1)), np.zeros((count, n))
+    ahead, behind = np.dstack([b, a, gap]), np.dstack([a.mT, -c, 0 * gap])
+    return Linearisation(ahead, behind, zero, zero)
+
+
+@pytest.mark.parametrize(("count", "n"), [(1, 1), (300, 3)])
+def test_the_sweep_makes_the_momenta_of_a_quadratic_problem_continuous(count, n):
+    rng = np.random.default_rng(count)
+    segments, slope = quadratic_problem(rng, count, n), rng.normal(size=n)
+    controls = sweep(segments, np.column_stack([-np.eye(n), slope]), 0.0, infected=0)
+    y, momentum = np.zeros(n), controls.plane[:, n]
+    for ahead, behind, rule in zip(*segments[:2], controls.rule, strict=True):
+        last = rule @ [*y, 1]
+        np.testing.assert_allclose(behind @ [*last, *y, 1], momentum, atol=1e-9)
+        y, momentum = ahead @ [*last, *y, 1], last
+    np.testing.assert_allclose(momentum, slope - y, atol=1e-9)
+
+
+def test_the_sweep_refuses_an_action_that_is_not_convex_until_it_is_damped():
+    segments = quadratic_problem(np.random.default_rng(0), 1, 1)
+    concave = np.array([[2 / segments.ahead[0, 0, 0], 1.0]])
+    assert sweep(segments, concave, 0.9, infected=0) is None
+    assert sweep(segments, concave, 1.1, infected=0) is not None
+
+
+@pytest.mark.newest
+@pytest.mark.parametrize(
+    "study", [lambda: (sis(3),), lambda: case("fast_stage")], ids=["", "stiff"]
+)
+def test_a_descent_from_rest_reaches_the_barrier_with_no_step_of_newtons_method(study):
+    start, goal = resting(*study())
+    assert abs(start.trajectory.z[start.trajectory.system.size :]).max() < 1e-20
+    with np.errstate(all="ignore"):
+        path = minimum(start, goal, descend.AT_REST)
+    assert path.action == pytest.approx(sis_action(3), rel=3 * start.tolerance)
+
+
+def test_every_sweep_gives_a_whole_path_and_none_a_dearer_one():
+    start, _ = resting(svir(), Schedule(1.2, pulses=[Pulse(0.6, 0.048)]))
+    with np.errstate(all="ignore"):
+        sweeps = list(itertools.islice(descend._sweeps(start, descend.AT_REST), 25))
+    costs = np.array([descent.cost for _, descent in sweeps])
+    assert (np.diff(costs) < start.tolerance * costs[1:]).all()
+    assert costs[-1] < 0.5 * costs[0]
+    for path, _ in sweeps:
+        run, n = path.trajectory, path.trajectory.system.size
+        np.testing.assert_allclose(run.flow.end[:n], run.z[:n, 1:], atol=1e-11)
+
+
+def test_without_a_saddle_the_path_over_the_boundary_is_an_upper_bound(monkeypatch):
+    model = one_step([0, 3], [1, 0, 1])
+    exact = barrier(model)
+    monkeypatch.setattr(exits, "_crossings", lambda *_: [])
+    bound = barrier(model)
+    assert exact.action - bound.error <= bound.action <= 1.001 * exact.action
+    assert any("no saddle" in warning and "upper bound" in warning for warning in bound.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("study", "ceiling"),
+    [(CASES / "measles_town.toml", 1.902869e-7), (EXAMPLES / "measles.toml", 3.1445353e-6)],
+    ids=["town", "example"],
+)
+def test_measles_is_no_higher_than_the_least_path_that_is_known(study, ceiling):
+    assert 0.999 * ceiling < barrier(load(study).model).action <= ceiling
