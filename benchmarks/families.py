@@ -116,6 +116,22 @@ def _seasonal(d, least_mu):
     return values | {"e": min(d.log(0.05, 2) * r * np.sqrt(mu / (r - 1)), 0.5)}
 
 
+def _strong(d):
+    """Seasons of 30% to 90%, or 50% to 95% of the mean vaccination that would eradicate."""
+    r, mu = d.r0(1.5, 6), d.log(0.05, 0.3)
+    period = d.log(0.2, 2) * 2 * np.pi / np.sqrt(mu * (r - 1))
+    dose = d.even(0.5, 0.95) * mu * (r - 1) * period
+    return {"R": r, "mu": mu, "T": period, "e": d.even(0.3, 0.9), "dose": dose}
+
+
+def _barely_damped(d):
+    """A disturbance swings through 15 to 50 radians while it falls e-fold."""
+    r, quality = d.r0(1.5, 15), d.log(15, 50)
+    mu = 4 * (r - 1) / (quality * r) ** 2
+    period = d.log(0.2, 2) * 2 * np.pi / np.sqrt(mu * (r - 1))
+    return {"R": r, "mu": mu, "T": period, "e": d.log(0.05, 2) * r * np.sqrt(mu / (r - 1))}
+
+
 def _treated(d, high=10):
     r, period = d.r0(1.1, high), d.log(0.3, 8)
     return {"R": r, "T": period, "dose": d.log(0.02, 0.4) * min(r - 1, 1) * period}
@@ -183,6 +199,14 @@ def _draw_patches(d, *, equal):
     return {"a1": first, "a2": first if equal else d.even(2.2, 3), "m": d.log(0.002, 1)}
 
 
+_SIR = """-> S ; mu
+    S -> ; (mu + u)*S
+    S + I -> 2 I ; R*S*I
+    I -> ; I"""
+_SEASONAL_SIR = f"""-> S ; mu
+    S -> ; mu*S
+    S + I -> 2 I ; R*{SEASON}*S*I
+    I -> ; I"""
 _PATCHES = """-> X ; a1*X^2
     X -> ; X + X^3
     X -> Y ; m*X
@@ -258,10 +282,7 @@ FAMILIES = (
     Family(
         "SIR",
         "I",
-        """-> S ; mu
-        S -> ; (mu + u)*S
-        S + I -> 2 I ; R*S*I
-        I -> ; I""",
+        _SIR,
         lambda d: _outbreaks(d, 3e-4, 50),
         scheduled=8,
         master_size=400,
@@ -270,10 +291,7 @@ FAMILIES = (
     Family(
         "seasonal SIR",
         "I",
-        f"""-> S ; mu
-        S -> ; mu*S
-        S + I -> 2 I ; R*{SEASON}*S*I
-        I -> ; I""",
+        _SEASONAL_SIR,
         lambda d: _seasonal(d, 1e-3),
     ),
     Family(
@@ -463,4 +481,7 @@ FAMILIES = (
         ),
         exact=_sis,
     ),
+    Family("strong seasons", "I", _SEASONAL_SIR, _strong),
+    Family("strong vaccination", "I", _SIR, _strong, scheduled=MEMBERS),
+    Family("barely damped", "I", _SEASONAL_SIR, _barely_damped),
 )

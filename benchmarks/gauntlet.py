@@ -1,9 +1,10 @@
 """Seeded random models, solved with default options and judged independently.
 
-    python benchmarks/gauntlet.py [--first 0] [--count 460] [--seed 0] [--record FILE.jsonl]
+    python benchmarks/gauntlet.py [--first 0] [--count 520] [--seed 0] [--record FILE.jsonl]
+        [--judges NAME ...]
 
 A run that is given the same record again goes on where it stopped. The exit code is 1 if
-a barrier is wrong or fewer than 98% of the models are solved. At seed 0 an answer is also
+a barrier is wrong or fewer than 99% of the models are solved. At seed 0 an answer is also
 wrong if the first release solved the model, and it is now refused or differs by more than
 both errors. A lower one goes into released.csv once it is confirmed.
 """
@@ -42,7 +43,7 @@ def run_case(number, seed=0, judges=JUDGES):
             verdict, silent[judge.__name__] = None, str(error)
         if verdict is not None:
             verdicts[judge.__name__] = float(verdict)
-    outcome = path.status.name if verdicts or not judges else "unjudged"
+    outcome = path.status.name if verdicts or len(judges) < len(JUDGES) else "unjudged"
     if not all(verdict <= 1 for verdict in verdicts.values()):
         outcome = "wrong"
     return row | {"outcome": outcome, "verdicts": verdicts, "silent": silent}
@@ -67,7 +68,7 @@ def report(rows):
             outcome = row["outcome"] + ", with a warning" * row.get("warned", False)
             print(row["number"], row["family"], outcome, row.get("why", row["verdicts"]))
     solved = sum(row["outcome"] in outcomes[:2] for row in rows)
-    return solved >= 0.98 * len(rows) and all(row["outcome"] != "wrong" for row in rows)
+    return solved >= 0.99 * len(rows) and all(row["outcome"] != "wrong" for row in rows)
 
 
 def main():
@@ -76,14 +77,15 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the number of the first model")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--record", type=Path, help="a file with one JSON line for each model")
-    parser.add_argument("--unjudged", action="store_true", help="compare with the release alone")
+    named = {judge.__name__: judge for judge in JUDGES}
+    parser.add_argument("--judges", nargs="*", choices=named, default=list(named))
     options = parser.parse_args()
     record = options.record
     lines = record.read_text().splitlines() if record and record.exists() else []
     done = {row["number"]: row for row in map(json.loads, lines) if row["seed"] == options.seed}
     numbers = range(options.first, min(options.first + options.count, MEMBERS * len(FAMILIES)))
     for number in sorted(set(numbers) - set(done)):
-        done[number] = run_case(number, options.seed, () if options.unjudged else JUDGES)
+        done[number] = run_case(number, options.seed, [named[name] for name in options.judges])
         print(number, done[number]["family"], done[number]["outcome"], file=sys.stderr)
         if record:
             with record.open("a") as file:

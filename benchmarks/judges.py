@@ -8,6 +8,7 @@ import csv
 import dataclasses
 from pathlib import Path
 
+import hamilton
 import master
 import numpy as np
 import scipy.integrate
@@ -29,6 +30,8 @@ from jaxvax._model.expression import Expression
 
 AGREEMENT = 1e-6
 SLOPE, FORCED_SLOPE = 0.03, 0.05
+JOINED = 1e-4
+"""For a path that is integrated again. The action outside its window is left out."""
 DETOURS = 24
 with Path(__file__).with_name("released.csv").open() as file:
     RELEASED = {int(row["number"]): row for row in csv.DictReader(file) if row["action"]}
@@ -154,6 +157,19 @@ def master_slope(case, path, dice):
     return abs(fit @ logs / np.array(slopes) - 1).min() / allowance
 
 
+def integrated(case, path, dice):
+    """With forcing, SciPy's pieces of the first path must join, and sum to its action.
+
+    The path must start at small momenta. Long implicit steps cannot be integrated forwards.
+    """
+    if not (path.action and case.forced) or path._trajectories()[0].system.is_implicit:
+        return None
+    action, p = path.steps[0]["action"] if path.steps else path.action, path.p
+    pieces = hamilton.integrate(case, path.species, path.t, path.x, p)
+    gaps = abs(pieces.action / action - 1), pieces.misses / action, pieces.jumps
+    return max(*gaps, (abs(p[0]).max() / abs(p).max()) ** 4) / JOINED
+
+
 def dies_out(case, path, dice):
     """Where the answer is `eradicated`, SciPy's mean field must fade from high prevalence."""
     if path.action:
@@ -174,4 +190,4 @@ def dies_out(case, path, dice):
     return abs(run.y[ill, -1]).sum() / 1e-8
 
 
-JUDGES = (closed_form, invariance, neighbour, detours, master_slope, dies_out)
+JUDGES = (closed_form, invariance, neighbour, detours, master_slope, integrated, dies_out)

@@ -67,16 +67,25 @@ def log_mean_time(case, size, endemic):
     )
 
 
+def reactions(case, names):
+    """Each reaction's change of the named species, and its rate as Python."""
+    changes, rates = [], []
+    for line in case.family.reactions.strip().splitlines():
+        equation, rate = line.split(";")
+        lost, gained = map(_side, equation.split("->"))
+        changes.append([gained[name] - lost[name] for name in names])
+        rates.append(rate.strip().replace("^", "**"))
+    return np.array(changes), rates
+
+
 def _jumps(case, size, counts, shape):
     """The rates from each state of the lattice to each other one."""
     names = list(case.family.box(**case.values))
     scope = {"u": 0.0, **case.values, **dict(zip(names, counts / size, strict=True))}
     total = scipy.sparse.csr_array((counts.shape[1],) * 2)
-    for line in case.family.reactions.strip().splitlines():
-        equation, rate = line.split(";")
-        lost, gained = map(_side, equation.split("->"))
-        target = counts + np.array([[gained[name] - lost[name]] for name in names])
-        rates = size * eval(rate.strip().replace("^", "**"), {}, scope) + 0 * counts[0]
+    for change, rate in zip(*reactions(case, names), strict=True):
+        target = counts + change[:, None]
+        rates = size * eval(rate, {}, scope) + 0 * counts[0]
         inside = np.flatnonzero(((target >= 0) & (target < shape[:, None])).all(axis=0))
         where = inside, np.ravel_multi_index(target[:, inside], shape)
         total += scipy.sparse.csr_array((np.maximum(rates[inside], 0), where), total.shape)

@@ -50,3 +50,14 @@ def test_a_wrong_action_is_caught(judge, factor):
 def test_a_search_that_misses_an_outbreak_is_caught(monkeypatch):
     monkeypatch.setattr(search, "hopped", lambda path, *_: [path])
     assert gauntlet.run_case(292, judges=[judges.detours])["outcome"] == "wrong"
+
+
+@pytest.mark.parametrize(
+    "kind", ["pulse", *(pytest.param(k, marks=pytest.mark.slow) for k in ("campaign", "smooth"))]
+)
+def test_a_forced_path_is_integrated_again_and_a_wrong_one_caught(kind):
+    case = dataclasses.replace(families.make_case(480), kind=kind)
+    path = jaxvax.barrier(*case.build())
+    stronger = dataclasses.replace(case, values=case.values | {"dose": 1.001 * case.values["dose"]})
+    assert judges.integrated(case, path, None) < 1 < judges.integrated(stronger, path, None)
+    assert judges.integrated(case, dataclasses.replace(path, action=1.001 * path.action), None) > 1

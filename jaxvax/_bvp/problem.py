@@ -7,8 +7,8 @@ This is multiple shooting for x' = dH/dp, p' = -dH/dx, the WKB equations of the 
 The extinction path is their heteroclinic orbit, and attractors and saddles are their periodic
 orbits at p = 0.
 
-The term in `stiffness` is a proximal regularisation. It makes the solution a minimum of the action
-plus a squared distance from the anchor, which exists even at a fold. It is 0 in a final solve.
+The term in `stiffness` is a weak spring. It makes the solution a minimum of the action plus a
+squared distance from the anchor, and is 0 unless the action is flat to rounding in some direction.
 
 A path can be shifted in time at no cost when the rates are constant, and at little cost when the
 forcing is weak. A *phase condition* removes that freedom: one logarithm is held at one node, and
