@@ -120,11 +120,11 @@ def test_a_solver_with_no_error_estimate_is_refused(solver):
 
 
 @pytest.mark.newest
-def test_a_fast_stage_does_not_set_the_mesh():
-    paths = [barrier(*case("fast_stage", f"f={f}")) for f in (1e4, 1e7)]
-    for path in paths:
-        assert abs(path.action - sis_action(3)) <= path.error <= 1e-8 * path.action
-    assert len(paths[1].t) < 200
+@pytest.mark.parametrize(("f", "b"), [(1e4, 3), (1e7, 3), (1e3, 10), (3e4, 10)])
+def test_a_fast_stage_does_not_set_the_mesh(f, b):
+    path = barrier(*case("fast_stage", f"f={f}", f"b={b}"))
+    assert abs(path.action - sis_action(b)) <= path.error <= 1e-8 * path.action
+    assert len(path.t) < 200
 
 
 @pytest.mark.parametrize("device", [contextlib.nullcontext, accelerator])

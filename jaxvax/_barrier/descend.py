@@ -25,6 +25,9 @@ many sweeps."""
 _OUTGROWN, _AMPLE, _FEW = 10.0, 0.35, 64
 """A mesh is refined where errors are so far over their allowance. It is redrawn if that share of
 its segments would do, unless they are so few."""
+_LAYERED = 0.1
+"""A jump of the momenta starts a thin layer in any fast species. It counts as a local error, which
+no finer mesh lessens. So a stiff path keeps its mesh while its momenta change by more than this."""
 _LARGEST_GAIN = 3e-3
 """No sweep that gains more is the last."""
 _HOPELESS = 1e3, 1.5, 2.0
@@ -95,6 +98,9 @@ def _sweeps(path: Candidate, damping: float) -> Iterator[tuple[Candidate, Descen
         lower = descent.stepped(slack=tolerance / 10)
         if lower is not None:
             descent, path = lower, path.replace(trajectory=lower.path)
+            stiff = path.trajectory.system.is_implicit
+            if stiff and descent.change > _LAYERED and descent.gain > tolerance / 3:
+                continue
         errors = mesh_errors(path, tolerance)
         needed = (errors ** (1 / path.trajectory.system.order)).mean()
         if lower is None and errors.max() < 1:

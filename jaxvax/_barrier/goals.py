@@ -78,7 +78,7 @@ class Extinction(Goal):
         value[:k] = np.maximum(
             value[:k] * factor, -np.inf if lingers else -np.maximum(self.limit, own)
         )
-        last = np.append(z[:n, -1], z[n:, 0] if factor < 1 else z[n:, -1])
+        last = np.append(z[:n, -1], z[n:, 0] if -value.min() < 0.8 * end else z[n:, -1])
         longer = ended_later(path, extra, lambda *_: last[:, None])
         return longer.replace(terminal=Terminal(value))
 

@@ -103,7 +103,18 @@ class Descent:
                     change=(abs(step.rule[..., -1]) / scale).max(),
                 )
             damping = max(10 * damping, 1e-2)
-        return None
+        return self._joined() if system.is_implicit and self.cost == np.inf else None
+
+    def _joined(self) -> "Descent | None":
+        """The path that a guess's last momenta make as they are.
+
+        A long implicit step amplifies a first momentum that is off the fast reactions' balance, so
+        a guess can be linearised far from any path. Its last momenta are damped instead.
+        """
+        (count, n), offsets = self.last.shape, _stage_offsets(self.path.z, self.last, True)
+        stages = np.moveaxis(offsets, -1, 0)
+        rule = Rule(self.last, np.zeros((count, n, n)), self.path.z[:n, :-1].T, stages)
+        return self._rolled_out(self.start, rule, np.inf)
 
     @functools.cached_property
     def _linearised(self) -> Linearisation:
@@ -172,12 +183,14 @@ class Descent:
 
     def _moved(self, step: _Step, length: float, ceiling: float) -> "Descent | None":
         """The path after a multiple of the step, if its J is below the ceiling."""
+        rule = self._rule(step.rule * np.append(np.ones(len(self.start)), length))
+        return self._rolled_out(self.start + length * step.start, rule, ceiling)
+
+    def _rolled_out(self, start: np.ndarray, rule: Rule, ceiling: float) -> "Descent | None":
         path, system, ends = self.path, self.path.system, self.ends
-        start = self.start + length * step.start
         y = ends.origin + ends.plane @ start
         cost = system.stretch(ends.origin) * start @ (y - ends.origin) / 2
         allowed = _LARGEST_ERROR * state_scale(system, path.z)[: len(y)]
-        rule = self._rule(step.rule * np.append(np.ones(len(y)), length))
         run = rollout(system, path.layout.segments, y, rule, ceiling - cost, allowed)
         if run is None:
             return None

@@ -45,7 +45,8 @@ _LONGEST_CHANGE = 2.0
 """The states are logarithms and exponents, so a longer Newton step overshoots."""
 _DAMPED = 1000.0
 """A component that relaxes this many times in a step forgets its own error. It is so large because
-classes that exchange quickly each relax, while their sum does not."""
+classes that exchange quickly each relax, while their sum does not. A rollout only guards against
+gross errors, and must pass the layer that follows each jump of its momenta, so it takes 1."""
 
 
 def tableaux(positions: int, size: int) -> Float[np.ndarray, "stages state stages"]:
@@ -164,7 +165,8 @@ class Radau(diffrax.AbstractAdaptiveSolver):
 
         solved = ~last.lost & jnp.isfinite(k).all()
         stiffness = jnp.pad(abs(last.slopes[-1, :d] * np.eye(d)).sum(axis=1), (0, len(y0[2])))
-        error = jnp.where(solved, _local_error(k, n, d) / (1 + stiffness / _DAMPED), jnp.inf)
+        damping = 1 + stiffness / (1 if self.from_last else _DAMPED)
+        error = jnp.where(solved, _local_error(k, n, d) / damping, jnp.inf)
         k, error = (tuple(jnp.split(a, [n, d], axis=-1)) for a in (k, error))
         y1 = jax.tree.map(lambda y, k: y + WEIGHTS @ k, tuple(y0), k)
         offsets = jnp.nan_to_num(offsets)
