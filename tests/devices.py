@@ -15,7 +15,6 @@ def accelerator():
     with (
         mock.patch("jaxvax._compile._platform", lambda: "cuda"),
         mock.patch("jaxvax._batch._WIDTH", 3),
-        mock.patch("jaxvax._bvp.dispatch._LEAST_CAPACITY", 128),
         jax.default_device(jax.devices("cpu")[0]),
     ):
         yield

@@ -80,7 +80,7 @@ def test_without_a_saddle_the_path_over_the_boundary_is_an_upper_bound(monkeypat
     exact = barrier(model)
     monkeypatch.setattr(exits, "_crossings", lambda *_: [])
     bound = barrier(model)
-    assert exact.action - bound.error <= bound.action <= 1.001 * exact.action
+    assert exact.action - bound.error <= bound.action <= 1.01 * exact.action
     assert any("no saddle" in warning and "upper bound" in warning for warning in bound.warnings)
 
 

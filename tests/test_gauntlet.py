@@ -61,3 +61,7 @@ def test_a_forced_path_is_integrated_again_and_a_wrong_one_caught(kind):
     stronger = dataclasses.replace(case, values=case.values | {"dose": 1.001 * case.values["dose"]})
     assert judges.integrated(case, path, None) < 1 < judges.integrated(stronger, path, None)
     assert judges.integrated(case, dataclasses.replace(path, action=1.001 * path.action), None) > 1
+
+
+def test_a_tail_is_not_drawn_out_where_a_strong_season_halts_its_fall():
+    assert gauntlet.run_case(467, 71, [judges.integrated])["outcome"] == "converged"

@@ -212,12 +212,12 @@ def seasonal_sir(r0, mu, e, year):
         ((1.976175, 0.009444292, 0.16739969, 22.350251), 4.356699e-5, 4.5428e-5),
         slow((3.4406641, 0.0055094986, 0.25646014, 24.575406), 5.703344e-6, 1.3170e-5),
         slow((1.7543674, 0.0017603266, 0.0076746574, 67.739043), 3.202386e-6, 3.2041e-6),
-        ((5.1378472825, 0.00420902718, 0.1161189674, 38.20018447), 2.595684e-5, 2.6109e-5),
+        ((5.1378472825, 0.00420902718, 0.1161189674, 38.20018447), 2.595684e-5, 2.595684e-5),
     ],
     ids=["annual", "biennial", "barely damped", "rebound"],
 )
 def test_the_least_path_may_take_one_more_outbreak(values, action, direct, monkeypatch):
-    """Without hops, the search ends on a higher path that goes straight down."""
+    """Without hops the search ends on a higher path, but a descent finds the rebound by itself."""
     path = barrier(seasonal_sir(*values))
     assert path.action == close_to(action, 2e-6)
     assert any("upper bound" in warning for warning in path.warnings)
@@ -227,7 +227,7 @@ def test_the_least_path_may_take_one_more_outbreak(values, action, direct, monke
 
 def test_a_hop_that_outgrows_the_mesh_does_not_end_the_search(monkeypatch):
     def too_large(*_):
-        check_size(np.inf)
+        yield check_size(np.inf)
 
     monkeypatch.setattr(hopping, "with_more_outbreaks", too_large)
     path = barrier(seasonal_sir(1.976175, 0.009444292, 0.16739969, 22.350251))

@@ -18,6 +18,8 @@ _FIRST_MOMENTUM = 0.5
 """-p at the end of a first window, unless -p_S is less."""
 _LINGERING = 0.1
 """With this share of the action after the window, the end is cheap enough to be waited for."""
+_DEAR = 2.0
+"""A path that still waits for an end of this -p lacks a dearer one, and not a longer window."""
 _LEAST_MOMENTUM = 0.05
 """With forcing, a p_S of the averaged model that is smaller than this says nothing."""
 _MOST_RISE = 1.5
@@ -79,7 +81,7 @@ class Extinction(Goal):
             value[:k] * factor, -np.inf if lingers else -np.maximum(self.limit, own)
         )
         last = np.append(z[:n, -1], z[n:, 0] if -value.min() < 0.8 * end else z[n:, -1])
-        longer = ended_later(path, extra, lambda *_: last[:, None])
+        longer = ended_later(path, extra / (4 if lingers and end >= _DEAR else 1), lambda *_: last[:, None])
         return longer.replace(terminal=Terminal(value))
 
 

@@ -154,7 +154,7 @@ def warm_pinned(start: WarmStart, solved: Linearised) -> Pinned:
     """The figures of a warm solve, which can be differentiated."""
     system, (segments, inner) = solved.system, solved.orbit
     around = variation(system, segments, jnp.concatenate([inner, 0 * inner], axis=1))
-    plane = unstable_subspace(jnp.moveaxis(around.blocks, 0, -1))[0]
+    plane = unstable_subspace(jnp.moveaxis(around.blocks, 0, -1), differentiable=True)[0]
     nodes, inner = path_points(system, solved.segments, solved.ends, solved.path)
     node, turn = start.phase_node, start.period * solved.period
     along = variation(system, solved.segments, inner)

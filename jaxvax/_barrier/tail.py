@@ -16,6 +16,9 @@ _FALL = 8.0
 """How far the logarithm of the infected is asked to fall in one extension."""
 _STRETCH = 10.0
 """The stretch that descends holds so many times the action after the window."""
+_SPARE, _IDLE = 0.01, 0.2
+"""A window is cut back to where it leaves the first share of what it may, if that saves the second
+share of its length."""
 _MOST_EXTENSIONS = 40
 
 
@@ -33,7 +36,7 @@ def lengthened(path: Candidate, goal: Goal, share: float) -> Candidate | None:
     for _ in range(_MOST_EXTENSIONS):
         left, length = path.share_after, path.trajectory.length
         if left < share:
-            return path
+            return _trimmed(path, share)
         cut, extra = _cut(path), min(_FALL, np.log(left / share) + 1) / rate
         rest = descend(goal.extended(part_after(path, cut).replace(tolerance=COARSE), extra, left))
         if rest is None:
@@ -42,6 +45,20 @@ def lengthened(path: Candidate, goal: Goal, share: float) -> Candidate | None:
         gained = np.log(left / path.share_after) / (path.trajectory.length - length)
         rate = float(np.clip(gained, rate / 2, 4 * rate))
     return None
+
+
+def _trimmed(path: Candidate, share: float) -> Candidate:
+    """The path without a tail that runs far below `share` of the action, which no descent can see.
+
+    One is left where a path waited for a cheap end, and falls early once that is dear enough.
+    """
+    run, k = path.trajectory, path.trajectory.system.infected
+    left = -path.terminal.value[:k] @ np.exp(run.z[:k]) / path.action
+    idle = (left < _SPARE * share) & (run.paid > 1 - share)
+    end = run.layout.phase[idle].min(initial=np.inf)
+    if path.terminal.extinct and end < (1 - _IDLE) * run.length:
+        return path.replace(trajectory=run.until(end))
+    return path
 
 
 def _cut(path: Candidate) -> float:
@@ -58,6 +75,9 @@ def _final_rate(path: Candidate) -> float:
     run, origin, k = path.trajectory, path.origin, path.trajectory.system.infected
     step = typical_step(run, -1)
     rate = abs(run.sample(run.layout.clock[-1:] - step)[:k, 0] - run.z[:k, -1]).max() / step
+    if run.drive.forced:
+        # The season can halt the fall for a moment.
+        rate = max(rate, (run.sample(run.clock_at(run.length - 1))[:k, 0] - run.z[:k, -1]).min())
     if origin.quality > 1:
         # The end's own momentum speeds the last fall, so an outbreak's pace is the better guide.
         swing = np.ptp(np.log(origin.orbit.prevalence)) / origin.orbit.length

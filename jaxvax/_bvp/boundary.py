@@ -9,6 +9,7 @@ and JAX alike.
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -60,12 +61,13 @@ def periodic(size: int) -> Boundary:
 
 
 def unstable_subspace(
-    jacobian: Float[Array, "state state segments"],
+    jacobian: Float[Array, "state state segments"], *, differentiable: bool = False
 ) -> tuple[Float[Array, "kept kept"], Scalar]:
     """G, such that paths leave an orbit's first node along dy = G p; and whether it attracts.
 
     At p = 0 a segment has the Jacobian [[A, B], [0, D]], and maps G to (A G + B) / D. G is the
     periodic solution of that Lyapunov equation: the covariance of the attractor's fluctuations.
+    The map of a turn is squared until it forgets its start. Reverse mode cannot stop early.
     """
     xp, n = namespace(jacobian), len(jacobian) // 2
     blocks = xp.moveaxis(jacobian, -1, 0)
@@ -86,8 +88,12 @@ def unstable_subspace(
     def remains(state: tuple[Array, Scalar]) -> Scalar:
         return (abs(state[0][0]).sum() > _FORGOTTEN) & (state[1] < _DOUBLINGS)
 
-    turns = while_loop(
-        remains, lambda state: (compose(state[0], state[0]), state[1] + 1), (turn, 0)
-    )[0]
+    def double(state: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        return compose(state[0], state[0]), state[1] + 1
+
+    if differentiable:
+        turns = jax.lax.fori_loop(0, _DOUBLINGS, lambda _, state: double(state), (turn, 0))[0]
+    else:
+        turns = while_loop(remains, double, (turn, 0))[0]
     attracts = abs(turns[0]).sum() < 1
     return xp.where(attracts, turns[1], turn[1]), attracts

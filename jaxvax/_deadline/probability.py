@@ -190,7 +190,7 @@ def _followed(
 
     if not isinstance(guess, Probability) or guess._guess is None or method in METHODS[2:]:
         raise InputError("guess= is for the method 'asymptotic', and must be a result of it")
-    if guess._guess.system.reduction.network != model._network:
+    if guess._guess.starts.system.reduction.network != model._network:
         raise InputError("the guess is for other reactions; use with_parameters on its model")
     if not is_traced(model, schedule, deadline):
         with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
