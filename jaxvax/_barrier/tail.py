@@ -77,7 +77,8 @@ def _final_rate(path: Candidate) -> float:
     rate = abs(run.sample(run.layout.clock[-1:] - step)[:k, 0] - run.z[:k, -1]).max() / step
     if run.drive.forced:
         # The season can halt the fall for a moment.
-        rate = max(rate, (run.sample(run.clock_at(run.length - 1))[:k, 0] - run.z[:k, -1]).min())
+        before = run.sample(run.clock_at(np.array([max(run.length - 1, 0)])))
+        rate = max(rate, (before[:k, 0] - run.z[:k, -1]).min())
     if origin.quality > 1:
         # The end's own momentum speeds the last fall, so an outbreak's pace is the better guide.
         swing = np.ptp(np.log(origin.orbit.prevalence)) / origin.orbit.length
