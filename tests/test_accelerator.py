@@ -115,4 +115,5 @@ def test_every_cached_program_exports():
         barrier(study.model)
     programs = {each for each in gc.get_objects() if type(each) is cached_jit}
     ours = {program for program in programs if program.__module__.startswith("jaxvax.")}
-    assert ours == EXPORTED
+    # One function may be compiled at several efforts.
+    assert {each._function for each in ours} == {each._function for each in EXPORTED}

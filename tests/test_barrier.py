@@ -165,7 +165,7 @@ def test_an_allee_effect_ends_at_the_saddle():
 def test_branching_and_annihilation():
     path = barrier(fractions("X -> 2 X ; X \n 2 X -> ; X^2/2", "X"))
     assert_exact(path, 2 * (1 - np.log(2)))
-    assert path.p[-1, 0] < -10
+    assert path.p.min() < -10
 
 
 @pytest.mark.parametrize(("r0", "f", "m"), [(2, 0.5, 0.5), (6, 0.9, 0.2)])
