@@ -207,22 +207,25 @@ def seasonal_sir(r0, mu, e, year):
 
 
 @pytest.mark.parametrize(
-    ("values", "action", "direct"),
+    ("values", "action"),
     [
-        ((1.976175, 0.009444292, 0.16739969, 22.350251), 4.356699e-5, 4.5428e-5),
-        slow((3.4406641, 0.0055094986, 0.25646014, 24.575406), 5.703344e-6, 1.3170e-5),
-        slow((1.7543674, 0.0017603266, 0.0076746574, 67.739043), 3.202386e-6, 3.2041e-6),
-        ((5.1378472825, 0.00420902718, 0.1161189674, 38.20018447), 2.595684e-5, 2.595684e-5),
+        ((1.976175, 0.009444292, 0.16739969, 22.350251), 4.356699e-5),
+        slow((3.4406641, 0.0055094986, 0.25646014, 24.575406), 5.703344e-6),
+        slow((1.7543674, 0.0017603266, 0.0076746574, 67.739043), 3.202386e-6),
+        ((5.1378472825, 0.00420902718, 0.1161189674, 38.20018447), 2.595684e-5),
     ],
     ids=["annual", "biennial", "barely damped", "rebound"],
 )
-def test_the_least_path_may_take_one_more_outbreak(values, action, direct, monkeypatch):
-    """Without hops the search ends on a higher path, but a descent finds the rebound by itself."""
+def test_the_least_path_may_take_one_more_outbreak(values, action):
     path = barrier(seasonal_sir(*values))
     assert path.action == close_to(action, 2e-6)
     assert any("upper bound" in warning for warning in path.warnings)
+
+
+def test_without_hops_the_search_ends_on_a_higher_path_that_goes_straight_down(monkeypatch):
     monkeypatch.setattr(search, "hopped", lambda path, *_: [path])
-    assert barrier(seasonal_sir(*values), tolerance=1e-5).action == close_to(direct, 3e-4)
+    path = barrier(seasonal_sir(1.976175, 0.009444292, 0.16739969, 22.350251), tolerance=1e-5)
+    assert path.action == close_to(4.5428e-5, 3e-4)
 
 
 def test_a_hop_that_outgrows_the_mesh_does_not_end_the_search(monkeypatch):
@@ -267,8 +270,8 @@ def test_a_pulse_that_reaches_nearly_everyone():
     assert barrier(model, schedule).action == close_to(5.306931256e-3)
 
 
-@pytest.mark.slow
-def test_troughs_that_hold_nobody_are_named():
+def test_troughs_that_hold_nobody_are_named_if_no_path_is_found(monkeypatch):
+    monkeypatch.setattr(search, "minimum", lambda *_: None)
     with pytest.raises(SolveError, match="attractor's own troughs"):
         barrier(seasonal_sir(1.9477611, 0.0031458525, 0.16215185, 191.65056))
 

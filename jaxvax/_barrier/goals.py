@@ -81,7 +81,9 @@ class Extinction(Goal):
             value[:k] * factor, -np.inf if lingers else -np.maximum(self.limit, own)
         )
         last = np.append(z[:n, -1], z[n:, 0] if -value.min() < 0.8 * end else z[n:, -1])
-        longer = ended_later(path, extra / (4 if lingers and end >= _DEAR else 1), lambda *_: last[:, None])
+        longer = ended_later(
+            path, extra / (4 if lingers and end >= _DEAR else 1), lambda *_: last[:, None]
+        )
         return longer.replace(terminal=Terminal(value))
 
 

@@ -23,7 +23,7 @@ from .recurrence import Recurrence, find_recurrences, repeated
 from .resting import rest_at
 from .window import with_condition
 
-_MOST_HOPS, _MOST_TIES, _MOST_RECURRENCES = 40, 3, 4
+_MOST_HOPS, _MOST_TIES, _MOST_RECURRENCES, _MOST_DETOURS = 40, 3, 4, 2
 _CLOSE, _RESTING = 0.15, 0.005
 """A recurrence's mismatch where Newton's method can add a turn, and where it can add several."""
 _MOVES = ((0.25, (1.4, 1.0, 1.9)), (0.55, (1.1, 1.5)))
@@ -45,6 +45,10 @@ def hopped(
         _minima(with_more_outbreaks(first, goal), first, goal), first, every=True
     )
     path = _resonant([each for each in early if _is_lower(each, first)] or [first], goal)
+    if path is not first and first.action < path.action * (1 + RIVAL):
+        # So small a gain says little about which of the two leads lower.
+        rivals = _rivals(_hops(first, goal), path)[0]
+        path = rivals[0] if rivals and _is_lower(rivals[0], path) else path
     others: list[Candidate] = []
     for _ in range(_MOST_HOPS):
         path = _with_turns(path, 4 * path.tolerance)
@@ -158,6 +162,9 @@ def _moves(path: Candidate, recurrences: list[Recurrence]) -> list[tuple[float, 
     outbreak, cycle = last_outbreak(path), path.origin.cycle
     lags = [(at, max(round(length * cycle), 1)) for at, lengths in _MOVES for length in lengths]
     moves = [(outbreak + at * cycle, lag) for at, lag in dict.fromkeys([*lags, *_SINGLE_MOVES])]
-    if near := next((each for each in recurrences if each.mismatch > _RESTING), None):
-        moves += [(near.phase, near.lag), (near.phase, -near.lag)]
+    moving = [each for each in recurrences if each.mismatch > _RESTING]
+    moves += [(near.phase, sign * near.lag) for near in moving[:1] for sign in (1, -1)]
+    # A late repeat of several cycles may be a detour, after which the path is back where it was.
+    late = [each for each in moving if each.lag > 2 * cycle > outbreak - each.phase]
+    moves += [(each.phase, -each.lag) for each in late[:_MOST_DETOURS]]
     return [(phase, lag) for phase, lag in moves if abs(lag) < phase < path.trajectory.length]

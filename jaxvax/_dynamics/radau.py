@@ -213,7 +213,7 @@ def _local_error(k: Float[Array, "stages outputs"], n: int, d: int) -> Float[Arr
     # The momenta's last slope amplifies their fast mode, so it is extrapolated from the others.
     amplified = np.outer(NODES[-1] == NODES, np.isin(np.arange(k.shape[1]), np.arange(n, d)))
     k = jnp.where(amplified, -_TO_LEGENDRE[-1, :-1] @ k[:-1] / _TO_LEGENDRE[-1, -1], k)
-    coefficients = abs(_TO_LEGENDRE @ jax.lax.stop_gradient(k))
+    coefficients = abs((_TO_LEGENDRE[..., None] * jax.lax.stop_gradient(k)).sum(axis=1))
     size = coefficients.max(axis=0) + 1e-300
     # One coefficient can vanish by chance. Those of exp(h t) are about h^3/120 and h^4/1680.
     expected = coefficients[-2] * jnp.cbrt(120 * coefficients[-2] / size) / 14

@@ -101,7 +101,7 @@ def time_at(system: System, segments: Segments, tau: Scalar) -> Array:
 
 def term_on(system: System, field: Callable[..., Any], segments: Segments) -> diffrax.ODETerm:
     """The term for `field(state, t, h, dose)` on one segment, or on each column of several."""
-    powers = jnp.tensordot(GAUSS_TO_POWERS, segments.dose, axes=1)
+    powers = [jnp.tensordot(row, segments.dose, axes=1) for row in GAUSS_TO_POWERS]
     field = jax.vmap(field, in_axes=-1, out_axes=-1) if segments.h.ndim else field
 
     def vector_field(tau: Any, state: Any, _: Any) -> Any:
