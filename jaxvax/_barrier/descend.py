@@ -12,7 +12,7 @@ import numpy as np
 
 from .._bvp.descent import Descent, Ends
 from .candidate import Candidate, solve
-from .valley import held
+from .valley import along_valley, held
 from .window import halved, mesh_errors, rebalanced, refined, with_condition
 
 AT_REST, FAR, NEAR = 1.0, 0.3, 0.01
@@ -52,6 +52,8 @@ def descend(
 def minimise(guess: Candidate, accuracy: float) -> Candidate | None:
     """The solution by Newton's method, after a descent if the guess is too far for it."""
     if solved := solve(guess, accuracy):
+        return solved
+    if guess.stiffness and (solved := along_valley(guess, accuracy)):
         return solved
     _log.debug("Newton's method needs a descent first")
     lower = _near_minimum(guess, NEAR, 0.0, np.inf)

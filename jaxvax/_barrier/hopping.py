@@ -23,7 +23,7 @@ from .recurrence import Recurrence, find_recurrences, repeated
 from .resting import rest_at
 from .window import with_condition
 
-_MOST_HOPS, _MOST_TIES, _MOST_RECURRENCES, _MOST_DETOURS = 40, 3, 4, 2
+_MOST_HOPS, _MOST_TIES, _MOST_RECURRENCES = 40, 3, 4
 _CLOSE, _RESTING = 0.15, 0.005
 """A recurrence's mismatch where Newton's method can add a turn, and where it can add several."""
 _MOVES = ((0.25, (1.4, 1.0, 1.9)), (0.55, (1.1, 1.5)))
@@ -164,7 +164,7 @@ def _moves(path: Candidate, recurrences: list[Recurrence]) -> list[tuple[float, 
     moves = [(outbreak + at * cycle, lag) for at, lag in dict.fromkeys([*lags, *_SINGLE_MOVES])]
     moving = [each for each in recurrences if each.mismatch > _RESTING]
     moves += [(near.phase, sign * near.lag) for near in moving[:1] for sign in (1, -1)]
-    # A late repeat of several cycles may be a detour, after which the path is back where it was.
-    late = [each for each in moving if each.lag > 2 * cycle > outbreak - each.phase]
-    moves += [(each.phase, -each.lag) for each in late[:_MOST_DETOURS]]
+    # The last repeat of two cycles may be a detour, after which the path is back where it was.
+    detours = [(each.phase, -each.lag) for each in moving if abs(each.lag / cycle - 2) < 0.3]
+    moves += sorted(detours)[-1:]
     return [(phase, lag) for phase, lag in moves if abs(lag) < phase < path.trajectory.length]

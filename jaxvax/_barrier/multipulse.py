@@ -48,9 +48,9 @@ def with_more_outbreaks(path: Candidate, goal: Goal) -> Iterator[Candidate]:
 
 
 def without_idle_outbreak(path: Candidate, goal: Goal) -> Candidate:
-    """The path without a last outbreak that comes after all but its tolerance is paid.
+    """The path without a last outbreak that gains nothing.
 
-    A start can bring one that gains nothing, and it holds too little action for a descent to see.
+    A start can bring one after all but the tolerance is paid, where no descent can see it.
     """
     run, level = path.trajectory, path.trajectory.prevalence
     late = np.where(run.paid > 1 - path.tolerance, level, np.inf)
@@ -58,7 +58,8 @@ def without_idle_outbreak(path: Candidate, goal: Goal) -> Candidate:
     if not risen.any():
         return path
     trough = run.layout.phase[np.argmin(late[: np.argmax(risen)])]
-    return minimum(path.replace(trajectory=run.until(trough)), goal) or path
+    shorter = minimum(path.replace(trajectory=run.until(trough)), goal)
+    return shorter if shorter and shorter.action < path.action * (1 + path.tolerance) else path
 
 
 def _to_next_trough(path: Candidate, cut: float) -> tuple[Trajectory | None, float]:

@@ -13,10 +13,10 @@ import numpy as np
 
 from .._bvp.newton import Settings, Unknowns
 from .candidate import Candidate, solve
-from .window import mesh_errors
+from .window import mesh_errors, refined
 
-_WEAKEST = 3e-6
-"""The stiffness that stays on."""
+_FIRST, _WEAKEST = 1e-3, 3e-6
+"""The stiffness that a way down the valley starts with, and the one that stays on."""
 _FLAT = 40
 """Past this quality of the attractor, the action is flat to rounding in the times of the early
 outbreaks."""
@@ -25,7 +25,7 @@ _OUTGROWN = 15.0
 _STEP, _LONG_STEP, _CORRECTIONS = 0.4, 1.2, (1e-2, 1e-4)
 """A step along the valley, one that is reparametrised, and the accuracies of the return to its
 floor."""
-_MOST_RELEASES = 25
+_MOST_RELEASES, _MOST_SPRINGS = 25, 80
 
 
 def held(path: Candidate) -> Candidate:
@@ -36,6 +36,25 @@ def held(path: Candidate) -> Candidate:
 def held_if_flat(path: Candidate) -> Candidate:
     """The path, regularised if its attractor is so little damped that it needs to be."""
     return held(path) if path.origin.quality > _FLAT else path
+
+
+def along_valley(path: Candidate, accuracy: float) -> Candidate | None:
+    """The solution for a held path that is still far up the valley, by ever weaker springs."""
+    stiffness, failed = _FIRST, False
+    for _ in range(_MOST_SPRINGS):
+        lower = solve(path, _CORRECTIONS[0], stiffness, iterations=6)
+        if lower is None:
+            stiffness, failed = 3 * stiffness, True
+            if stiffness > 1:
+                break
+            continue
+        if stiffness < _WEAKEST and (solved := solve(lower, accuracy)):
+            return solved
+        outgrown = mesh_errors(lower, path.tolerance).max() > 4
+        path = refined(lower, path.tolerance) if outgrown else lower
+        # In a curved valley the stiffness must fall slowly, or every other step is lost.
+        stiffness /= 1.4 if failed else 3
+    return None
 
 
 def relaxed(path: Candidate, share: float) -> Candidate:
