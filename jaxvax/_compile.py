@@ -184,7 +184,7 @@ class cached_jit:
         if traced:
             return self._jitted(*arguments)
         leaves, layout = jax.tree.flatten(arguments)
-        types = (np.dtype(getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        types = (leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf)) for leaf in leaves)
         key = (layout, *zip(map(np.shape, leaves), types, strict=True))
         return _program(self, key, (default_device(), _platform()), _cache_folder)(leaves)
 

@@ -174,7 +174,9 @@ def with_condition(path: Candidate) -> Candidate:
     if not (score.max() > 0 and 0.02 < paid[segment] < 0.9999):
         # The infected fall at pulses alone. Any node where the path is under way holds it.
         coordinate, segment = np.argmax(felt), np.argmin(np.where(wide, abs(paid - 0.6), np.inf))
-    phase = float(run.layout.phase[segment : segment + 2].mean())
+    # Just after a pulse the path is at its fastest, and a pin there keeps pace with its delay.
+    share = 0.1 if segment and h[segment - 1] == 0 else 0.5
+    phase = float(run.layout.phase[segment : segment + 2] @ [1 - share, share])
     run = run.remeshed(np.append(run.mesh.grid, phase))
     return path.replace(trajectory=run, condition=PhaseCondition(phase, int(coordinate)))
 
