@@ -80,18 +80,19 @@ def follow(
     drive: Drive,
     probes: tuple[Array, Array] | None = None,
     counts: Float[Array, " kept"] | None = None,
+    finer: float = 1.0,
 ) -> Followed:
     """Follow the warm start's branch to another system and drive of the same structure.
 
     `probes` are zeros in the shape of the path's and the orbit's doses. The derivative in
     them is the effect of control at each Gauss node. `counts` is y at the start, if there is no
-    orbit.
+    orbit. Newton's last steps are `finer` times shorter than usual.
     """
     start, n = jax.lax.stop_gradient(start), system.size
     layouts = [each.mesh.lay(drive) for each in start.trajectories]
     origin = start.origin if counts is None else counts
     fixed = jax.lax.stop_gradient((system, drive.stripped(), layouts, origin))
-    solved, solutions, flows, stable = _solve(start, *fixed)
+    solved, solutions, flows, stable = _solve(start, *fixed, finer)
     error, status = _judge(solved, solutions, flows[-1], stable, _meets_a_switch(start, solved))
 
     segments = [layout.segments for layout in layouts]
@@ -132,7 +133,12 @@ def _problem(start: WarmStart, layout: Layout) -> Problem:
 
 
 def _solve(
-    start: WarmStart, system: System, drive: Drive, layouts: list[Layout], origin: Array
+    start: WarmStart,
+    system: System,
+    drive: Drive,
+    layouts: list[Layout],
+    origin: Array,
+    finer: float,
 ) -> tuple[WarmStart, list[Solution], list[Flow], Scalar]:
     """The new warm start, each trajectory's solution and flow, and whether the orbit attracts."""
     n, olds = system.size, start.trajectories
@@ -164,6 +170,7 @@ def _solve(
             system=system, segments=after, boundary=choose(is_path, boundary, closed)
         )
         settings = choose(is_path & bool(start.orbits), _PATH, _EXACT)
+        settings = settings._replace(accuracy=settings.accuracy / finer)
         # A path moves with its attractor. That predicts it as well as a tangent, at no cost.
         shift = jnp.pad(is_path * moved, (0, n))[:, None] + jnp.zeros_like(z)
         if drive.forced:

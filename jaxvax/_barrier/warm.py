@@ -30,6 +30,7 @@ def solve_schedule(
     schedule: Schedule | None,
     start: WarmStart,
     probes: tuple[Array, Array] | None = None,
+    finer: float = 1.0,
 ) -> tuple[Followed, Drive]:
     """The warm solve, with the status also covering what only the schedule shows."""
     schedule = schedule or Schedule()
@@ -43,7 +44,7 @@ def solve_schedule(
             "the guess's mesh was made for a schedule with other parts. Take the guess from one "
             "with as many pulses, campaigns and steps; their sizes and times may differ"
         )
-    solution = follow(start, start.system.of_model(model), drive, probes)
+    solution = follow(start, start.system.of_model(model), drive, probes, finer=finer)
     code = jnp.where(
         _is_sound(model, schedule, drive, solution), solution.status.code, Status.invalid.code
     )

@@ -27,6 +27,8 @@ from .parametrisation import Parametrisation
 
 _SHARPNESS = 1000.0
 """Of the smooth maximum of prevalence, per its limit. The orbit's mesh resolves no more."""
+_FINER = 10.0
+"""A step is judged by changes in the twelfth digit, so its solves go further than a barrier's."""
 
 Starts = tuple[WarmStart, ...]
 """For each step of a route, a batch: each scenario's least path, and then any pinned paths."""
@@ -202,7 +204,7 @@ def _figures(
     given = builder.schedule(numbers)
 
     def solve(start: WarmStart, probe: Any) -> tuple[Followed, Pinned | None]:
-        step = solve_schedule(model, given, start, probe)[0]
+        step = solve_schedule(model, given, start, probe, _FINER)[0]
         return step, warm_pinned(step.start, step.linearised) if problem.by_mean_time else None
 
     batches, steps, rates = [], [], []
