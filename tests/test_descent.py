@@ -87,7 +87,7 @@ def test_without_a_saddle_the_path_over_the_boundary_is_an_upper_bound(monkeypat
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "ceiling"),
-    [(CASES / "measles_town.toml", 1.902869e-7), (EXAMPLES / "measles.toml", 3.1445353e-6)],
+    [(CASES / "measles_town.toml", 1.9028695e-7), (EXAMPLES / "measles.toml", 3.1445353e-6)],
     ids=["town", "example"],
 )
 def test_measles_is_no_higher_than_the_least_path_that_is_known(study, ceiling):

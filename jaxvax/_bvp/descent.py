@@ -89,7 +89,10 @@ class Descent:
         system = self.path.system
         damping = self.damping if np.isfinite(self.path.flow.jacobian).all() else np.inf
         while damping < _MOST_DAMPING:
-            step = self._step(damping)
+            try:
+                step = self._step(damping)
+            except np.linalg.LinAlgError:  # A model that is singular to rounding has no minimum.
+                step = None
             if step is None:
                 damping = max(4 * damping, 1e-4)
                 continue
