@@ -30,7 +30,7 @@ _WEAK = 0.05
 """If the action varies by less than this share over the delays, other starts would add nothing."""
 _FAINT = 0.01
 """Forcing that moves the infected, and the action, by less than this holds no further outbreak."""
-_OSCILLATING, _SOFT = 2, 12
+_OSCILLATING, _BARELY_DAMPED = 2, 12
 """Qualities of the attractor. Past the first a path has several outbreaks, and past the second
 their timing costs so little that they lock to the forcing in several ways."""
 _LONG = 6000
@@ -73,8 +73,9 @@ def _stages(
     orbit, found, spread = origin.orbit, [], np.inf
     ends = _end_phases(orbit, offset) if orbit.drive.forced and goal.saddle is None else [0.0]
     for number, end in enumerate(ends):
-        # Each quarter of the ends spans the orbit. A soft path takes two, and failures take all.
-        spanned = 4 * number >= (1 + (origin.quality > _SOFT)) * len(ends)
+        # The first quarter of the ends spans the orbit, and a barely damped disease gets the second
+        # too. The others are tried only while no path has been found.
+        spanned = 4 * number >= (1 + (origin.quality > _BARELY_DAMPED)) * len(ends)
         if found and (spanned or spread < _WEAK or found[0].trajectory.z.size > _LONG):
             break
         ceiling = _DEARER * min(map(by_action, found), default=np.inf)
