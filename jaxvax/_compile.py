@@ -165,8 +165,8 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def _primitives(jaxpr: jax.extend.core.Jaxpr) -> Iterator[str]:
     for equation in jaxpr.eqns:
         # XLA hands a product of two matrices to a library, which a kernel cannot call.
-        name, factors = equation.primitive.name, (np.ndim(each.aval) for each in equation.invars)
-        yield "matrix product" if name == "dot_general" and min(factors) > 1 else name
+        name, ranks = equation.primitive.name, (getattr(v.aval, "ndim", 0) for v in equation.invars)
+        yield "matrix product" if name == "dot_general" and min(ranks) > 1 else name
         for inner in jax.extend.core.jaxprs_in_params(equation.params):
             yield from _primitives(inner)
 

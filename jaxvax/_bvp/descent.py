@@ -114,8 +114,8 @@ class Descent:
         A long implicit step amplifies a first momentum that is off the fast reactions' balance, so
         a guess can be linearised far from any path. Its last momenta are damped instead.
         """
-        (count, n), offsets = self.last.shape, _stage_offsets(self.path.z, self.last, True)
-        stages = np.moveaxis(offsets, -1, 0)
+        count, n = self.last.shape
+        stages = np.moveaxis(np.asarray(_stage_offsets(self.path.z, self.last, True)), -1, 0)
         rule = Rule(self.last, np.zeros((count, n, n)), self.path.z[:n, :-1].T, stages)
         return self._rolled_out(self.start, rule, np.inf)
 
