@@ -40,10 +40,13 @@ _PLAIN = (
     "abs add add_any and broadcast_in_dim cbrt concatenate convert_element_type cos "
     "custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq exp expm1 ge gt "
     "integer_pow iota is_finite jit le le_to log lt lt_to max min mul ne neg not or pad pow "
-    "reduce_and reduce_max reduce_sum rem reshape scan select_n sin slice split sqrt squeeze "
-    "stack stop_gradient sub tanh transpose unstack while"
+    "reduce_and reduce_max reduce_sum rem reshape scan select_n sign sin slice split sqrt "
+    "squeeze stack stop_gradient sub tanh transpose unstack while"
 )
 """The operations that `as_one_kernel` is tested with."""
+_LONG_REDUCTION, _LARGE = 2**12, 2**16
+"""XLA hands a reduction of so many entries to a library, as it does a product of two matrices. It
+shares an array of the second size among threads. Within a kernel either fails to compile."""
 _cache_folder: Path | None = None
 _JAX_CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry"
 _show_warning = warnings.showwarning
@@ -145,13 +148,15 @@ def _options(effort: Effort) -> dict[str, Any]:
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A loop over small arrays, which a CPU compiles whole if it holds only plain arithmetic.
+    """Loops over small arrays, which a CPU compiles whole if they hold only plain arithmetic.
 
     XLA otherwise dispatches each operation apart, which takes ten times as long as the operation.
     It aborts if such a kernel has an argument that it does not read, so they all go in as one.
+    `vmap` makes other operations of the plain ones, so it gets the function as it is.
     """
 
-    def call(*arguments: Any) -> Any:
+    @jax.custom_batching.custom_vmap
+    def kernel(*arguments: Any) -> Any:
         packed, unpack = ravel_pytree(arguments)
         whole = jax.jit(lambda packed: function(*unpack(packed)))
         outputs, layout = jax.tree.flatten(whole(packed))
@@ -159,14 +164,22 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             outputs[0] = set_xla_metadata(outputs[0], xla_cpu_small_call="true", inlineable="false")
         return layout.unflatten(outputs)
 
-    return call
+    @kernel.def_vmap
+    def _(size: int, batched: Sequence[Any], *arguments: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        outputs = jax.vmap(function, axes, axis_size=size)(*arguments)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return kernel if is_sequential() else function
 
 
 def _primitives(jaxpr: jax.extend.core.Jaxpr) -> Iterator[str]:
     for equation in jaxpr.eqns:
-        # XLA hands a product of two matrices to a library, which a kernel cannot call.
-        name, ranks = equation.primitive.name, (getattr(v.aval, "ndim", 0) for v in equation.invars)
-        yield "matrix product" if name == "dot_general" and min(ranks) > 1 else name
+        name, shapes = equation.primitive.name, [np.shape(v.aval) for v in equation.invars]
+        product = name == "dot_general" and min(map(len, shapes)) > 1
+        largest = max((np.size(v.aval) for v in (*equation.invars, *equation.outvars)), default=0)
+        limit = _LONG_REDUCTION if name.startswith("reduce_") else _LARGE
+        yield "not plain" if product or largest >= limit else name
         for inner in jax.extend.core.jaxprs_in_params(equation.params):
             yield from _primitives(inner)
 

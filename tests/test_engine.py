@@ -57,6 +57,17 @@ def test_the_block_solver_skips_padding(size, count, d):
     assert abs(dense @ found - b.ravel()).max() < 1e-12 * abs(found).max()
 
 
+@pytest.mark.newest
+@pytest.mark.parametrize(("size", "d"), [(900, 4), (5000, 4), (400, 6), (40, 8)])
+def test_the_block_solver_compiles_on_both_sides_of_one_kernels_limits(size, d):
+    rows = np.random.default_rng(size).normal(size=(2, size + 1, d, 2 * d + 2))
+    alone = jax.jit(linear.solve_cyclic)(rows[0], size)
+    batched = jax.jit(jax.vmap(linear.solve_cyclic, (0, None)))(rows, size)[0]
+    for found in (alone, batched):
+        product = rows[0, ..., :d] @ found + rows[0, ..., d : 2 * d] @ np.roll(found, -1, 0)
+        assert abs(product - rows[0, ..., 2 * d :]).max() < 1e-12 * abs(found).max()
+
+
 @pytest.mark.parametrize(
     ("count", "d", "at_start"), [(1, 2, 1), (40, 4, 2), (9, 6, 0), (9, 3, None)]
 )

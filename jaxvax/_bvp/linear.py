@@ -8,6 +8,7 @@ pass eliminates every second node (cyclic reduction), a block of them at a time.
 is compiled, and its work follows the number of segments in use.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._compile import is_sequential
+from .._compile import as_one_kernel, is_sequential
 from .._types import Array, Scalar, namespace
 
 _BLOCK = 16
@@ -41,7 +42,14 @@ def solve_cyclic(
     rows: Float[Array, "nodes d entries"], count: Scalar
 ) -> Float[Array, "nodes d columns"]:
     """The solution v. The rows from `count` up to the last must say v[k+1] = v[k]."""
-    rows = rows / abs(rows[..., : 2 * rows.shape[1]]).max(axis=2, keepdims=True)
+    d = rows.shape[1]
+    if d > _SMALL:
+        return _solve_scaled(rows / abs(rows[..., : 2 * d]).max(axis=2, keepdims=True), count)
+    largest = functools.reduce(jnp.maximum, jnp.split(abs(rows[..., : 2 * d]), 2 * d, axis=2))
+    return as_one_kernel(_solve_scaled)(rows / largest, count)
+
+
+def _solve_scaled(rows: Array, count: Scalar) -> Array:
     size, d = len(rows) - 1, rows.shape[1]
     width = (_BLOCK if d <= _SMALL else 1) if is_sequential() else max(size // 8, _BLOCK)
     width = min(width, (size + 1) // 2)
@@ -51,7 +59,7 @@ def solve_cyclic(
     start = _Reduction(padded, zero + count, zero, zero, blank, jnp.zeros(most, int))
     reduced = jax.lax.while_loop(lambda now: now.count > 1, _reduce, start)
     first, last = _ends(reduced.rows[0], rows[-1])
-    nodes = jnp.broadcast_to(last, (len(padded) + 1, *last.shape)).at[0].set(first)
+    nodes = jnp.concatenate([first[None], jnp.broadcast_to(last, (len(padded), *last.shape))])
 
     def recover(done: Scalar, nodes: Array) -> Array:
         step = reduced.step - 1 - done
@@ -103,7 +111,7 @@ def _reduce(now: _Reduction) -> _Reduction:
     zero = jnp.zeros_like(a[:, :d])
     upper = jnp.concatenate([a[:, d : 2 * d], a[:, :d], zero, a[:, 2 * d :]], axis=1)
     lower = jnp.concatenate([b[:, :d], zero, b[:, d:]], axis=1)
-    pairs = _eliminate(jnp.concatenate([upper, lower]))[:, d:]
+    pairs = _eliminate(jnp.concatenate([upper, lower]), d)[:, d:]
     ended = at + 2 * width >= now.count
     return _Reduction(
         jax.lax.dynamic_update_slice_in_dim(now.rows, jnp.moveaxis(pairs[d:], -1, 0), at // 2, 0),
@@ -115,10 +123,12 @@ def _reduce(now: _Reduction) -> _Reduction:
     )
 
 
-def _eliminate(pairs: Float[Array, "rows columns width"]) -> Float[Array, "rows columns width"]:
-    """The same 2d equations, with the identity above zeros in the first d columns."""
-    d, index = len(pairs) // 2, np.arange(len(pairs))[:, None]
-    if d > _SMALL:
+def _eliminate(
+    pairs: Float[Array, "rows columns width"], d: int
+) -> Float[Array, "rows columns width"]:
+    """The same equations, with the identity above zeros in the first d columns."""
+    index = np.arange(len(pairs))[:, None]
+    if len(pairs) > 2 * _SMALL:
         r = jnp.linalg.qr(jnp.moveaxis(pairs, -1, 0), mode="r")
         solved = jax.scipy.linalg.solve_triangular(r[:, :d, :d], r[:, :d])
         return jnp.moveaxis(jnp.concatenate([solved, r[:, d:]], axis=1), 0, -1)
@@ -127,7 +137,8 @@ def _eliminate(pairs: Float[Array, "rows columns width"]) -> Float[Array, "rows 
         """Householder's reflection clears column k below row k, and that row clears it above."""
         column = a[:, k]
         products = (jnp.where(index >= k, column, 0.0)[:, None] * a).sum(axis=0)
-        pivot, norm = products / products[k], -jnp.copysign(jnp.sqrt(products[k]), column[k])
+        pivot, norm = products / products[k], jnp.sqrt(products[k])
+        norm = jnp.where(column[k] < 0, norm, -norm)
         below = (norm * pivot - a[k]) / (column[k] - norm)
         cleared = a + column[:, None] * jnp.where((index > k)[..., None], below, -pivot)
         return jnp.where((index == k)[..., None], pivot, cleared)
@@ -150,6 +161,6 @@ def _interleave(nodes: Array, eliminated: Float[Array, "d entries width"], block
 def _ends(row: Array, boundary: Array) -> Float[Array, "2 d columns"]:
     """The first node and the last, once a single row links them."""
     d = len(row)
-    swapped = boundary[:, np.r_[d : 2 * d, :d, 2 * d : row.shape[1]]]
-    r = jnp.linalg.qr(jnp.concatenate([row, swapped]), mode="r")
-    return jax.scipy.linalg.solve_triangular(r[:, : 2 * d], r[:, 2 * d :]).reshape(2, d, -1)
+    swapped = jnp.hstack([boundary[:, d : 2 * d], boundary[:, :d], boundary[:, 2 * d :]])
+    solved = _eliminate(jnp.concatenate([row, swapped])[..., None], 2 * d)
+    return solved[:, 2 * d :].reshape(2, d, -1)

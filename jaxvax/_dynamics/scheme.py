@@ -37,8 +37,9 @@ _WHOLE = 4
 """A mesh of up to so many blocks is quicker in one piece."""
 _BLOCKS = 8
 """A search hands over so many blocks at a time. One program then serves a mesh of any size."""
-_CACHED = 2**15
-"""A block of a model with very many species has only so many entries in its Jacobians."""
+_CACHED, _COLUMNS = 2**15, 16
+"""A block of a model with very many species has only so many entries in its Jacobians. If one
+segment has more, they are found so many columns at a time."""
 _STAGE_TOLERANCE = 1e-11
 """For the stages of Diffrax's own implicit solvers, which otherwise ask a step-size controller."""
 
@@ -194,7 +195,7 @@ def _in_blocks(
 
 def _block(system: System) -> int:
     entries = (2 * system.size) ** 2
-    return _BLOCK if system.size <= WIDE else min(_WIDE_BLOCK, max(_CACHED // entries, 2))
+    return _BLOCK if system.size <= WIDE else min(_WIDE_BLOCK, max(_CACHED // entries, 1))
 
 
 _compiled, _quickly_compiled = cached_jit(advance), cached_jit(advance, Effort.LIGHT)
@@ -264,13 +265,23 @@ def _variational(system: System, segments: Segments, z: Array, stages: Array) ->
         )
         return system.joined(velocity), jax.vmap(tangent, -2, -2)(state[1]), cost
 
-    identity = jnp.broadcast_to(jnp.eye(len(z))[..., None], (len(z), *z.shape))
-    start = z, system.parts(identity), jnp.zeros_like(segments.h)
-    end, error, inner, _ = _step(system.solver, diffrax.ODETerm(with_tangents), start)
-    jacobian, wrong = system.joined(end[1]), system.joined(error[1])
+    def along(directions: Float[Array, "state columns"]) -> tuple[Any, ...]:
+        tangents = jnp.broadcast_to(directions[..., None], (*directions.shape, z.shape[1]))
+        start = z, system.parts(tangents), jnp.zeros_like(segments.h)
+        end, error, inner, _ = _step(system.solver, diffrax.ODETerm(with_tangents), start)
+        states = end[0], end[2], inner[0], error[0], error[2]
+        return states, system.joined(end[1]), system.joined(error[1])
+
+    if is_sequential() and len(z) ** 2 > _CACHED:
+        eye = jnp.eye(len(z), len(z) + -len(z) % _COLUMNS).reshape(len(z), -1, _COLUMNS)
+        states, *parts = jax.lax.map(along, eye.swapaxes(0, 1))
+        states = [a[0] for a in states]
+        jacobian, wrong = (jnp.concatenate(a, axis=1)[:, : len(z)] for a in parts)
+    else:
+        states, jacobian, wrong = along(jnp.eye(len(z)))
     # Products of opposite entries do not depend on the species' scales.
     growth_error = jnp.sqrt(abs(wrong * wrong.swapaxes(0, 1)).sum(axis=(0, 1)))
-    return Flow(end[0], end[2], inner[0], jacobian, error[0], error[2], growth_error, stages)
+    return Flow(*states[:3], jacobian, *states[3:], growth_error, stages)
 
 
 def _radau(system: System, segment: Segments, z: Array, following: Array, stages: Array) -> Flow:
