@@ -6,6 +6,7 @@ import functools
 import gzip
 import hashlib
 import importlib.metadata
+import math
 import os
 import pickle
 import re
@@ -117,6 +118,11 @@ def is_sequential() -> bool:
     return _platform() == "cpu"
 
 
+def is_tracing(*trees: Any) -> bool:
+    """Whether any leaf is traced, or a function is being traced that has these as constants."""
+    return is_traced(trees) or jax.extend.core.get_opaque_trace_state() != _UNTRACED
+
+
 def on_cpu() -> contextlib.AbstractContextManager[Any]:
     """Compute on a CPU, if JAX has one. A search is too small and sequential for an accelerator."""
     cpu = jax.extend.backend.backends().get("cpu")
@@ -175,9 +181,10 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _primitives(jaxpr: jax.extend.core.Jaxpr) -> Iterator[str]:
     for equation in jaxpr.eqns:
-        name, shapes = equation.primitive.name, [np.shape(v.aval) for v in equation.invars]
-        product = name == "dot_general" and min(map(len, shapes)) > 1
-        largest = max((np.size(v.aval) for v in (*equation.invars, *equation.outvars)), default=0)
+        name, arrays = equation.primitive.name, (*equation.invars, *equation.outvars)
+        shapes = [getattr(array.aval, "shape", ()) for array in arrays]
+        product = name == "dot_general" and min(map(len, shapes[:2])) > 1
+        largest = max(map(math.prod, shapes), default=0)
         limit = _LONG_REDUCTION if name.startswith("reduce_") else _LARGE
         yield "not plain" if product or largest >= limit else name
         for inner in jax.extend.core.jaxprs_in_params(equation.params):
@@ -193,8 +200,7 @@ class cached_jit:
         self._function, self._jitted = function, jax.jit(function)
 
     def __call__(self, *arguments: Any) -> Any:
-        traced = is_traced(arguments) or jax.extend.core.get_opaque_trace_state() != _UNTRACED
-        if traced:
+        if is_tracing(arguments):
             return self._jitted(*arguments)
         leaves, layout = jax.tree.flatten(arguments)
         types = (leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf)) for leaf in leaves)

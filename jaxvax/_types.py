@@ -87,6 +87,20 @@ def while_loop(going: Callable[[Any], Scalar], step: Callable[[Any], Any], state
     return state
 
 
+def cond(condition: Scalar, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`jax.lax.cond` on a traced condition, and Python's `if` on any other."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def constant(tree: Any) -> Any:
+    """A pytree with no derivative: all of it traced if any of it is, and otherwise in NumPy."""
+    if is_traced(tree):
+        return jax.lax.stop_gradient(jax.tree.map(jnp.asarray, tree))
+    return on_host(tree)
+
+
 def choose(condition: Scalar, a: Any, b: Any) -> Any:
     """`jnp.where` on two pytrees of one structure."""
     if isinstance(condition, np.bool_):

@@ -1,19 +1,22 @@
-"""`barrier` with a guess: one compiled program from a model and a schedule to a `Path`."""
+"""`barrier` with a guess: from a model and a schedule to a `Path`, as a pure function."""
 
 import collections
-import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from .._compile import is_tracing
 from .._errors import InputError
 from .._model.drive import Drive, make_drive
 from .._model.model import Model
 from .._model.schedule import Schedule
 from .._status import Status
-from .._types import Array
+from .._types import Array, Scalar, on_host
+from .correct import Corrected, Target, correct
 from .follow import Followed, dose_rates, follow
 from .network import Network
 from .path import Path
@@ -25,14 +28,8 @@ _ONE_BRANCH = (
 )
 
 
-def solve_schedule(
-    model: Model,
-    schedule: Schedule | None,
-    start: WarmStart,
-    probes: tuple[Array, Array] | None = None,
-    finer: float = 1.0,
-) -> tuple[Followed, Drive]:
-    """The warm solve, with the status also covering what only the schedule shows."""
+def target_of(model: Model, schedule: Schedule | None, start: WarmStart) -> Target:
+    """A model and a schedule on a warm start's meshes."""
     schedule = schedule or Schedule()
     if schedule.poisson is not None:
         raise InputError("barrier takes no Poisson pulses; `lifetime` does")
@@ -44,22 +41,34 @@ def solve_schedule(
             "the guess's mesh was made for a schedule with other parts. Take the guess from one "
             "with as many pulses, campaigns and steps; their sizes and times may differ"
         )
-    solution = follow(start, start.system.of_model(model), drive, probes, finer=finer)
-    code = jnp.where(
-        _is_sound(model, schedule, drive, solution), solution.status.code, Status.invalid.code
+    return Target.of(start, start.system.of_model(model), drive)
+
+
+def follow_schedule(
+    model: Model,
+    schedule: Schedule | None,
+    corrected: Corrected,
+    probes: tuple[Array, Array] | None = None,
+) -> Followed:
+    """`follow`, with the status also covering what only the schedule shows."""
+    schedule, start = schedule or Schedule(), corrected.start
+    drive = make_drive(model, schedule, start.path.drive)
+    solution = follow(corrected, start.system.of_model(model), drive, probes)
+    sound = _is_sound(model, schedule, drive, solution)
+    return solution._replace(
+        status=Status(jnp.where(sound, solution.status.code, Status.invalid.code))
     )
-    return solution._replace(status=Status(code)), drive
 
 
-def after(earlier: list[Followed], start: WarmStart) -> WarmStart:
-    """The same start, which XLA cannot solve until the earlier solves have ended.
+def after(earlier: list[Scalar], tree: Any) -> Any:
+    """The same arrays, which XLA cannot use until the last of the `earlier` numbers is known.
 
     Solves that overlap on a CPU can deadlock in the thread pool of LAPACK's batches.
     """
     if not earlier:
-        return start
-    path = start.path.at(start.path.z + 0.0 * earlier[-1].status.code)
-    return dataclasses.replace(start, path=path)
+        return tree
+    zero = 0.0 * jnp.nan_to_num(jax.lax.stop_gradient(earlier[-1])).max()
+    return jax.tree.map(lambda a: a + zero if jnp.result_type(a) == np.float64 else a, tree)
 
 
 def _is_sound(model: Model, schedule: Schedule, drive: Drive, solution: Followed) -> Array:
@@ -71,7 +80,6 @@ def _is_sound(model: Model, schedule: Schedule, drive: Drive, solution: Followed
     return sound
 
 
-@eqx.filter_jit
 def warm_path(
     model: Model,
     schedule: Schedule | None,
@@ -81,7 +89,27 @@ def warm_path(
 ) -> Path:
     """The paths on the warm starts' branches. On failure, numbers and derivatives are NaN."""
     starts = tuple(start.solved_by(solver) if solver else start for start in starts)
-    solutions, drive = _solve_each(model, schedule, starts)
+    if is_tracing(model, schedule, starts):
+        return _path(model, schedule, starts, network)
+    model, schedule, starts = on_host((model, schedule, starts))
+    corrected = tuple(correct(start, target_of(model, schedule, start)) for start in starts)
+    return _path(model, schedule, starts, network, corrected)
+
+
+@eqx.filter_jit
+def _path(
+    model: Model,
+    schedule: Schedule | None,
+    starts: tuple[WarmStart, ...],
+    network: Network,
+    corrected: tuple[Corrected, ...] = (),
+) -> Path:
+    def solve(each: Any) -> Followed:
+        solved = each if corrected else correct(each, target_of(model, schedule, each))
+        return follow_schedule(model, schedule, solved)
+
+    solutions = _each(solve, corrected or starts)
+    drive = make_drive(model, schedule, starts[0].path.drive)
     first, actions = solutions[0], [solution.action for solution in solutions]
     action, code, error = first.action, first.status.code, first.error
     if len(starts) > 1:
@@ -108,21 +136,17 @@ def warm_path(
     )
 
 
-def _solve_each(
-    model: Model, schedule: Schedule | None, starts: tuple[WarmStart, ...]
-) -> tuple[list[Followed], Drive]:
+def _each(solve: Callable[[Any], Followed], paths: tuple[Any, ...]) -> list[Followed]:
     """Paths of one structure go through one loop, so that it is compiled once."""
     groups, solutions = collections.defaultdict(list), {}
-    for index, start in enumerate(starts):
-        groups[jax.tree.structure(start), *map(jnp.shape, jax.tree.leaves(start))].append(index)
+    for index, path in enumerate(paths):
+        groups[jax.tree.structure(path), *map(jnp.shape, jax.tree.leaves(path))].append(index)
     for members in groups.values():
-        ready = [after(list(solutions.values()), starts[index]) for index in members]
+        ready = after([s.error for s in solutions.values()], [paths[index] for index in members])
         if len(members) == 1:
-            solutions[members[0]] = solve_schedule(model, schedule, ready[0])[0]
+            solutions[members[0]] = solve(ready[0])
             continue
-        stacked = jax.tree.map(lambda *a: jnp.stack(a), *ready)
-        results = jax.lax.map(lambda start: solve_schedule(model, schedule, start)[0], stacked)
+        results = jax.lax.map(solve, jax.tree.map(lambda *a: jnp.stack(a), *ready))
         for row, index in enumerate(members):
             solutions[index] = jax.tree.map(lambda a, row=row: a[row], results)
-    drive = make_drive(model, schedule, starts[0].path.drive)
-    return [solutions[index] for index in range(len(starts))], drive
+    return [solutions[index] for index in range(len(paths))]

@@ -1,4 +1,4 @@
-"""A solved path frozen into arrays of fixed shape: what a traced solve starts from."""
+"""A solved path frozen into arrays of fixed shape: what a warm solve starts from."""
 
 import dataclasses
 from typing import Any
@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Int
 
 from .._bvp.adapt import with_size
-from .._bvp.boundary import Terminal
+from .._bvp.boundary import Terminal, heteroclinic
+from .._bvp.problem import Problem
 from .._bvp.trajectory import Trajectory
 from .._dynamics.hamiltonian import System
+from .._dynamics.mesh import Layout
 from .._model.drive import Drive
 from .._types import Array, Scalar, pytree, static
 from .candidate import Candidate
@@ -108,6 +110,12 @@ class WarmStart:
     def trajectories(self) -> list[Trajectory]:
         """The attractor, any saddle, and the path: the order in which they are solved."""
         return [*self.orbits, self.path]
+
+    def problem(self, layout: Layout) -> Problem:
+        """The path's problem, with the phase condition where a layout of its mesh puts it."""
+        problem = self.path.problem(heteroclinic(self.origin, self.plane, self.terminal))
+        node = (layout.order == self.condition[0]).argmax()
+        return problem._replace(phase_node=node, phase_coordinate=self.condition[1])
 
     def padded_to(self, path: int, orbit: int) -> "WarmStart":
         """The same start on padded meshes. Its drive must have no smooth part."""

@@ -13,10 +13,15 @@ from scipy.linalg.lapack import dgbsv  # pyright: ignore[reportAttributeAccessIs
 
 
 def solve_banded(
-    rows: Float[np.ndarray, "d entries nodes"],
+    rows: Float[np.ndarray, "d entries nodes"], count: int | None = None
 ) -> Float[np.ndarray, "columns d nodes"]:
-    """The solution v for the rows [L R b], or NaN if the matrix is singular."""
+    """The solution v for the rows [L R b], or NaN if the matrix is singular.
+
+    The rows from `count` up to the last are taken to say v[k+1] = v[k].
+    """
     d, _, nodes = rows.shape
+    if count is not None and count < nodes - 1:
+        return solve_banded(rows[..., np.r_[:count, -1]])[..., np.minimum(np.arange(nodes), count)]
     at_start = rows[:, d : 2 * d, -1].any(axis=1)
     if (at_start & rows[:, :d, -1].any(axis=1)).any():
         return solve_banded(_separated(rows))[:, :d]

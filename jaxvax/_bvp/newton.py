@@ -164,7 +164,7 @@ def _directions(
         rows = [left * scale[:, None], right * scale[:, None], -values[:, None], replaced[:, None]]
         rows = xp.concatenate(rows, axis=1)
         if xp is np:
-            return solve_banded(rows) * scale[:, None]
+            return solve_banded(rows, problem.count) * scale[:, None]
         return solve_cyclic(xp.moveaxis(rows, -1, 0), problem.count).T * scale[:, None]
 
     steps = solve(values)

@@ -9,11 +9,12 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
+from .._barrier.correct import WORST_ERROR, Corrected
 from .._barrier.delays import Delays, Pinned
-from .._barrier.follow import WORST_ERROR, Followed, dose_rates
+from .._barrier.follow import Followed, dose_rates
 from .._barrier.mean_time import Rate, log_mean_time, warm_pinned
 from .._barrier.network import Network
-from .._barrier.warm import after, solve_schedule
+from .._barrier.warm import after, follow_schedule
 from .._barrier.warm_start import WarmStart
 from .._batch import map_points
 from .._dynamics.hamiltonian import System
@@ -27,8 +28,6 @@ from .parametrisation import Parametrisation
 
 _SHARPNESS = 1000.0
 """Of the smooth maximum of prevalence, per its limit. The orbit's mesh resolves no more."""
-_FINER = 10.0
-"""A step is judged by changes in the twelfth digit, so its solves go further than a barrier's."""
 
 Starts = tuple[WarmStart, ...]
 """For each step of a route, a batch: each scenario's least path, and then any pinned paths."""
@@ -132,25 +131,25 @@ class Point(NamedTuple):
         return finite & (self.figures.code == 0).all()
 
 
-def evaluate(problem: Problem, x: Float[Array, " variables"], starts: Starts) -> Point:
-    """One warm solve for each scenario gives the value and every derivative."""
+def evaluate(
+    problem: Problem, x: Float[Array, " variables"], paths: tuple[Corrected, ...]
+) -> Point:
+    """The paths that are solved at x give the value and every derivative."""
     parametrisation, multipliers = problem.parametrisation, problem.multipliers
+    starts = tuple(batch.start for batch in paths)
 
     def totals(numbers: Array, direct: Array, probes: Any) -> tuple[Array, Figures]:
-        def scenario(model: Model, starts: Starts, probes: Any) -> Figures:
-            return _figures(problem, model, starts, numbers, numbers + direct, probes)
+        def scenario(model: Model, paths: Any, probes: Any) -> Figures:
+            return _figures(problem, model, paths, numbers, numbers + direct, probes)
 
         count = len(multipliers.weights)
         grouped = jax.tree.map(
             lambda a: a.reshape(len(a) // count, count, *a.shape[1:]).swapaxes(0, 1),
-            (starts, probes),
+            (paths, probes),
         )
-        figures = _mapped(scenario, problem.models, *grouped)
-        flat = jax.tree.map(
-            lambda new, old: new.swapaxes(0, 1).reshape(old.shape), figures.starts, starts
-        )
+        figures = mapped(scenario, problem.models, *grouped)
         weights = _weights(problem, jax.lax.stop_gradient(figures.objective))
-        figures = figures._replace(weight=weights, starts=flat)
+        figures = figures._replace(weight=weights)
         excess = figures.spent.max() - 1 + multipliers.reserve
         return jnp.stack([_augmented(multipliers, figures), excess]), figures
 
@@ -158,7 +157,8 @@ def evaluate(problem: Problem, x: Float[Array, " variables"], starts: Starts) ->
     probes = jax.tree.map(jnp.zeros_like, doses_along(starts))
     values, pull_back, figures = jax.vjp(totals, numbers, 0 * numbers, probes, has_aux=True)
     slopes = Slopes(*jax.vmap(pull_back)(jnp.eye(2)))
-    return Point(x, values[0], values[1], slopes.numbers @ parametrisation.basis, slopes, figures)
+    gradients, figures = slopes.numbers @ parametrisation.basis, figures._replace(starts=starts)
+    return Point(x, values[0], values[1], gradients, slopes, figures)
 
 
 def doses_along(starts: Starts) -> tuple[tuple[Array, Array], ...]:
@@ -190,7 +190,8 @@ def _augmented(multipliers: Multipliers, figures: Figures) -> Scalar:
     )
 
 
-def _mapped(function: Callable[..., Any], *arguments: Any) -> Any:
+def mapped(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function` over the leading axis, with no loop if that has one entry."""
     if len(jax.tree.leaves(arguments)[0]) == 1:
         single = function(*jax.tree.map(lambda a: a[0], arguments))
         return jax.tree.map(lambda a: jnp.asarray(a)[None], single)
@@ -198,18 +199,19 @@ def _mapped(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _figures(
-    problem: Problem, model: Model, starts: Starts, numbers: Array, shown: Array, probes: Any
+    problem: Problem, model: Model, paths: Any, numbers: Array, shown: Array, probes: Any
 ) -> Figures:
     builder, limits = problem.parametrisation.builder, problem.limits
     given = builder.schedule(numbers)
 
-    def solve(start: WarmStart, probe: Any) -> tuple[Followed, Pinned | None]:
-        step = solve_schedule(model, given, start, probe, _FINER)[0]
+    def follow(path: Corrected, probe: Any) -> tuple[Followed, Pinned | None]:
+        step = follow_schedule(model, given, path, probe)
         return step, warm_pinned(step.start, step.linearised) if problem.by_mean_time else None
 
     batches, steps, rates = [], [], []
-    for start, probe in zip(starts, probes, strict=True):
-        batch, figures = _mapped(solve, after(steps, start), probe)
+    for path, probe in zip(paths, probes, strict=True):
+        earlier = [rate.log_at(1.0) for rate in rates if rate]
+        batch, figures = mapped(follow, after(earlier, path), probe)
         batches.append(batch)
         steps.append(jax.tree.map(lambda a: a[0], batch))
         rates.append(figures and _rate(figures))
@@ -237,8 +239,7 @@ def _figures(
     # A small step of a route needs fewer digits than the whole.
     enough = (codes == Status.inaccurate.code) & (error < WORST_ERROR * action)
     code = jnp.where(enough, Status.converged.code, codes).max()
-    constraints, solved = jnp.append(other - 1, excesses), tuple(batch.start for batch in batches)
-    return Figures(objective, action, error, code, spent, constraints, solved, 0.0)
+    return Figures(objective, action, error, code, spent, jnp.append(other - 1, excesses), (), 0.0)
 
 
 def _rate(paths: Pinned) -> Rate:

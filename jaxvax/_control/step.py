@@ -5,6 +5,7 @@ optimiser has the right fixed points. Its update is projected in turn. A trial t
 solve, or to descend, is shortened.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .._compile import cached_jit
+from .._barrier.correct import Corrected, Target
+from .._compile import Effort, cached_jit
 from .._errors import InputError
 from .._types import Array, Scalar, choose, pytree, static
 from .parametrisation import Parametrisation
+from .paths import correct_all, targets_at
 from .problem import Figures, Point, Problem, Slopes, Starts, doses_along, evaluate
 from .projection import Vector, project
 
@@ -147,12 +150,25 @@ def _is_key(leaf: Any) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
-@cached_jit
 def step(stepper: Stepper, state: State) -> State:
-    """Try the next point, and keep it or shorten the move."""
+    """Try the next point, and keep it or shorten the move.
+
+    The solver is outside both compiled parts, so a few paths can use the search's program.
+    """
+    trial, targets = _propose(stepper.problem, state._replace(memory=None))
+    return _decide(stepper, state, trial, correct_all(state.point.figures.starts, targets))
+
+
+@functools.partial(cached_jit, effort=Effort.LEAST)
+def _propose(problem: Problem, state: State) -> tuple[Vector, tuple[Target, ...]]:
+    trial = jnp.where(state.length == 0, state.point.x, _trial(problem.parametrisation, state))
+    return trial, targets_at(problem, trial, state.point.figures.starts)
+
+
+@functools.partial(cached_jit, effort=Effort.LIGHT)
+def _decide(stepper: Stepper, state: State, trial: Vector, paths: tuple[Corrected, ...]) -> State:
     old, fresh = state.point, state.length == 0
-    trial = jnp.where(fresh, old.x, _trial(stepper.problem.parametrisation, state))
-    new = evaluate(stepper.problem, trial, old.figures.starts)
+    new = evaluate(stepper.problem, trial, paths)
     expected = _lagrangian_gradient(state) @ (trial - old.x)
     change = new.value - old.value + state.price * (new.excess - old.excess)
     # The return to the budget is shortened less than the move, so it may cost a little.
@@ -191,7 +207,10 @@ def _accepted(stepper: Stepper, state: State, point: Point) -> State:
     def lagrangian(y: Vector) -> Scalar:
         """For optimisers with a line search, which differentiate it."""
         fixed = jax.lax.stop_gradient(y)
-        other = evaluate(problem, jnp.clip(fixed, lower, upper), point.figures.starts)
+        allowed, starts = jnp.clip(fixed, lower, upper), point.figures.starts
+        other = evaluate(
+            problem, allowed, correct_all(starts, targets_at(problem, allowed, starts))
+        )
         weights, inside = jnp.array([1.0, state.price]) / unit, (fixed >= lower) & (fixed <= upper)
         change = jnp.nan_to_num(weights @ other.gradients) * inside @ (y - fixed)
         return (

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._barrier.candidate import Candidate
+from .._barrier.correct import Target, correct
 from .._barrier.follow import follow
 from .._barrier.warm_start import WarmStart
 from .._bvp.derivatives import path_points
@@ -54,7 +55,8 @@ def follow_all(
     """The figures on the guess's paths; whether they were solved, and valid; and the new guess."""
 
     def one(start: WarmStart) -> tuple[Figures, Scalar, Scalar, WarmStart]:
-        followed = follow(start, system, drive, counts=origin)
+        corrected = correct(start, Target.of(start, system, drive, origin))
+        followed = follow(corrected, system, drive, counts=origin)
         _, segments, ends, solved, *_ = followed.linearised
         nodes, inner = path_points(system, segments, ends, solved)
         found = fluctuations(_variation(system, segments, inner), start.plane)

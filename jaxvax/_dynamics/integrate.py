@@ -1,12 +1,14 @@
 """The mean field x' = dH/dp at p = 0 as an initial value problem, by Diffrax's adaptive steps."""
 
+import functools
+
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._compile import cached_jit
+from .._compile import Effort, cached_jit
 from .._types import Array
 from .hamiltonian import System
 from .mesh import Segments
@@ -41,7 +43,7 @@ def integrate(
     return np.concatenate(states)[..., :seeds]
 
 
-@cached_jit
+@functools.partial(cached_jit, effort=Effort.LIGHT)
 def _integrate(system: System, segments: Segments, y: Array, count: Array) -> Array:
     def bounded(*point: Array) -> Array:
         # A trial step that overflows would leave NaN in the step-size controller for good.

@@ -100,14 +100,17 @@ class Mesh:
             self.start, self.length, offset, np.pad(self.event, room), np.pad(self.share, room)
         )
 
-    def lay(self, drive: Drive) -> Layout:
-        """The segments for a drive with as many events as the one it was built for."""
+    def lay(self, drive: Drive, order: Array | None = None) -> Layout:
+        """The segments for a drive with as many events as the one it was built for.
+
+        The `order` of an earlier layout for that drive keeps ties as its rounding broke them.
+        """
         xp = namespace(self, drive)
         times, jumps, pulses, level = _events(drive, self.start, xp)
         phase = self.offset + times[self.event]
-        order = xp.argsort(phase, stable=True) if len(times) > 1 else np.arange(len(phase))
-        if len(times) == 1 and xp is np:
-            order = np.argsort(phase, kind="stable")
+        if order is None:
+            in_order = len(times) == 1 and xp is not np
+            order = np.arange(len(phase)) if in_order else xp.argsort(phase, stable=True)
         phase, event = phase[order], self.event[order]
         inside = phase < self.length + 1e-12
         share = xp.where(inside, self.share[order], 0.0)

@@ -143,7 +143,11 @@ def advance(
     If `count` is either all of them or at most `short`, each case gets a kernel of its own width.
     """
     if not is_traced(z):
-        return _advance_on_host(system, segments, z, stages)
+        used = Segments(*(a[..., :count] for a in segments)), z[:, : count + 1], stages[..., :count]
+        flow = _advance_on_host(system, *used)
+        if count == len(segments.h):
+            return flow
+        return jax.tree.map(lambda *a: np.concatenate(a, -1), flow, at_rest(system, z[:, count:]))
     columns, size = (segments, z[:, :-1], z[:, 1:], stages), len(segments.h)
 
     def in_blocks(width: int) -> Flow:
@@ -164,7 +168,7 @@ def advance(
 def advance_states(
     system: System, segments: Segments, z: Array, stages: Array, count: Scalar
 ) -> Flow:
-    """The same under a trace, with no Jacobian, in a fifth of the time."""
+    """The same with no Jacobian, which under a trace takes a fifth of the time."""
 
     def bare(flow: Flow) -> Flow:
         return flow._replace(jacobian=None, jacobian_error=None)
@@ -172,6 +176,8 @@ def advance_states(
     def step(*columns: Array) -> Flow:
         return bare(_advance(system, *columns))
 
+    if not is_traced(z):
+        return bare(advance(system, segments, z, stages, count))
     columns, width = (segments, z[:, :-1], z[:, 1:], stages), _WHOLE * _block(system)
     if not is_sequential() or len(segments.h) <= width:
         return step(*columns)
@@ -281,7 +287,8 @@ def _variational(system: System, segments: Segments, z: Array, stages: Array) ->
         states, jacobian, wrong = along(jnp.eye(len(z)))
     # Products of opposite entries do not depend on the species' scales.
     growth_error = jnp.sqrt(abs(wrong * wrong.swapaxes(0, 1)).sum(axis=(0, 1)))
-    return Flow(*states[:3], jacobian, *states[3:], growth_error, stages)
+    end, action, inner, end_error, action_error = states
+    return Flow(end, action, inner, jacobian, end_error, action_error, growth_error, stages)
 
 
 def _radau(system: System, segment: Segments, z: Array, following: Array, stages: Array) -> Flow:
