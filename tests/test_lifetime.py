@@ -230,7 +230,10 @@ def test_several_infected_classes():
 
 
 def test_rare_reaches_a_time_beyond_simulation():
-    assert agrees(lifetime(CLOSED, method="rare", size=120), one_step_time(2, 120))
+    """The mean of four seeds, within three of its own standard errors."""
+    runs = [lifetime(CLOSED, method="rare", size=120, seed=seed) for seed in range(4)]
+    error, truth = np.linalg.norm([run.error for run in runs]) / 4, one_step_time(2, 120)
+    assert abs(np.mean([run.mean_time for run in runs]) - truth) < 3 * error < 0.1 * truth
 
 
 def test_rare_with_pulses():

@@ -17,7 +17,7 @@ from .._model.model import Model
 from .._model.schedule import Schedule
 from .._status import Status
 from .._types import is_traced
-from .cold import Found, path_warnings, size_warnings, solve_cold
+from .cold import Routes, path_warnings, size_warnings, solve_cold
 from .dropped import Dropped
 from .mean_time import Doubts, Rate
 from .path import Path
@@ -94,7 +94,7 @@ def cold_path(
     return eradicated(model, attractors) if found is None else as_path(model, found, least_size)
 
 
-def as_path(model: Model, found: Found, least_size: float = np.inf) -> Path:
+def as_path(model: Model, found: Routes, least_size: float = np.inf) -> Path:
     """The public result of a cold solve. Its mean time also serves sizes from `least_size` up."""
     drive, costs = found.attractors.drive, np.array(model._costs)
     size, starts, rates, doubts = float(model.parameters["N"]), [], [], []
@@ -103,7 +103,7 @@ def as_path(model: Model, found: Found, least_size: float = np.inf) -> Path:
     ):
         (path, action, error), plain = passage.refined, passage.plain_prefactor
         start = WarmStart.of(path, passage.goal, found.tolerance, sizes)
-        whole = not (found.missing and found.network.has_steps)
+        whole = not (found.missing and found.chain.has_steps)
         with np.errstate(all="ignore"):
             if whole and passage.has_prefactor and not kinks_on(model, path.trajectory):
                 rate, doubt = passage.rate(min(size, least_size)), passage.doubt()
@@ -128,13 +128,13 @@ def as_path(model: Model, found: Found, least_size: float = np.inf) -> Path:
         _model=model,
         _drive=drive.stripped(),
         _starts=tuple(starts),
-        _network=found.network,
+        _chain=found.chain,
         _rates=jax.tree.map(np.float64, tuple(rates)),
         _doubts=jax.tree.map(np.float64, tuple(doubts)),
     )
 
 
-def _common_sizes(found: Found) -> list[tuple[int, int]]:
+def _common_sizes(found: Routes) -> list[tuple[int, int]]:
     """One size of mesh for all the paths that a warm solve can take through one program."""
     kinds = [(p.attractors.field.system.reduction, p.goal.saddle is None) for p in found.passages]
     sizes = np.array([round_sizes(p.refined.path, p.goal) for p in found.passages])
@@ -167,7 +167,7 @@ def _check_guess(guess: Any, model: Model) -> None:
 
 
 def _followed(model: Model, schedule: Schedule | None, guess: Path, solver: Any) -> Path:
-    path = warm_path(model, schedule, guess._starts, guess._network, solver)
+    path = warm_path(model, schedule, guess._starts, guess._chain, solver)
     if is_traced(path.status) or np.asarray(path.status.code) == Status.converged.code:
         return path
     attractors = survey(model, checked_drive(model, schedule))

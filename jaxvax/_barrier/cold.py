@@ -18,10 +18,10 @@ from .._model.checks import sampling_warnings
 from .._model.drive import Drive
 from .._model.liveness import state_switches
 from .._model.model import Model
+from .chain import Chain
 from .exits import DIRECT, NO_SADDLE, Exit, exits, over_the_boundary
 from .goals import Crossing
 from .known import Known
-from .network import Network
 from .passage import Passage, find_passage
 
 _MOST_ATTRACTORS = 16
@@ -33,11 +33,11 @@ _log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True)
-class Found:
+class Routes:
     """The paths of a model. The first is the first step of the least route."""
 
     attractors: Attractors
-    network: Network
+    chain: Chain
     passages: tuple[Passage, ...]
     missing: tuple[str, ...]
     """The exits to which no path was found."""
@@ -51,12 +51,12 @@ class Found:
     @functools.cached_property
     def weights(self) -> np.ndarray:
         """How often each path's action counts in the whole."""
-        return self.network.weights(self.actions)
+        return self.chain.weights(self.actions)
 
     @property
     def action(self) -> float:
         """The exponent of the mean time to extinction."""
-        return float(self.network.action(self.actions))
+        return float(self.chain.action(self.actions))
 
     @property
     def error(self) -> float:
@@ -66,7 +66,7 @@ class Found:
 
 def solve_cold(
     model: Model, drive: Drive, tolerance: float, solver: Any = None
-) -> tuple[Attractors, Found | None]:
+) -> tuple[Attractors, Routes | None]:
     """The attractors, and the paths unless the disease is eradicated."""
     if not 1e-12 <= tolerance <= 1e-3:
         raise InputError(f"tolerance must lie between 1e-12 and 1e-3, not {tolerance}")
@@ -80,7 +80,7 @@ def find_routes(
     tolerance: float,
     solver: Any = None,
     known: Known | None = None,
-) -> Found:
+) -> Routes:
     """The paths from the chosen attractor, which must exist, and from all that they lead to."""
     known = known or Known()
     try:
@@ -100,7 +100,7 @@ def find_routes(
 
 def _routes(
     model: Model, attractors: Attractors, tolerance: float, solver: Any, known: Known
-) -> Found:
+) -> Routes:
     places, edges, ends, passages, missing, failure = [attractors], [], [], [], [], None
 
     def explore(source: int, ways: list[Exit]) -> None:
@@ -125,22 +125,22 @@ def _routes(
                 ends.append(way.name)
                 passages.append(passage)
 
-    def chain() -> Network:
+    def so_far() -> Chain:
         names = (_name(model, number, place, attractors) for number, place in enumerate(places))
-        return Network(tuple(edges), tuple(ends), tuple(names))
+        return Chain(tuple(edges), tuple(ends), tuple(names))
 
     with np.errstate(all="ignore"):
         for source, place in enumerate(places):
             explore(source, _checked_exits(model, place, places))
-        if not chain().is_complete and failure is None:
+        if not so_far().is_complete and failure is None:
             for source, place in enumerate(places):
                 explore(source, [over_the_boundary(place)])
-    network = chain()
-    if not network.is_complete:
+    chain = so_far()
+    if not chain.is_complete:
         raise failure or SolveError("no path to extinction was found. `lifetime` needs none")
-    order = _least_first(network, [passage.refined.action for passage in passages])
+    order = _least_first(chain, [passage.refined.action for passage in passages])
     ordered = tuple(passages[i] for i in order)
-    return Found(attractors, network.only(order), ordered, tuple(missing), tolerance)
+    return Routes(attractors, chain.only(order), ordered, tuple(missing), tolerance)
 
 
 def _checked_exits(model: Model, place: Attractors, places: list[Attractors]) -> list[Exit]:
@@ -232,16 +232,16 @@ def _name(model: Model, number: int, place: Attractors, first: Attractors) -> st
     return f"attractor {number + 1}" + f" ({', '.join(notes)})" * bool(notes)
 
 
-def _least_first(network: Network, actions: list[float]) -> list[int]:
+def _least_first(chain: Chain, actions: list[float]) -> list[int]:
     """The paths in the order of the likeliest way to extinction, and then the others."""
-    whole, weights = network.action(actions), network.weights(actions)
+    whole, weights = chain.action(actions), chain.weights(actions)
     ranked = sorted(range(len(actions)), key=lambda i: (weights[i] <= 0, actions[i] / whole))
 
     def onwards(place: int | None, seen: set[int | None]) -> list[int] | None:
         if place is None:
             return []
         for index in ranked:
-            source, target = network.edges[index]
+            source, target = chain.edges[index]
             if source == place and target not in seen:
                 rest = onwards(target, seen | {target})
                 if rest is not None:
@@ -251,16 +251,16 @@ def _least_first(network: Network, actions: list[float]) -> list[int]:
     return list(dict.fromkeys([*(onwards(0, {0}) or ()), *ranked]))
 
 
-def path_warnings(model: Model, found: Found) -> list[str]:
+def path_warnings(model: Model, found: Routes) -> list[str]:
     """What limits the meaning of an action, whatever the population's size."""
     warnings, steps = (
         attractor_warnings(model, found.attractors)
         + sampling_warnings(model, found.attractors.drive),
-        found.network.edges[0][1] is not None,
+        found.chain.edges[0][1] is not None,
     )
     counted = [p for p, weight in zip(found.passages, found.weights, strict=True) if weight]
     verdict = "take the action as an upper bound"
-    if len(found.network.places) > 1 and (found.missing or found.weights.min() < 0):
+    if len(found.chain.places) > 1 and (found.missing or found.weights.min() < 0):
         verdict = "take the action as an upper bound, unless a way back is cheaper than was found"
     if steps:
         warnings.append(
@@ -282,7 +282,7 @@ def path_warnings(model: Model, found: Found) -> list[str]:
             f"The rate of {switch.place} may jump at counts that this path does not reach, and no "
             f"path across that jump was looked for: {verdict}."
         )
-    if NO_SADDLE in found.network.ends:
+    if NO_SADDLE in found.chain.ends:
         warnings.append(
             "A basin boundary cuts the attractor off from extinction, and no saddle was found on "
             f"it. The path crosses it where a descent led: {verdict}."

@@ -172,8 +172,8 @@ def _solve(
         settings = settings._replace(phase_tolerance=start.tolerance)
     # A path moves with its attractor. That predicts it as well as a tangent, at no cost.
     shift = xp.pad(is_path * ends.moved, (0, n))[:, None] + xp.zeros_like(z)
-    progress = continuation(source, goal, z, settings, shift)
-    solution = progress.solution._replace(converged=progress.reached == 1)
+    reach = continuation(source, goal, z, settings, shift)
+    solution = reach.solution._replace(converged=reach.reached == 1)
     if not start.orbits:
         return ends, solution
     nodes, size = solution.unknowns.z[:n], start.orbit.size

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._bvp.descent import Descent, Ends
+from .._bvp.descent import Ends, Iterate
 from .candidate import Candidate, solve
 from .valley import along_valley, held
 from .window import halved, mesh_errors, rebalanced, refined, with_condition
@@ -91,11 +91,11 @@ def _hopeless(count: int) -> float:
     return max(first / fall**count, last)
 
 
-def _sweeps(path: Candidate, damping: float) -> Iterator[tuple[Candidate, Descent]]:
+def _sweeps(path: Candidate, damping: float) -> Iterator[tuple[Candidate, Iterate]]:
     """The path after each sweep on a mesh that resolves it, for as long as it can be lowered."""
     origin, tolerance, redrawn, halvings = path.origin, path.tolerance, -np.inf, 0
     ends = Ends(origin.y, origin.plane, origin.damping, path.terminal, origin.variance)
-    descent = Descent.of(path.trajectory, ends, damping)
+    descent = Iterate.of(path.trajectory, ends, damping)
     for count in range(_MOST_SWEEPS):
         lower = descent.stepped(slack=tolerance / 10)
         if lower is not None:
@@ -117,4 +117,4 @@ def _sweeps(path: Candidate, damping: float) -> Iterator[tuple[Candidate, Descen
         else:
             yield path, descent
             continue
-        descent = Descent.of(path.trajectory, ends, min(descent.damping, AT_REST))
+        descent = Iterate.of(path.trajectory, ends, min(descent.damping, AT_REST))

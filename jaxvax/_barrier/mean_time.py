@@ -13,10 +13,10 @@ from .._bvp.derivatives import path_points
 from .._bvp.variational import variation
 from .._model.model import Model
 from .._types import Scalar, namespace
+from .chain import Chain
 from .delays import Delays, Pinned, moment
 from .dropped import Dropped
 from .follow import Linearised
-from .network import Network
 from .prefactor import Held, Prefactor, prefactor
 from .warm_start import WarmStart
 
@@ -88,17 +88,17 @@ class Doubts(NamedTuple):
         }
 
 
-def log_mean_time(network: Network, rates: Sequence[Rate], size: Scalar) -> Scalar:
+def log_mean_time(chain: Chain, rates: Sequence[Rate], size: Scalar) -> Scalar:
     """The natural logarithm of the mean time."""
-    return network.log_time([rate.action for rate in rates], [rate.log_at(size) for rate in rates])
+    return chain.log_time([rate.action for rate in rates], [rate.log_at(size) for rate in rates])
 
 
 def time_figures(
-    network: Network, rates: Sequence[Rate], doubts: Sequence[Doubts], size: float
+    chain: Chain, rates: Sequence[Rate], doubts: Sequence[Doubts], size: float
 ) -> dict[str, Any]:
     """The mean time with its error, or the reason why there is none, as JSON values."""
     with np.errstate(all="ignore"):
-        log_time, terms = log_mean_time(network, rates, size), _errors(network, rates, doubts, size)
+        log_time, terms = log_mean_time(chain, rates, size), _errors(chain, rates, doubts, size)
     spread = sum(terms.values())
     if not np.isfinite(log_time + spread):
         return no_time(
@@ -110,7 +110,7 @@ def time_figures(
     if spread - min(terms[_OF_THE_ACTION], _OF_THE_EXPONENT * barrier) > _WORST_ERROR:
         # A term that a larger population would not remove is the one to name.
         cause = _LINGERS if terms[_LINGERS] > _WORST_ERROR else cause
-        lasting = terms[cause] <= 1.01 * _errors(network, rates, doubts, 1e3 * size).get(cause, 0.0)
+        lasting = terms[cause] <= 1.01 * _errors(chain, rates, doubts, 1e3 * size).get(cause, 0.0)
         fault = (
             "The formula does not hold"
             if lasting
@@ -135,14 +135,14 @@ def no_time(reason: str) -> dict[str, Any]:
 
 
 def _errors(
-    network: Network, rates: Sequence[Rate], doubts: Sequence[Doubts], size: float
+    chain: Chain, rates: Sequence[Rate], doubts: Sequence[Doubts], size: float
 ) -> dict[str, float]:
     """The errors of the logarithm of the mean time: each rate's, by what that rate counts for."""
     actions, logs = [rate.action for rate in rates], np.array([r.log_at(size) for r in rates])
-    whole, total = network.log_time(actions, logs), collections.defaultdict(float)
+    whole, total = chain.log_time(actions, logs), collections.defaultdict(float)
     for rate, doubt, unit in zip(rates, doubts, np.eye(len(rates)), strict=True):
         # Of two rates that tie for the slowest, each counts only as it falls.
-        moved = [network.log_time(actions, logs + step * unit) for step in (-_STEP, _STEP)]
+        moved = [chain.log_time(actions, logs + step * unit) for step in (-_STEP, _STEP)]
         weight = abs(np.array(moved) - whole).mean() / _STEP
         for cause, error in doubt.at(rate, size).items() if weight else ():
             total[cause] += weight * float(error)

@@ -17,9 +17,9 @@ from .._model.model import Model
 from .._status import Status
 from .._summary import finite_or_none, show_mean_time, summarise
 from .._types import Scalar, is_traced, namespace, on_host
+from .chain import Chain
 from .follow import Linearised
 from .mean_time import Doubts, Rate, log_mean_time, no_time, time_figures, warm_pinned
-from .network import Network
 from .warm_start import WarmStart
 
 
@@ -50,7 +50,7 @@ class Path(eqx.Module):
     _drive: Drive
     _starts: tuple[WarmStart, ...] = ()
     """Each path between attractors or to extinction. The first is the one that is shown."""
-    _network: Network = eqx.field(static=True, default=Network((), (), ()))
+    _chain: Chain = eqx.field(static=True, default=Chain((), (), ()))
     _rates: tuple[Rate, ...] = ()
     _doubts: tuple[Doubts, ...] = ()
     """Both are from a search with no guess."""
@@ -76,7 +76,7 @@ class Path(eqx.Module):
         if not self._starts or (searched and self.mean_time_error is None):
             return np.float64(np.nan)
         size, xp = self._model.parameters["N"], namespace(self)
-        log_time = log_mean_time(self._network, self._all_rates(), size)
+        log_time = log_mean_time(self._chain, self._all_rates(), size)
         return log_time * xp.where(self.status.ok, 1.0, np.nan)
 
     @property
@@ -100,14 +100,14 @@ class Path(eqx.Module):
 
         The first sets the action. Each rival has the exponent that it would have by itself.
         """
-        network, actions = self._network, self._actions()
-        weights, ranked = network.weights(actions) if actions else (), []
-        for last, (source, target) in enumerate(network.edges):
+        chain, actions = self._chain, self._actions()
+        weights, ranked = chain.weights(actions) if actions else (), []
+        for last, (source, target) in enumerate(chain.edges):
             if target is None:
-                chosen = [*network.steps_to(source, actions), last]
-                action = float(network.only(chosen).action([actions[i] for i in chosen]))
-                way = f", by way of {network.places[source]}" if source else ""
-                ranked.append((weights[last] <= 0, action, network.ends[last] + way))
+                chosen = [*chain.steps_to(source, actions), last]
+                action = float(chain.only(chosen).action([actions[i] for i in chosen]))
+                way = f", by way of {chain.places[source]}" if source else ""
+                ranked.append((weights[last] <= 0, action, chain.ends[last] + way))
         return [
             {"action": action if place else float(self.action), "end": end}
             for place, (_, action, end) in enumerate(sorted(ranked))
@@ -120,18 +120,18 @@ class Path(eqx.Module):
         Each has its `action`, the attractors that it goes `from` and `to`, and the `counts` on the
         first. They are in the order of the likeliest route, and then come the others.
         """
-        network, host = self._network, self._on_host()
-        if not network.has_steps:
+        chain, host = self._chain, self._on_host()
+        if not chain.has_steps:
             return []
         return [
             {
                 "action": action,
-                "from": network.places[source],
-                "to": "extinction" if target is None else network.places[target],
+                "from": chain.places[source],
+                "to": "extinction" if target is None else chain.places[target],
                 "counts": mean_counts(host._model, start.orbit),
             }
             for action, (source, target), start in zip(
-                self._actions(), network.edges, host._starts, strict=True
+                self._actions(), chain.edges, host._starts, strict=True
             )
         ]
 
@@ -245,7 +245,7 @@ class Path(eqx.Module):
                 for start, solved in zip(host._starts, host._linearised, strict=True)
             ]
         size = size or float(host._model.parameters["N"])
-        return time_figures(host._network, on_host(host._all_rates()), doubts, size)
+        return time_figures(host._chain, on_host(host._all_rates()), doubts, size)
 
     def _on_host(self) -> "Path":
         if is_traced(self) or np.ndim(self.action):

@@ -16,9 +16,9 @@ from .._model.model import Model
 from .._model.schedule import Schedule
 from .._status import Status
 from .._types import Array, Scalar, on_host
+from .chain import Chain
 from .correct import Corrected, Target, correct
 from .follow import Followed, dose_rates, follow
-from .network import Network
 from .path import Path
 from .warm_start import WarmStart
 
@@ -84,16 +84,16 @@ def warm_path(
     model: Model,
     schedule: Schedule | None,
     starts: tuple[WarmStart, ...],
-    network: Network,
+    chain: Chain,
     solver: Any = None,
 ) -> Path:
     """The paths on the warm starts' branches. On failure, numbers and derivatives are NaN."""
     starts = tuple(start.solved_by(solver) if solver else start for start in starts)
     if is_tracing(model, schedule, starts):
-        return _path(model, schedule, starts, network)
+        return _path(model, schedule, starts, chain)
     model, schedule, starts = on_host((model, schedule, starts))
     corrected = tuple(correct(start, target_of(model, schedule, start)) for start in starts)
-    return _path(model, schedule, starts, network, corrected)
+    return _path(model, schedule, starts, chain, corrected)
 
 
 @eqx.filter_jit
@@ -101,7 +101,7 @@ def _path(
     model: Model,
     schedule: Schedule | None,
     starts: tuple[WarmStart, ...],
-    network: Network,
+    chain: Chain,
     corrected: tuple[Corrected, ...] = (),
 ) -> Path:
     def solve(each: Any) -> Followed:
@@ -116,7 +116,7 @@ def _path(
         # A rival that is lost keeps its last action, and fails the solve only if that would count.
         solved = jnp.array([solution.status.ok for solution in solutions])
         actions = jnp.where(solved, jnp.array(actions), jnp.array([s.action for s in starts]))
-        action, weights = jax.value_and_grad(network.action)(actions)
+        action, weights = jax.value_and_grad(chain.action)(actions)
         weights = abs(jax.lax.stop_gradient(weights)).at[0].max(1e-300)
         code = jnp.where(weights > 0, jnp.array([s.status.code for s in solutions]), 0).max()
         error = jnp.where(weights > 0, weights * jnp.array([s.error for s in solutions]), 0.0).sum()
@@ -131,7 +131,7 @@ def _path(
         _model=model,
         _drive=drive.stripped(),
         _starts=tuple(solution.start for solution in solutions),
-        _network=network,
+        _chain=chain,
         _linearised=tuple(solution.linearised for solution in solutions),
     )
 

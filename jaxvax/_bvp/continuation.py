@@ -27,7 +27,7 @@ _SPURIOUS = 0.1
 """Steps with such local errors have solutions of their own, which mean nothing."""
 
 
-class Progress(NamedTuple):
+class Reach(NamedTuple):
     """How far a continuation got."""
 
     solution: Solution
@@ -41,7 +41,7 @@ class Progress(NamedTuple):
 
 
 class _Loop(NamedTuple):
-    progress: Progress
+    reach: Reach
     secant: Unknowns
     stages: Scalar
     stumbled: Scalar
@@ -54,7 +54,7 @@ def continuation(
     z: Float[Array, "state nodes"],
     settings: Settings,
     shift: Float[Array, "state nodes"],
-) -> Progress:
+) -> Reach:
     """Carry the nodes `z` of `start` towards `target`, which has the same mesh and options.
 
     `shift` is a guess at how far they move.
@@ -62,7 +62,7 @@ def continuation(
     xp = namespace(z)
 
     def attempt(loop: _Loop) -> _Loop:
-        last, safe, reached, stride = loop.progress
+        last, safe, reached, stride = loop.reach
         aim = xp.where(reached + 1.3 * stride > 1, 1.0, reached + stride)
         final, stride = aim == 1, aim - reached
         problem = _blend(start, target, aim)
@@ -83,16 +83,14 @@ def continuation(
             (safe, reached, stride / _SHRINKAGE, loop.secant),
         )
         done = xp.where(solved, final, stride < _LEAST_STRIDE)
-        progress = Progress(solution._replace(converged=solved), safe, reached, stride)
-        return _Loop(progress, secant, loop.stages + 1, ~solved, done)
+        reach = Reach(solution._replace(converged=solved), safe, reached, stride)
+        return _Loop(reach, secant, loop.stages + 1, ~solved, done)
 
     unknowns, zero = Unknowns(z, np.zeros(z.shape[1] - 1)), np.float64(0)
-    progress = Progress(unsolved(target, unknowns), unknowns, zero, zero + 1)
-    stages = progress.solution.flow.stages
-    loop = _Loop(progress, unknowns._replace(z=shift), 0, zero > 0, zero > 0)
-    return while_loop(
-        lambda loop: ~loop.done & (loop.stages < _MOST_STAGES), attempt, loop
-    ).progress
+    reach = Reach(unsolved(target, unknowns), unknowns, zero, zero + 1)
+    stages = reach.solution.flow.stages
+    loop = _Loop(reach, unknowns._replace(z=shift), 0, zero > 0, zero > 0)
+    return while_loop(lambda loop: ~loop.done & (loop.stages < _MOST_STAGES), attempt, loop).reach
 
 
 def _blend(start: Problem, target: Problem, aim: Scalar) -> Problem:

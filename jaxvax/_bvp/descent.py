@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._dynamics.radau import NODES
-from .._dynamics.rollout import Rule, rollout
+from .._dynamics.rollout import Feedback, rollout
 from .boundary import Terminal
 from .problem import state_scale
 from .riccati import Linearisation, sweep
@@ -60,7 +60,7 @@ class _Step(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Descent:
+class Iterate:
     """A path on its way down."""
 
     path: Trajectory
@@ -78,13 +78,13 @@ class Descent:
     """The largest change that it asked of a momentum, over that momentum's largest size."""
 
     @classmethod
-    def of(cls, guess: Trajectory, ends: Ends, damping: float) -> "Descent":
+    def of(cls, guess: Trajectory, ends: Ends, damping: float) -> "Iterate":
         """From any nodes. The first step joins them, and stays nearer the higher the damping."""
         n = guess.system.size
         last = guess.z[n:, 1:] if guess.system.is_implicit else guess.flow.end[n:]
         return cls(guess, ends, guess.z[n:, 0], last.T, damping)
 
-    def stepped(self, slack: float) -> "Descent | None":
+    def stepped(self, slack: float) -> "Iterate | None":
         """After one step, which may raise J by the share `slack`; None if no damping gives one."""
         system = self.path.system
         damping = self.damping if np.isfinite(self.path.flow.jacobian).all() else np.inf
@@ -108,7 +108,7 @@ class Descent:
             damping = max(10 * damping, 1e-2)
         return self._joined() if system.is_implicit and self.cost == np.inf else None
 
-    def _joined(self) -> "Descent | None":
+    def _joined(self) -> "Iterate | None":
         """The path that a guess's last momenta make as they are.
 
         A long implicit step amplifies a first momentum that is off the fast reactions' balance, so
@@ -116,7 +116,7 @@ class Descent:
         """
         count, n = self.last.shape
         stages = np.moveaxis(np.asarray(_stage_offsets(self.path.z, self.last, True)), -1, 0)
-        rule = Rule(self.last, np.zeros((count, n, n)), self.path.z[:n, :-1].T, stages)
+        rule = Feedback(self.last, np.zeros((count, n, n)), self.path.z[:n, :-1].T, stages)
         return self._rolled_out(self.start, rule, np.inf)
 
     @functools.cached_property
@@ -159,7 +159,7 @@ class Descent:
 
     def _line_search(
         self, step: _Step, slack: float, longest: float
-    ) -> "tuple[Descent | None, float]":
+    ) -> "tuple[Iterate | None, float]":
         """A lower path along the step, and the factor on the damping."""
         for length, factor in _LENGTHS.items():
             predicted = step.gain * length * (2 - length)
@@ -168,7 +168,7 @@ class Descent:
                 return self._extrapolated(step, lower, longest) if length == 1 else lower, factor
         return None, np.inf
 
-    def _extrapolated(self, step: _Step, lower: "Descent", longest: float) -> "Descent":
+    def _extrapolated(self, step: _Step, lower: "Iterate", longest: float) -> "Iterate":
         """The step is tripled until it has made up for its damping.
 
         Past that, momenta that cost nothing, as on a sliver, would take any value.
@@ -184,12 +184,12 @@ class Descent:
             lower = further
         return lower
 
-    def _moved(self, step: _Step, length: float, ceiling: float) -> "Descent | None":
+    def _moved(self, step: _Step, length: float, ceiling: float) -> "Iterate | None":
         """The path after a multiple of the step, if its J is below the ceiling."""
         rule = self._rule(step.rule * np.append(np.ones(len(self.start)), length))
         return self._rolled_out(self.start + length * step.start, rule, ceiling)
 
-    def _rolled_out(self, start: np.ndarray, rule: Rule, ceiling: float) -> "Descent | None":
+    def _rolled_out(self, start: np.ndarray, rule: Feedback, ceiling: float) -> "Iterate | None":
         path, system, ends = self.path, self.path.system, self.ends
         y = ends.origin + ends.plane @ start
         cost = system.stretch(ends.origin) * start @ (y - ends.origin) / 2
@@ -206,9 +206,9 @@ class Descent:
         z = np.hstack([np.vstack([y, run.end]), np.vstack([run.first, final])]).T.copy()
         stages = np.moveaxis(run.stages, 0, -1) - _stage_offsets(z, run.last, system.is_implicit)
         moved = dataclasses.replace(path, z=z, stages=stages)
-        return Descent(moved, ends, start, run.last, self.damping, cost)
+        return Iterate(moved, ends, start, run.last, self.damping, cost)
 
-    def _rule(self, rule: Float[np.ndarray, "segments kept columns"]) -> Rule:
+    def _rule(self, rule: Float[np.ndarray, "segments kept columns"]) -> Feedback:
         """The rule dP = k + K dy, for the momentum that the solver takes."""
         path, n, behind = self.path, self.path.system.size, self._linearised.behind
         implicit = path.system.is_implicit
@@ -218,11 +218,11 @@ class Descent:
             first = behind[..., :n] @ rule + behind[..., n:]
             gain, nominal = first[..., :n], first[..., n]
         stages = path.flow.stages + _stage_offsets(path.z, self.last, implicit)
-        return Rule(nominal, gain, path.z[:n, :-1].T, np.moveaxis(stages, -1, 0))
+        return Feedback(nominal, gain, path.z[:n, :-1].T, np.moveaxis(stages, -1, 0))
 
 
 def _stage_offsets(z: np.ndarray, last: np.ndarray, implicit: bool) -> np.ndarray | float:
-    """What `Rule.stages` has over `Flow.stages`. An explicit solver has neither."""
+    """What `Feedback.stages` has over `Flow.stages`. An explicit solver has neither."""
     if not implicit:
         return 0.0
     n = len(z) // 2

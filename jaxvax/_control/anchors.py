@@ -64,7 +64,7 @@ def find_anchors(tasks: Sequence[Task], cells: int) -> tuple[Anchor, list[Branch
             _log.warning("no anchor at %s: %s", task.budget, error)
             continue
         alike = jax.tree.structure(anchor) == jax.tree.structure(first)
-        if alike and route[0].network == branches[0].network:
+        if alike and route[0].chain == branches[0].chain:
             anchors.append(anchor)
         else:
             _log.warning("no anchor at %s: extinction takes another route there", task.budget)

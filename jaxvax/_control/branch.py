@@ -11,10 +11,10 @@ import numpy as np
 
 from .._attractors.orbits import ORBIT_TOLERANCE
 from .._barrier.candidate import Candidate
-from .._barrier.cold import Found, find_routes
+from .._barrier.chain import Chain
+from .._barrier.cold import Routes, find_routes
 from .._barrier.delays import around, pinned
 from .._barrier.goals import Crossing, Goal
-from .._barrier.network import Network
 from .._barrier.phases import phase_minima
 from .._barrier.refine import fit
 from .._barrier.transfer import transfer
@@ -62,21 +62,21 @@ class Branch(NamedTuple):
 
     model: Model
     steps: tuple[Step, ...]
-    network: Network
+    chain: Chain
 
     @classmethod
-    def of(cls, model: Model, found: Found) -> "Branch":
+    def of(cls, model: Model, found: Routes) -> "Branch":
         """The route that a full search found."""
-        length = [target for _, target in found.network.edges].index(None) + 1
+        length = [target for _, target in found.chain.edges].index(None) + 1
         chosen = [i for i, weight in enumerate(found.weights) if weight or i < length]
         pairs = ((found.passages[i].refined.path, found.passages[i].goal) for i in chosen)
         steps = (Step(p.trajectory, p.origin.orbit, p.terminal, goal) for p, goal in pairs)
-        edges = found.network.only(chosen).edges
+        edges = found.chain.only(chosen).edges
         # Without its names, the route compiles once for all schedules.
         return cls(
             model,
             tuple(steps),
-            Network(edges, ("",) * len(edges), ("",) * len(found.network.places)),
+            Chain(edges, ("",) * len(edges), ("",) * len(found.chain.places)),
         )
 
     @property
@@ -87,7 +87,7 @@ class Branch(NamedTuple):
     @property
     def action(self) -> float:
         """The action, roughly."""
-        return float(self.network.action([step.path.flow.action.sum() for step in self.steps]))
+        return float(self.chain.action([step.path.flow.action.sum() for step in self.steps]))
 
     def carried_to(self, drive: Drive) -> list[tuple[Candidate, Goal]]:
         """Those of its paths that can be solved under a nearby drive, if that is forced."""
@@ -154,7 +154,7 @@ def freeze(
     If the forcing is weak, with N a under `pinned_below` in some scenario, pinned paths are added
     for the integral over the delay. They come as further rounds of the scenarios.
     """
-    if len({branch.network for branch in branches}) > 1:
+    if len({branch.chain for branch in branches}) > 1:
         raise SolveError(_UNLIKE)
     models, batches = [branch.model for branch in branches], []
     drives = [make_drive(model, schedule) for model in models]

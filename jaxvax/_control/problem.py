@@ -9,11 +9,11 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
+from .._barrier.chain import Chain
 from .._barrier.correct import WORST_ERROR, Corrected
 from .._barrier.delays import Delays, Pinned
 from .._barrier.follow import Followed, dose_rates
 from .._barrier.mean_time import Rate, log_mean_time, warm_pinned
-from .._barrier.network import Network
 from .._barrier.warm import after, follow_schedule
 from .._barrier.warm_start import WarmStart
 from .._batch import map_points
@@ -81,7 +81,7 @@ class Problem:
     limits: Limits
     multipliers: Multipliers
     objective: Objective | None = static()
-    network: Network = static()
+    chain: Chain = static()
     """The steps of the route, of which each has a warm start."""
     by_mean_time: bool = static()
     """Whether ln(mean time) / N takes the place of the action."""
@@ -230,9 +230,9 @@ def _figures(
     values += [function(schedule, orbit) for function in limits.functions]
     excesses = (jnp.array(values, float) - limits.bounds) / scale_of(limits.bounds)
     actions, size = [step.action for step in steps], model.parameters["N"]
-    action = objective = problem.network.action(actions)
+    action = objective = problem.chain.action(actions)
     if problem.by_mean_time:
-        objective = log_mean_time(problem.network, rates, size) / size
+        objective = log_mean_time(problem.chain, rates, size) / size
     if problem.objective is not None:
         objective = problem.objective(objective, schedule, orbit)
     error, codes = sum(s.error for s in steps), jnp.array([b.status.code for b in batches])

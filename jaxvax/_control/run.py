@@ -212,7 +212,7 @@ def problem_of(
     models, eradicated = stacked([b.model for b in branches]), len(task.scenarios) - len(branches)
     return Problem(
         *(models, shape.parametrisation(), task.limits, multipliers, task.objective),
-        network=branches[0].network,
+        chain=branches[0].chain,
         by_mean_time=task.budget.minimize == "mean_time",
         quantile=None if task.quantile is None else (task.quantile, eradicated),
     )

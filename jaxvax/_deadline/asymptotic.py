@@ -18,9 +18,9 @@ from .._model.schedule import Schedule
 from .._model.window import drive_until
 from .._status import Status
 from .._types import Scalar
-from .paths import Course, start_of, system_of
+from .paths import Horizon, start_of, system_of
 from .result import Probability
-from .troughs import Found, Trough, curve_of, find_troughs, sum_over
+from .troughs import Trough, Troughs, curve_of, find_troughs, sum_over
 from .warm import Guess, follow_all
 
 _WORST_ERROR, _LARGE_ERROR = 0.5, 0.1
@@ -34,8 +34,8 @@ class Asymptotic:
     """The paths from a process's initial counts to extinction by its deadline."""
 
     process: Process
-    course: Course
-    found: Found
+    horizon: Horizon
+    found: Troughs
     periodic: bool
 
     @classmethod
@@ -44,22 +44,22 @@ class Asymptotic:
         process.check_asymptotic()
         model = process.model
         with np.errstate(all="ignore"), naming_switches(model):
-            course = Course.of(
+            horizon = Horizon.of(
                 model, drive_until(model, schedule, process.period), reduce_model(model)
             )
-            system = course.mean.system
+            system = horizon.mean.system
             check_way_down(
-                model, system, system.to_x(course.mean.z[:, 0]), None, process.mean_control
+                model, system, system.to_x(horizon.mean.z[:, 0]), None, process.mean_control
             )
             # A fluctuation that meets a switch changes the prefactor, also if the paths do not.
-            met = state_switches(model, jumps=True) + kinks_on(model, course.mean)
+            met = state_switches(model, jumps=True) + kinks_on(model, horizon.mean)
             if not met:
-                found = find_troughs(course)
+                found = find_troughs(horizon)
                 met = [
                     s for trough in found.troughs for s in kinks_on(model, trough.path.trajectory)
                 ]
                 if not met:
-                    return cls(process, course, found, _repeats(schedule))
+                    return cls(process, horizon, found, _repeats(schedule))
         raise InputError(
             f"the rate of {met[0].place} is not smooth as the species change, and the asymptotic "
             "method needs it to be. Use 'master' or 'simulate'"
@@ -92,7 +92,7 @@ class Asymptotic:
         self.check()
         log_chance = self.found.figures.log_chance
         with np.errstate(all="ignore"):
-            curve = curve_of(self.course, self.found, times / times[-1])
+            curve = curve_of(self.horizon, self.found, times / times[-1])
         return Probability(
             probability=np.exp(np.asarray(log_chance)),
             log_probability=np.asarray(log_chance),
@@ -123,8 +123,8 @@ class Asymptotic:
 
     def guide(self) -> Coordinate:
         """ln(chance from a state), to first order about the path that makes it greatest."""
-        size, deadline = self.course.size, self.process.period or 1.0
-        system = self.course.mean.system
+        size, deadline = self.horizon.size, self.process.period or 1.0
+        system = self.horizon.mean.system
         kinetics = self.process.kinetics
         # The simulation may tie species that the paths keep, where a control is not used.
         kept, embedding = list(system.reduction.kept), kinetics.reduction.embedding

@@ -32,7 +32,7 @@ _RACE_STEPS = 8e8
 
 
 @dataclasses.dataclass(eq=False)
-class Candidate:
+class Contender:
     """A schedule that keeps every limit."""
 
     point: Point
@@ -62,7 +62,7 @@ class Score(NamedTuple):
         return float(np.linalg.norm(self.deviations - other.deviations))
 
 
-Scores = dict[Candidate, Score]
+Scores = dict[Contender, Score]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Judge:
         """The task."""
         return self.meter.task
 
-    def choose(self, method: str, first: Candidate) -> tuple[str, bool]:
+    def choose(self, method: str, first: Contender) -> tuple[str, bool]:
         """The method that suits a promising candidate, and whether runs can simply be counted."""
         task, schedule = self.task, first.schedule
         if method == "auto" and len(task.scenarios) <= _MASTER_SCENARIOS:
@@ -106,11 +106,11 @@ class Judge:
                 return "asymptotic", False
         return "simulate", not quick and is_countable()
 
-    def steps(self, candidate: Candidate) -> float:
+    def steps(self, candidate: Contender) -> float:
         """About how many steps a full batch of simulations takes."""
         return batch_steps(self._process(0, candidate.schedule))
 
-    def separately(self, candidates: Sequence[Candidate], method: str) -> Scores:
+    def separately(self, candidates: Sequence[Contender], method: str) -> Scores:
         """Each by its own computation. Those for which that fails are left out, unless all do."""
         scores, failure = {}, None
         for index, candidate in enumerate(candidates):
@@ -127,10 +127,10 @@ class Judge:
             raise failure
         return scores
 
-    def by_racing(self, candidates: Sequence[Candidate]) -> Scores:
+    def by_racing(self, candidates: Sequence[Contender]) -> Scores:
         """Count extinctions with common random numbers. The worst drop out after each batch."""
         racing, dates, scores = list(candidates), self._dates(candidates), {}
-        deaths: dict[Candidate, np.ndarray] = {}
+        deaths: dict[Contender, np.ndarray] = {}
         cost, spent = self.steps(candidates[0]) * len(self.task.scenarios) * _RUNS / BATCH, 0.0
         for batch in range(1, _MOST_BATCHES + 1):
             self.report(1 - 0.75 ** (batch - 1))
@@ -158,7 +158,7 @@ class Judge:
             for c, s in ({racing[0]: first} | scores).items()
         }
 
-    def _one(self, scenario: int, candidate: Candidate, method: str) -> tuple[float, float]:
+    def _one(self, scenario: int, candidate: Contender, method: str) -> tuple[float, float]:
         """ln(chance), and its error."""
         methods = self._methods(scenario, candidate.schedule, method)
         if method == "asymptotic":
@@ -183,15 +183,15 @@ class Judge:
     def _process(self, scenario: int, schedule: Schedule, dates: Sequence[float] = ()) -> Process:
         return process_until(self.task.scenarios[scenario], schedule, self.task.deadline, dates)
 
-    def _dates(self, candidates: Sequence[Candidate]) -> list[float]:
+    def _dates(self, candidates: Sequence[Contender]) -> list[float]:
         """Where any candidate changes. Cut at all of them, every run draws the same seeds."""
         model, deadline = self.task.model, self.task.deadline
         drives = [drive_until(model, candidate.schedule, deadline) for candidate in candidates]
         return np.unique(np.concatenate([drive.event_times() for drive in drives])).tolist()
 
     def _deaths(
-        self, candidates: Sequence[Candidate], batch: int, dates: Sequence[float]
-    ) -> dict[Candidate, np.ndarray]:
+        self, candidates: Sequence[Contender], batch: int, dates: Sequence[float]
+    ) -> dict[Contender, np.ndarray]:
         """The extinctions in one batch, by scenario and group of runs."""
 
         def count(schedule: Schedule, scenario: int) -> np.ndarray:
@@ -203,7 +203,7 @@ class Judge:
         scenarios = range(len(self.task.scenarios))
         return {c: np.array([count(c.schedule, i) for i in scenarios]) for c in candidates}
 
-    def _counted(self, candidate: Candidate, deaths: np.ndarray, runs: int) -> Score:
+    def _counted(self, candidate: Contender, deaths: np.ndarray, runs: int) -> Score:
         """The score, with the jackknife over groups."""
         total = deaths.sum(axis=1)
         logs = _logs(total, runs)
@@ -213,7 +213,7 @@ class Judge:
         deviations = slope * (partial - partial.mean()) * math.sqrt(1 - 1 / GROUPS)
         return Score(value, float(np.linalg.norm(deviations)), deviations)
 
-    def _value(self, candidate: Candidate, logs: np.ndarray) -> float:
+    def _value(self, candidate: Contender, logs: np.ndarray) -> float:
         if self.task.objective is None:
             return -float(over_scenarios(self.task, logs))
         slopes = np.zeros((len(logs), *candidate.point.numbers.shape))
@@ -225,7 +225,7 @@ def _logs(deaths: np.ndarray, runs: int) -> np.ndarray:
     return np.log((deaths + 0.5) / (runs + 1))
 
 
-def verdict(scores: Scores) -> tuple[Candidate, list[Candidate], float]:
+def verdict(scores: Scores) -> tuple[Contender, list[Contender], float]:
     """The winner, those within two errors of it, and the most by which one of them may lead."""
     winner = min(scores, key=lambda candidate: scores[candidate].value)
     leads = {

@@ -65,7 +65,7 @@ def system_of(template: System, model: Model, deadline: Scalar) -> System:
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
+class Horizon:
     """The mean field from today's counts to the deadline, from which paths are drawn.
 
     Lengths and phases are shares of the deadline.
@@ -77,7 +77,7 @@ class Course:
     """The fastest rate at the start, times the deadline."""
 
     @classmethod
-    def of(cls, model: Model, drive: Drive, reduction: Reduction) -> "Course":
+    def of(cls, model: Model, drive: Drive, reduction: Reduction) -> "Horizon":
         """Follow the mean field of a checked model."""
         system = System.of(model, reduction)
         start, deadline = start_of(system, model), float(drive.period)

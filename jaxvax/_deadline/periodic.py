@@ -23,7 +23,7 @@ from .._finite.work import Estimate
 from .._model.drive import make_drive
 from .._model.schedule import Schedule
 from .._status import Status
-from .judges import Candidate, Score, verdict
+from .judges import Contender, Score, verdict
 from .limits import Paces, over_scenarios, periods_of, slots_for
 from .plan import Plan, spending, tie_warning
 from .slots import Point
@@ -103,7 +103,7 @@ class PeriodicSearch:
             **spending(task.model, orbits.dose_rates, orbits.mean_rates),
         )
 
-    def _propose(self) -> tuple[Candidate | None, list[Candidate]]:
+    def _propose(self) -> tuple[Contender | None, list[Contender]]:
         """The even spread, and for each period and control the best single dose, best first."""
         task, periods, singles, even = self.task, periods_of(self.task), [], None
         state, season = self._orbits(Schedule()).states[0], task.model.season
@@ -120,11 +120,11 @@ class PeriodicSearch:
                 singles += filter(None, [self._candidate(best)])
         return even, sorted(singles, key=lambda candidate: candidate.promise)
 
-    def _candidate(self, point: Point) -> Candidate | None:
+    def _candidate(self, point: Point) -> Contender | None:
         point = point.tidied().fitted(lambda point: self._orbits(point.schedule()).spent)
         orbits = self._orbits(point.schedule())
         allowed = orbits.keeps_limits and orbits.spent <= 1
-        return Candidate(point, -orbits.scarcity) if allowed else None
+        return Contender(point, -orbits.scarcity) if allowed else None
 
     def _orbits(self, schedule: Schedule) -> _Orbits:
         key = repr(schedule.to_dict())

@@ -28,7 +28,7 @@ from .._types import Array, Scalar
 from .asymptotic import Asymptotic, warm_probability
 from .branching import Resolution
 from .descent import descend
-from .judges import Candidate, Judge, Scores, verdict
+from .judges import Contender, Judge, Scores, verdict
 from .limits import SATURATED, DeadlineTask, Paces, over_scenarios, periods_of, slots_for
 from .measure import Chances, Measures, Meter
 from .plan import Plan, spending, tie_warning
@@ -61,7 +61,7 @@ class Search:
     seed: int
     tolerance: float | None
     callback: Callable[[Progress], Any] | None
-    candidates: list[Candidate] = dataclasses.field(default_factory=list)
+    candidates: list[Contender] = dataclasses.field(default_factory=list)
     nearest: Measures | None = None
     """The figures of the point that came nearest to keeping the limits."""
 
@@ -117,10 +117,10 @@ class Search:
         steps = 2 ** math.ceil(math.log2(steps))
         return Meter.of(task, Resolution(steps, parts, turns, found), point)
 
-    def _propose(self) -> tuple[dict[str, Candidate | None], list[Candidate]]:
+    def _propose(self) -> tuple[dict[str, Contender | None], list[Contender]]:
         """Fill `candidates`. Returns the rivals, and single doses spread over the dates."""
         rng, starts, spread = np.random.default_rng(self.seed), [], []
-        rivals: dict[str, Candidate | None] = {"at_once": None, "even": None}
+        rivals: dict[str, Contender | None] = {"at_once": None, "even": None}
         for slots in self.layouts:
             if self.task.family is not None:
                 starts += [self._member(slots, lambda _: 0.5)]
@@ -162,7 +162,7 @@ class Search:
         limits, tolerance = len(self.task.names), self.tolerance or TOLERANCE
         return descend(point, measure, limits, self.optimizer, steps, tolerance)
 
-    def _admit(self, point: Point, *, fill: bool = False) -> Candidate | None:
+    def _admit(self, point: Point, *, fill: bool = False) -> Contender | None:
         """The candidate for a point, made tidy, if it keeps the limits. Equal ones are one."""
         fill = fill or self.meter.spending(point) > 0.99
         for version in (point.tidied().fitted(self.meter.spending, fill=fill), point):
@@ -172,7 +172,7 @@ class Search:
             if self.nearest is None or _fault(found) < _fault(self.nearest):
                 self.nearest = found
             if _fault(found) <= 1e-6:
-                new = Candidate(version, float(found.value))
+                new = Contender(version, float(found.value))
                 for known in self.candidates:
                     if _is_same(known.schedule, new.schedule, point.span):
                         return known
@@ -189,7 +189,7 @@ class Search:
             f"by {max(excess):.2%}. Ease that limit, or raise the budget"
         )
 
-    def _by_master(self, judge: Judge, candidates: list[Candidate]) -> Scores:
+    def _by_master(self, judge: Judge, candidates: list[Contender]) -> Scores:
         """Rank, and then move the winner's dates by ever shorter steps."""
         scores = judge.separately(candidates, "master")
         for halving in range(_HALVINGS * (self.task.family is None)):
@@ -204,7 +204,7 @@ class Search:
                 break
         return scores
 
-    def _by_paths(self, judge: Judge, candidates: list[Candidate]) -> Scores:
+    def _by_paths(self, judge: Judge, candidates: list[Contender]) -> Scores:
         """Rank, and then descend from the winner on the asymptotic chance."""
         scores = judge.separately(candidates, "asymptotic")
         start = verdict(scores)[0]

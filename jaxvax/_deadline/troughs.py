@@ -20,7 +20,7 @@ from .._bvp.action import local_errors
 from .._dynamics.hamiltonian import System
 from .._errors import SolveError
 from .._types import Array, Scalar, namespace
-from .paths import DEPTH, Course
+from .paths import DEPTH, Horizon
 
 _MOST_TROUGHS = 64
 _PROMINENCE = 0.02
@@ -57,7 +57,7 @@ class Trough:
     """Whether a later end would add nothing to its chance."""
 
     @classmethod
-    def of(cls, course: Course, path: Candidate | None) -> "Trough | None":
+    def of(cls, horizon: Horizon, path: Candidate | None) -> "Trough | None":
         """None unless there is a path, and it is a minimum."""
         if path is None or not np.isfinite(path.fluctuations.log_amplitude) or morse_index(path):
             return None
@@ -66,9 +66,9 @@ class Trough:
         error, cost = local_errors(system, z, run.flow).sum(), abs(run.flow.action) + 1e-300
         return cls(
             path,
-            figures_of(system, z, course.size, path.action, error, amplitude),
-            date=float(course.pace * cost @ (phase[1:] + phase[:-1]) / 2 / cost.sum()),
-            spent=bool(left_over(system, z, course.size) < _SPENT),
+            figures_of(system, z, horizon.size, path.action, error, amplitude),
+            date=float(horizon.pace * cost @ (phase[1:] + phase[:-1]) / 2 / cost.sum()),
+            spent=bool(left_over(system, z, horizon.size) < _SPENT),
         )
 
     @property
@@ -118,7 +118,7 @@ def sum_over(troughs: Sequence[Trough]) -> Figures:
     return combined(Figures(*np.array([trough.figures for trough in troughs]).T))
 
 
-class Found(NamedTuple):
+class Troughs(NamedTuple):
     """The paths to a deadline."""
 
     troughs: list[Trough]
@@ -127,13 +127,13 @@ class Found(NamedTuple):
     figures: Figures
 
 
-def find_troughs(course: Course) -> Found:
+def find_troughs(horizon: Horizon) -> Troughs:
     """Draw a path at each trough of the mean field, and at both ends; and lengthen each."""
     troughs, seeds, folded, unsolved = [], [], [], 0.0
-    for tries in _lengths(course):
+    for tries in _lengths(horizon):
         seed = None
-        for seed in filter(None, (Trough.of(course, course.drawn(length)) for length in tries)):
-            last = carried(course, seed, 1.0)
+        for seed in filter(None, (Trough.of(horizon, horizon.drawn(length)) for length in tries)):
+            last = carried(horizon, seed, 1.0)
             if not (last.spent or last.end == 1):
                 folded.append(last.figures.log_chance)
             elif not any(last.is_same(known) for known in troughs):
@@ -143,8 +143,10 @@ def find_troughs(course: Course) -> Found:
             elif tries[0] == 1:
                 break
         if seed is None:
-            prevalence = course.mean.prevalence + 1e-300
-            unsolved += prevalence.min() / np.interp(tries[0], course.mean.layout.phase, prevalence)
+            prevalence = horizon.mean.prevalence + 1e-300
+            unsolved += prevalence.min() / np.interp(
+                tries[0], horizon.mean.layout.phase, prevalence
+            )
     if not troughs:
         raise SolveError(
             "no path to extinction by the deadline was found. Use the method 'simulate' or 'master'"
@@ -153,19 +155,19 @@ def find_troughs(course: Course) -> Found:
     # A path that ended at a fold had a chance that can only have grown since. A trough with no
     # path may matter as much as any other, if it is as deep.
     missed = np.exp(np.minimum(np.array(folded) - total, 300.0)).max(initial=0.0)
-    return Found(troughs, seeds, Figures(total, error + missed + unsolved))
+    return Troughs(troughs, seeds, Figures(total, error + missed + unsolved))
 
 
-def carried(course: Course, trough: Trough, length: float) -> Trough:
+def carried(horizon: Horizon, trough: Trough, length: float) -> Trough:
     """The path continued until it ends at `length`, or is spent, or comes to a fold."""
-    step = 1 / course.pace
+    step = 1 / horizon.pace
     while (now := trough.end) != length and not (trough.spent and length > now):
         step = min(step, now / 2)
         aim = length if abs(length - now) < 1.3 * step else now + math.copysign(step, length - now)
-        after = Trough.of(course, course.resized(trough.path, aim))
+        after = Trough.of(horizon, horizon.resized(trough.path, aim))
         if after is not None and _continues(trough, after):
             trough, step = after, 1.5 * abs(aim - now)
-        elif (step := abs(aim - now) / 3) < _LEAST_STEP / course.pace:
+        elif (step := abs(aim - now) / 3) < _LEAST_STEP / horizon.pace:
             break
     return trough
 
@@ -176,11 +178,11 @@ def _continues(before: Trough, after: Trough) -> bool:
     return late.path.action <= early.path.action * (1 + 1e-4) + 1e-14
 
 
-def curve_of(course: Course, found: Found, phases: Float[np.ndarray, " times"]) -> np.ndarray:
+def curve_of(horizon: Horizon, found: Troughs, phases: Float[np.ndarray, " times"]) -> np.ndarray:
     """The chance by each phase, of which the last is 1."""
     by_phase: dict[float, list[Trough]] = {phase: [] for phase in phases[1:-1]}
     for seed in found.seeds:
-        for phase, trough in _history(course, seed, phases[1:-1], found.figures.log_chance):
+        for phase, trough in _history(horizon, seed, phases[1:-1], found.figures.log_chance):
             if not any(trough.is_same(known) for known in by_phase[phase]):
                 by_phase[phase].append(trough)
     logs = [sum_over(troughs).log_chance if troughs else -np.inf for troughs in by_phase.values()]
@@ -191,12 +193,12 @@ def curve_of(course: Course, found: Found, phases: Float[np.ndarray, " times"]) 
 
 
 def _history(
-    course: Course, seed: Trough, phases: np.ndarray, total: float
+    horizon: Horizon, seed: Trough, phases: np.ndarray, total: float
 ) -> Iterator[tuple[float, Trough]]:
     for some in (phases[phases >= seed.end], phases[phases < seed.end][::-1]):
         trough = seed
         for phase in some:
-            trough = carried(course, trough, phase)
+            trough = carried(horizon, trough, phase)
             if trough.end > phase:
                 break
             yield phase, trough
@@ -204,12 +206,12 @@ def _history(
                 break
 
 
-def _lengths(course: Course) -> list[list[float]]:
+def _lengths(horizon: Horizon) -> list[list[float]]:
     """Where to draw paths: at once, in each trough of the mean field, and at the deadline.
 
     A path drawn in one trough can slide into another, so each has several places to try.
     """
-    level, phase = np.log(course.mean.prevalence + 1e-300), course.mean.layout.phase
+    level, phase = np.log(horizon.mean.prevalence + 1e-300), horizon.mean.layout.phase
     lengths, falling, extreme = [], False, 0
     for node, value in enumerate(level):
         beyond = (level[extreme] - value) * (1 if falling else -1)
@@ -229,12 +231,12 @@ def _lengths(course: Course) -> list[list[float]]:
         [length + shift * gap for shift in _SHIFTS if length + shift * gap < 1]
         for length, gap in zip(lengths, np.diff(lengths, prepend=0.0), strict=True)
     ]
-    groups = [[1 / course.pace], *tries, [1.0, 0.97, 0.9]]
-    return [[_past_any_pulse(course, length) for length in group] for group in groups]
+    groups = [[1 / horizon.pace], *tries, [1.0, 0.97, 0.9]]
+    return [[_past_any_pulse(horizon, length) for length in group] for group in groups]
 
 
-def _past_any_pulse(course: Course, length: float) -> float:
+def _past_any_pulse(horizon: Horizon, length: float) -> float:
     """A trough often lies at a pulse, and no mesh resolves a path that ends within one."""
-    drive = course.mean.drive
+    drive = horizon.mean.drive
     at_pulse = (abs(drive.pulse_at / drive.period - length) < 1e-9).any()
-    return min(length + 0.1 / course.pace, 1.0) if at_pulse else length
+    return min(length + 0.1 / horizon.pace, 1.0) if at_pulse else length

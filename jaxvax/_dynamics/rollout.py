@@ -26,7 +26,7 @@ _ENTRIES, _LONGEST = 2**17, 256
 """One call takes as many segments as keep its Jacobians within the first, up to the second."""
 
 
-class Rule(NamedTuple):
+class Feedback(NamedTuple):
     """The arrays of the equation above."""
 
     nominal: Float[Array, "segments kept"]
@@ -56,7 +56,7 @@ def rollout(
     system: System,
     segments: Segments,
     y: Float[np.ndarray, " kept"],
-    rule: Rule,
+    rule: Feedback,
     ceiling: float,
     largest_error: Float[np.ndarray, " kept"],
 ) -> Rollout | None:
@@ -85,7 +85,7 @@ def _run(
     system: System,
     y: Array,
     segments: Segments,
-    rule: Rule,
+    rule: Feedback,
     count: Scalar,
     ceiling: Scalar,
     largest_error: Array,

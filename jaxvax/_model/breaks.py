@@ -39,7 +39,7 @@ Bounds = Callable[[Interval], tuple[Interval, Interval]]
 
 
 @pytree
-class Found:
+class Breaks:
     """Breaks that were found from the rates, with what it takes to follow the parameters."""
 
     times: Float[Array, " jumps"]
@@ -95,7 +95,7 @@ class Found:
         return jnp.where(found, t, jnp.nan)
 
 
-def find_breaks(model: Model, until: float, rates: Sequence[Node], cycle: float) -> Found:
+def find_breaks(model: Model, until: float, rates: Sequence[Node], cycle: float) -> Breaks:
     """The breaks within a season, or without one up to `until`. The model may not be traced.
 
     `rates` are the trees of a schedule's smooth rates, which are searched over its `cycle`.
@@ -127,7 +127,7 @@ def jump_in(model: Model, rate: Node, until: float) -> float | None:
 
 
 @functools.lru_cache(maxsize=64)
-def _find(network: Network, parameters: bytes, span: float, declared: tuple[float, ...]) -> Found:
+def _find(network: Network, parameters: bytes, span: float, declared: tuple[float, ...]) -> Breaks:
     structure, theta = structure_of(network), np.frombuffer(parameters)
     switches, wraps = _in_time(structure), network.season is not None
     # A declared break serves, unless the parameters can move the jump away from it.
@@ -144,7 +144,7 @@ def _find(network: Network, parameters: bytes, span: float, declared: tuple[floa
     times = np.concatenate(times)
     edges = np.unique(np.clip([0.0, span, *known, *times], 0, span))
     bumps, fixed = _bumps(structure, theta, structure.time_courses, edges)
-    return Found(times, np.concatenate(owners), bumps, np.zeros(0), theta, fixed, np.float64(span))
+    return Breaks(times, np.concatenate(owners), bumps, np.zeros(0), theta, fixed, np.float64(span))
 
 
 def _in_time(structure: Structure, rate: Node | None = None) -> list[Switch]:

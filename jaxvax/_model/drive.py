@@ -14,7 +14,7 @@ from jaxtyping import Float
 from .._errors import InputError, suggest
 from .._limits import MAX_EVENTS
 from .._types import Array, Scalar, is_traced, namespace, pytree, static
-from .breaks import Found, find_breaks
+from .breaks import Breaks, find_breaks
 from .expression import Node
 from .model import Model
 from .schedule import Formulated, Schedule, varies
@@ -47,7 +47,7 @@ class Drive:
     smooth: tuple[Any, ...]
     """For each control, a function of time or None."""
     parameters: dict[str, Array]
-    found: Found | None
+    found: Breaks | None
     """Where the breaks that were not declared come from, if there are any."""
     repeats: tuple[int, int] = static()
     """How many times the schedule and the season fit in the period; 0 if one is constant."""
@@ -172,7 +172,7 @@ def make_drive(model: Model, schedule: Schedule | None, like: Drive | None = Non
     )
 
 
-def _found(model: Model, until: Scalar, smooth: Sequence[Any], cycle: Scalar) -> Found | None:
+def _found(model: Model, until: Scalar, smooth: Sequence[Any], cycle: Scalar) -> Breaks | None:
     """The breaks that the rates' trees show, or None if they show none or cannot be searched."""
     if is_traced(model, until, cycle) or not (model._network.timed or any(map(varies, smooth))):
         return None
@@ -181,7 +181,7 @@ def _found(model: Model, until: Scalar, smooth: Sequence[Any], cycle: Scalar) ->
     return found if len(found.times) + len(found.bumps) + len(found.schedule_bumps) else None
 
 
-def _breaks(model: Model, found: Found | None) -> tuple[Array, Array]:
+def _breaks(model: Model, found: Breaks | None) -> tuple[Array, Array]:
     """The breaks of the model, and those of the schedule's smooth part."""
     return found.breaks(model) if found else (model._breaks, np.zeros(0))
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._errors import InputError
 from .._limits import MAX_EVENTS
 from .._types import Array, Scalar, is_traced, namespace
-from .breaks import Found
+from .breaks import Breaks
 from .drive import Drive, _breaks, _by_control, _edges, _found, _rates
 from .model import Model
 from .schedule import Formulated, Schedule
@@ -33,7 +33,7 @@ def drive_until(
     schedule: Schedule | None,
     deadline: Scalar,
     turns: tuple[int, int] | None = None,
-    found: Found | None = None,
+    found: Breaks | None = None,
 ) -> Drive:
     """The drive whose one period ends at the deadline.
 

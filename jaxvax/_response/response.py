@@ -20,7 +20,7 @@ from .._summary import finite_or_none, summarise
 from .._types import Array, is_traced
 from .curve import least
 from .schedules import action_change, best_campaign
-from .solve import Solved, solve_susceptibility
+from .solve import Susceptibilities, solve_susceptibility
 
 _MAX_FOLDS = 200_000
 _MAX_HARMONICS = 10_000
@@ -53,7 +53,7 @@ class Response:
     status: Status
     warnings: tuple[str, ...]
     _model: Model
-    _solved: Solved
+    _solved: Susceptibilities
 
     @functools.cached_property
     def resonance(self) -> float | None:
@@ -239,7 +239,7 @@ def response(model: Model, period: float | None = None, *, control: str | None =
     )
 
 
-def _natural_period(solved: Solved) -> float:
+def _natural_period(solved: Susceptibilities) -> float:
     chi, omega = solved.fine.chi, solved.fine.resonance()
     if omega is not None:
         return 2 * np.pi / omega
@@ -247,7 +247,9 @@ def _natural_period(solved: Solved) -> float:
     return float(abs(chi(chi.grid())).sum() * chi.step / height) if height else 1.0
 
 
-def _warnings(model: Model, solved: Solved, period: float, slope: float, error: float) -> list[str]:
+def _warnings(
+    model: Model, solved: Susceptibilities, period: float, slope: float, error: float
+) -> list[str]:
     found, warnings = solved.fine, size_warnings(solved.action * float(model.parameters["N"]))
     if solved.action and slope >= 0:
         warnings.append("At this period no weak dose lowers the barrier, whatever its phase.")
@@ -265,7 +267,7 @@ def _check_fits_season(model: Model, period: float) -> None:
     count_repeats(model, Schedule(period, pulses=[Pulse(0.0, 0.0)]))
 
 
-def _check_period(model: Model, solved: Solved, period: float) -> None:
+def _check_period(model: Model, solved: Susceptibilities, period: float) -> None:
     _check_fits_season(model, period)
     shortest = solved.fine.chi.span / _MAX_FOLDS
     if period < shortest:

@@ -33,7 +33,7 @@ _FREE = 1e-6
 """Curvatures of the action in the path's phase: one that is weak, and one that is noise."""
 
 
-class Solved(NamedTuple):
+class Susceptibilities(NamedTuple):
     """A susceptibility, a coarser one to measure its error by, and the path's action."""
 
     fine: Susceptibility
@@ -42,13 +42,13 @@ class Solved(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def solve_susceptibility(model: Model, control: str | None) -> Solved:
+def solve_susceptibility(model: Model, control: str | None) -> Susceptibilities:
     """The susceptibility, with its deepest point at 0 or, with seasons, in the first turn."""
     drive, index = checked_drive(model, None), control_index(model, control)
     _, found = solve_cold(model, drive, _TOLERANCE)
     if found is None:
         zero = vanishing(len(model.controls), index)
-        return Solved(zero, zero, 0.0, ())
+        return Susceptibilities(zero, zero, 0.0, ())
     (path, action, _), goal, lock = (
         found.passages[0].refined,
         found.passages[0].goal,
@@ -67,7 +67,7 @@ def solve_susceptibility(model: Model, control: str | None) -> Solved:
         assert path.condition is not None
         held_at = float((path.trajectory.mesh.start + path.condition.phase) * drive.period)
         delay = held_at - (held_at - delay) // fine.doses.span * fine.doses.span
-    return Solved(fine.shifted(delay), coarse.shifted(delay), action, warnings)
+    return Susceptibilities(fine.shifted(delay), coarse.shifted(delay), action, warnings)
 
 
 def _lengthened(path: Candidate, goal: Goal, share: float, lock: float | None) -> Candidate:

@@ -19,9 +19,9 @@ import numpy as np
 from .._attractors.states import checked_drive
 from .._attractors.survey import survey
 from .._barrier.api import as_path, eradicated
-from .._barrier.cold import Found, path_warnings, size_warnings, solve_cold
+from .._barrier.chain import Chain
+from .._barrier.cold import Routes, path_warnings, size_warnings, solve_cold
 from .._barrier.exits import exits
-from .._barrier.network import Network
 from .._barrier.path import Path
 from .._barrier.warm import warm_path
 from .._barrier.warm_start import WarmStart
@@ -93,7 +93,7 @@ def _spread(
     problem_at: Callable[[Place], _Problem],
     untried: set[Place],
     anchor: Place,
-    found: Found,
+    found: Routes,
     width: int,
 ) -> Iterator[tuple[Place, Figures]]:
     """Batches of warm solves to either side of the anchor, until the mesh gives out."""
@@ -136,7 +136,7 @@ def _follow(start: WarmStart, problems: _Problem) -> tuple[WarmStart, Array]:
     """The last warm start that a batch reached, and its numbers. A failure's are NaN."""
 
     def solve(start: WarmStart, problem: _Problem) -> tuple[WarmStart, Array]:
-        path = warm_path(*problem, (start,), Network(((0, None),), ("",), ("",)))
+        path = warm_path(*problem, (start,), Chain(((0, None),), ("",), ("",)))
         numbers = jnp.stack([getattr(path, name) for name in _Numbers._fields])
         return choose(path.status.ok, path._start, start), numbers
 
@@ -146,16 +146,14 @@ def _follow(start: WarmStart, problems: _Problem) -> tuple[WarmStart, Array]:
     return jax.tree.map(lambda a: a[-1], starts), numbers
 
 
-def _is_alike(problem_at: Callable[[Place], _Problem], place: Place, found: Found) -> bool:
+def _is_alike(problem_at: Callable[[Place], _Problem], place: Place, found: Routes) -> bool:
     """Whether a full search there would also find a lone attractor, with this one exit."""
     try:
         model, schedule = problem_at(place)
         attractors = survey(model, checked_drive(model, schedule))
         lone = attractors.attractor is not None and not attractors.others
         with np.errstate(all="ignore"):
-            return (
-                lone and tuple(way.name for way in exits(model, attractors)) == found.network.ends
-            )
+            return lone and tuple(way.name for way in exits(model, attractors)) == found.chain.ends
     except (InputError, SolveError):
         return False
 

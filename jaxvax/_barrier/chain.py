@@ -23,7 +23,7 @@ _ByPath = Sequence[Scalar] | Float[Array, " edges"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Network:
+class Chain:
     """The paths between attractors, of which number 0 is the endemic one."""
 
     edges: tuple[tuple[int, int | None], ...]
@@ -33,10 +33,10 @@ class Network:
     places: tuple[str, ...]
     """The attractors' names."""
 
-    def only(self, chosen: Sequence[int]) -> "Network":
-        """The network of some of the paths."""
+    def only(self, chosen: Sequence[int]) -> "Chain":
+        """The chain of some of the paths."""
         edges = tuple(self.edges[i] for i in chosen)
-        return Network(edges, tuple(self.ends[i] for i in chosen), self.places)
+        return Chain(edges, tuple(self.ends[i] for i in chosen), self.places)
 
     def steps_to(self, place: int, actions: Sequence[float]) -> list[int]:
         """The paths among the attractors on the cheapest way from the endemic one to `place`."""
