@@ -16,6 +16,7 @@ import jaxvax
 from jaxvax import barrier, probability
 from jaxvax._bvp import variational
 from jaxvax._compile import cached_jit
+from jaxvax._control import paths
 from jaxvax._files.study import schedule_from_table
 from jaxvax._sweep import barriers, optima
 from jaxvax._types import is_traced
@@ -113,6 +114,9 @@ def test_every_cached_program_exports():
     # A model of many species has one program more.
     with exporting(), mock.patch.object(variational, "MOST_COLLOCATED", 0):
         barrier(study.model)
+    # So has a long descent.
+    with exporting(), mock.patch.object(paths, "_FEW_PATHS", 0):
+        jaxvax.descent(study.model, study.budget, cells=4)
     programs = {each for each in gc.get_objects() if type(each) is cached_jit}
     ours = {program for program in programs if program.__module__.startswith("jaxvax.")}
     # One function may be compiled at several efforts.

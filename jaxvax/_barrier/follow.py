@@ -55,7 +55,7 @@ def follow(
     system: System,
     drive: Drive,
     probes: tuple[Array, Array] | None = None,
-    counts: Float[Array, " kept"] | None = None,
+    counts: Float[Array, " kept"] = (),
 ) -> Followed:
     """The solution, as a function of the system, the drive and any counts that it was found for.
 

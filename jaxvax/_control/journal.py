@@ -3,12 +3,13 @@
 import contextlib
 import dataclasses
 import hashlib
+import itertools
 import json
 import math
 import os
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,8 @@ class Journal:
     """The starts that led nowhere."""
     known_branches: Sequence[Branch] = ()
     """Branches to set out from, where a full search for every start would cost too much."""
+    steps: Iterator[int] = dataclasses.field(default_factory=itertools.count)
+    """Counts the optimiser's steps."""
     runs: list[Any] = dataclasses.field(default_factory=list)
     _written: float = 0.0
 

@@ -1,7 +1,7 @@
 """One round of a descent: compiled steps on one basis and one mesh, and what they reached."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -66,6 +66,7 @@ class Round:
     origins: list[Branch]
     stepper: Stepper
     state: State
+    steps: Iterator[int]
 
     @property
     def multipliers(self) -> Multipliers:
@@ -97,7 +98,7 @@ class Round:
         """Change the multipliers, and evaluate the point anew."""
         problem = dataclasses.replace(self.stepper.problem, multipliers=multipliers)
         self.stepper = dataclasses.replace(self.stepper, problem=problem)
-        self.state = step(self.stepper, self.state._replace(length=np.zeros(())))
+        self.state = step(self.stepper, self.state._replace(length=np.zeros(())), next(self.steps))
 
     def settle(self, target: float, final: bool, watch: Watcher) -> None:
         """Steps and updates of the prices, until the residual is below `target`.
@@ -136,7 +137,7 @@ class Round:
             if near and length >= _RESTORING:
                 # Long moves along a flat direction would leave the curved budget again and again.
                 state = state._replace(direction=np.zeros(state.direction.shape))
-            self.state = step(stepper, state)
+            self.state = step(stepper, state, next(self.steps))
 
     def _excesses(self, figures: Figures) -> np.ndarray:
         """The constraints, with true peaks in place of smoothed ones."""

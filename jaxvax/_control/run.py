@@ -104,13 +104,8 @@ class Run:
         multipliers = self._multipliers(previous)
         problem = problem_of(self.task, self.shape, self.branches, multipliers)
         stepper = Stepper(problem, self.journal.optimizer)
-        opened = Round(
-            self.task,
-            self.shape,
-            self.branches,
-            stepper,
-            step(stepper, first_state(stepper, starts)),
-        )
+        state = step(stepper, first_state(stepper, starts), next(self.journal.steps))
+        opened = Round(self.task, self.shape, self.branches, stepper, state, self.journal.steps)
         if opened.state.failures:
             return None
         if multipliers.penalty <= 1e-300:

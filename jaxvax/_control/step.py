@@ -150,13 +150,13 @@ def _is_key(leaf: Any) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
-def step(stepper: Stepper, state: State) -> State:
-    """Try the next point, and keep it or shorten the move.
+def step(stepper: Stepper, state: State, steps: int = 0) -> State:
+    """Try the next point, and keep it or shorten the move. So many `steps` went before.
 
-    The solver is outside both compiled parts, so a few paths can use the search's program.
+    The solver is outside both compiled parts, so a short descent can use the search's program.
     """
     trial, targets = _propose(stepper.problem, state._replace(memory=None))
-    return _decide(stepper, state, trial, correct_all(state.point.figures.starts, targets))
+    return _decide(stepper, state, trial, correct_all(state.point.figures.starts, targets, steps))
 
 
 @functools.partial(cached_jit, effort=Effort.LEAST)
