@@ -4,6 +4,7 @@ import functools
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from scipy.integrate import quad
 
 import jaxvax
 from jaxvax import Campaign, InputError, Model, Pulse, Reaction, Schedule, Status, Steps, barrier
+from jaxvax._barrier import correct
 
 NUMBERS = {
     "beta": 44.0,
@@ -70,6 +72,14 @@ def test_second_derivatives_equal_finite_differences():
     up, down = (solve(along(a))[0] for a in (2e-4, -2e-4))
     for name in NUMBERS:
         np.testing.assert_allclose(exact[name], (up[name] - down[name]) / 4e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("beta", [45.0, 54.0])
+def test_a_warm_solve_in_numpy_equals_the_compiled_one(beta):
+    (guess, compiled), numbers = figures_and_slopes(), {**NUMBERS, "beta": beta}
+    with mock.patch.object(correct, "_in_one_loop", side_effect=AssertionError):
+        path = barrier(*vaccinated(numbers), guess=guess)
+    np.testing.assert_allclose([path.action, path.dose_rate], compiled(numbers)[1], rtol=1e-10)
 
 
 def test_a_warm_solve_agrees_with_a_cold_one_far_from_its_guess():
