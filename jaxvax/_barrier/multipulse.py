@@ -67,7 +67,7 @@ def _to_next_trough(path: Candidate, cut: float) -> tuple[Trajectory | None, flo
     run, origin = path.trajectory, path.origin
     length = _CYCLES * origin.cycle
     blank = run.on(uniform_mesh(run.drive, length, origin.speed).grid, length, shift=cut)
-    free = mean_field_from(run.sample(run.clock_at(cut))[: run.system.size], blank)
+    free = mean_field_from(run.sample(np.asarray(run.clock_at(cut)))[: run.system.size], blank)
     if free is None:
         return None, np.inf
     level = free.prevalence
