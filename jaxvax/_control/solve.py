@@ -82,9 +82,8 @@ def solve_and_check(
         return _Loop(best, upcoming, 1 - again, loop.starts + again, loop.releases, beaten, done)
 
     def after_delay(loop: _Loop, ended: _Run) -> _Loop:
-        # A direction ends at its last delay, or at one that could not be solved.
-        last = _DELAYS * ((loop.delay - 1) // _DELAYS + 1)
-        delay = jnp.where(ended.action < np.inf, loop.delay, last) + 1
+        # After a delay that could not be solved, the next sets out from the last that was.
+        delay = loop.delay + 1
         source = choose(delay == _DELAYS + 1, loop.best, ended)
         tolerances = [each.tolerance for each in loop.best.state.point.figures.starts]
         lower = ended.is_below(loop.best)
