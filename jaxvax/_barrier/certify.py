@@ -13,9 +13,12 @@ from jaxtyping import Float
 
 from .._bvp.fluctuations import conjugate_points
 from .._bvp.newton import step_size
-from .candidate import Candidate
+from .candidate import LOOSE, Candidate
+from .descend import minimise
 from .goals import Goal
 from .minimum import minimum
+from .refine import fit
+from .valley import held
 
 _PUSHES = (0.3, -0.3, 1.0, -1.0)
 """The scaled sizes of the changes that descents start from."""
@@ -28,14 +31,22 @@ def morse_index(path: Candidate) -> int:
     return int(_counts(path).sum())
 
 
-def lower_path(path: Candidate, goal: Goal) -> Candidate | None:
+def lower_path(path: Candidate, goal: Goal, tolerance: float) -> Candidate | None:
     """A lower path near one whose index is not 0, if a descent finds any."""
     run, change = path.trajectory, _downhill(path)
     change /= (
         step_size(run.system, run.z, 1e-6 * change / abs(change).max()) * 1e6 * abs(change).max()
     )
     guesses = [path.replace(trajectory=run.at(run.z + size * change)) for size in _PUSHES]
-    for lower in (minimum(guess, goal) for guess in guesses):
+
+    def below(guess: Candidate) -> Candidate | None:
+        if not path.stiffness:
+            return minimum(guess, goal)
+        # Along a flat valley there is less to gain than a descent can see.
+        floor = minimise(held(guess), LOOSE / 4)
+        return floor and fit(floor, goal, tolerance)
+
+    for lower in map(below, guesses):
         _log.debug("along the null vector: %s", lower and lower.action / path.action)
         if lower and lower.action < path.action * (1 - 1e-7):
             return lower
@@ -44,16 +55,16 @@ def lower_path(path: Candidate, goal: Goal) -> Candidate | None:
 
 def _counts(path: Candidate) -> np.ndarray:
     """The conjugate points in each segment, and then the falling directions at the end."""
-    held, found = path.held, path.fluctuations
-    x = held.system.to_x(held.z)
+    along, found = path.held, path.fluctuations
+    x = along.system.to_x(along.z)
     # An empty class does not fluctuate, and its variance is only rounding.
     present = abs(x).max(axis=1) > 1e-14 * x.max()
-    present[: held.system.infected] = True
+    present[: along.system.infected] = True
     ends = np.linalg.eigvals(found.planes[-1][np.ix_(present, present)]).real
     falling = (ends < -_ROUNDING * np.median(abs(ends))).sum()
     # At a saddle the end may not move across the boundary of the basin.
-    falling -= held.to_saddle and held.end_variance(found) < 0
-    return np.append(conjugate_points(held.weighted, found, present), max(falling, 0))
+    falling -= along.to_saddle and along.end_variance(found) < 0
+    return np.append(conjugate_points(along.weighted, found, present), max(falling, 0))
 
 
 def _downhill(path: Candidate) -> Float[np.ndarray, "state nodes"]:

@@ -1,5 +1,6 @@
 """One path with no guess: branch search, refinement and Jacobi's test in turn."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -15,7 +16,9 @@ from .candidate import ROUGH, TIGHT, Candidate, Origin, solve
 from .certify import lower_path, morse_index
 from .delays import integrate, pinned
 from .goals import Crossing, Extinction, Goal
+from .hopping import hopped
 from .mean_time import Rate
+from .minimum import minimum
 from .phases import distinct
 from .prefactor import Prefactor, pair_term, prefactor
 from .refine import Refined, refine
@@ -27,6 +30,8 @@ _EMPTY = 1e-12
 """A share of infected that no real population holds."""
 _AT_REST, _DECIDED = 1e-4, 0.03
 """Shares of the largest momentum: at rest, and where a crossing is all but decided."""
+_FALLEN = 2e-3
+"""Refining moves an action by less than this share, unless it leaves the rough path's minimum."""
 _MOST_DESCENTS = 6
 _FEWEST_DIGITS = 1e-6
 """The loosest tolerance of a small step, which leaves its mesh room for warm solves."""
@@ -122,11 +127,25 @@ def find_passage(
         rough = distinct(search(Origin.of(orbit, attractors.others), goal, tolerance, saddles))
         if (rest := rest_at(rough[0], saddles)) and (part := up_to(rough[0], *rest)):
             rough, goal = [part], rest[0]
-        return passage_from(rough, attractors, goal, tolerance, whole)
+        passage = passage_from(rough, attractors, goal, tolerance, whole)
+        return _hopped_again(passage, rough[0], tolerance, whole)
     except SolveError:
         _check_the_way_down(attractors)
         _check_the_troughs(orbit)
         raise
+
+
+def _hopped_again(passage: Passage, rough: Candidate, tolerance: float, whole: float) -> Passage:
+    """Refining can take a path off a plateau, to a minimum whose own hops were never tried."""
+    path, goal = passage.refined.path, passage.goal
+    if not (rough.contested and goal.saddle is None) or path.action > rough.action * (1 - _FALLEN):
+        return passage
+    with contextlib.suppress(SolveError):
+        coarse = minimum(path.replace(tolerance=rough.tolerance), goal) or path
+        lowest = [each.replace(contested=True) for each in hopped(coarse, goal, tolerance)]
+        other = passage_from(distinct(lowest), passage.attractors, goal, tolerance, whole)
+        return min(passage, other, key=lambda each: each.refined.action)
+    return passage
 
 
 def passage_from(
@@ -141,7 +160,7 @@ def passage_from(
     refined = refine(rough, goal, tolerance)
     index = morse_index(refined.path)
     for _ in range(_MOST_DESCENTS):
-        lower = index and lower_path(refined.path.replace(tolerance=ROUGH), goal)
+        lower = index and lower_path(refined.path.replace(tolerance=ROUGH), goal, tolerance)
         if not lower:
             break
         rough, refined = [lower], refine([lower], goal, tolerance)
