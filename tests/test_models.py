@@ -262,7 +262,7 @@ def test_a_high_barrier_with_a_tail_near_threshold(r0, boost):
 @pytest.mark.slow
 def test_a_large_cycle_gets_a_mesh_that_resolves_it():
     path = barrier(seasonal_sir(2.3925345, 0.0026350914, 0.15153567, 38.780339), tolerance=1e-4)
-    assert path.action == close_to(7.2338e-7, 1e-4)
+    assert path.action == close_to(7.2325e-7, 1e-4)
 
 
 def test_a_pulse_that_reaches_nearly_everyone():

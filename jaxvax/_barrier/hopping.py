@@ -143,10 +143,11 @@ def _with_turns(path: Candidate, tolerance: float) -> Candidate:
         for _ in range(3 if near.mismatch < _RESTING else 1):
             guess = repeated(guess, near.phase, near.lag)
         other = solve(with_condition(guess), MODERATE / 10, phase_tolerance=tolerance, iterations=7)
-        gains = (
-            other and other.action < path.action * (1 - tolerance / 4) and not alike(other, path)
-        )
-        return other if gains else None
+        if other is None:
+            return None
+        # A turn that comes before most of the action leaves the paths alike, so it must gain more.
+        least = max(tolerance, path.tolerance) / 2 if alike(other, path) else tolerance / 4
+        return other if other.action < path.action * (1 - least) else None
 
     for _ in range(_MOST_HOPS):
         close = [r for r in find_recurrences(path)[:_MOST_RECURRENCES] if r.mismatch < _CLOSE]
