@@ -89,15 +89,20 @@ def main():
     }
     if unknown := set(sys.argv[1:]) - set(groups):
         sys.exit(f"no group is called {unknown.pop()}. There are: {', '.join(groups)}")
-    unit, memory = min(process(sys.executable, "-c", "import diffrax, optax") for _ in range(3))
-    rows = [["`import diffrax, optax`", f"{unit:.1f} s", 1, f"{memory:.0f} MB"]]
+    importing, title = (sys.executable, "-c", "import diffrax, optax"), "`import diffrax, optax`"
+    imports, runs = [process(*importing) for _ in range(3)], []
     for name in sys.argv[1:] or groups:
         with tempfile.TemporaryDirectory() as folder:
-            for title, (seconds, memory) in groups[name](Path(folder)):
-                rows.append(
-                    [title, f"{seconds:.1f} s", f"{seconds / unit:.1f}", f"{memory:.0f} MB"]
-                )
-                print(*rows[-1], file=sys.stderr)
+            for run in groups[name](Path(folder)):
+                print(*run, file=sys.stderr)
+                runs.append(run)
+                # The machine's speed drifts, so the unit is timed between the commands.
+                imports.append(process(*importing))
+    unit = sorted(imports)[len(imports) // 2]
+    rows = [
+        [each, f"{seconds:.1f} s", f"{seconds / unit[0]:.1f}", f"{memory:.0f} MB"]
+        for each, (seconds, memory) in [(title, unit), *runs]
+    ]
     table(["command", "time", "times the import", "peak memory"], *rows)
 
 

@@ -57,7 +57,7 @@ def hopped(
         outbreaks = () if path is first else _minima(with_more_outbreaks(path, goal), path, goal)
         others, room = _rivals(itertools.chain(_hops(path, goal), outbreaks), path)
         whole &= room
-        if not others or others[0].action > path.action * (1 - path.tolerance / 2):
+        if not others or not _is_lower(others[0], path):
             break
         path = others[0]
     ties = [other for other in distinct(others + early) if not _is_lower(path, other)]

@@ -30,7 +30,7 @@ _EMPTY = 1e-12
 """A share of infected that no real population holds."""
 _AT_REST, _DECIDED = 1e-4, 0.03
 """Shares of the largest momentum: at rest, and where a crossing is all but decided."""
-_FALLEN = 2e-3
+_FALLEN = 5e-3
 """Refining moves an action by less than this share, unless it leaves the rough path's minimum."""
 _MOST_DESCENTS = 6
 _FEWEST_DIGITS = 1e-6
