@@ -230,10 +230,11 @@ def test_several_infected_classes():
 
 
 def test_rare_reaches_a_time_beyond_simulation():
-    """The mean of four seeds, within three of its own standard errors."""
+    """Rounding redraws the runs, so one in four may miss. Their mean may not."""
     runs = [lifetime(CLOSED, method="rare", size=120, seed=seed) for seed in range(4)]
     error, truth = np.linalg.norm([run.error for run in runs]) / 4, one_step_time(2, 120)
     assert abs(np.mean([run.mean_time for run in runs]) - truth) < 3 * error < 0.1 * truth
+    assert sum(agrees(run, truth) for run in runs) >= 3
 
 
 def test_rare_with_pulses():

@@ -104,7 +104,10 @@ class WarmStart:
     @property
     def phase_node(self) -> Scalar:
         """The place of the phase condition, in time order."""
-        return (self.path.layout.order == self.condition[0]).argmax()
+        return self._phase_node_in(self.path.layout)
+
+    def _phase_node_in(self, layout: Layout) -> Scalar:
+        return (layout.order == self.condition[0]).argmax()
 
     @property
     def trajectories(self) -> list[Trajectory]:
@@ -114,7 +117,7 @@ class WarmStart:
     def problem(self, layout: Layout) -> Problem:
         """The path's problem, with the phase condition where a layout of its mesh puts it."""
         problem = self.path.problem(heteroclinic(self.origin, self.plane, self.terminal))
-        node = (layout.order == self.condition[0]).argmax()
+        node = self._phase_node_in(layout)
         return problem._replace(phase_node=node, phase_coordinate=self.condition[1])
 
     def padded_to(self, path: int, orbit: int) -> "WarmStart":

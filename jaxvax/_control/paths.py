@@ -13,8 +13,8 @@ from .._compile import cached_jit, is_tracing
 from .._types import Array, on_host, stacked
 from .problem import Problem, Starts, mapped
 
-_FEW_PATHS, _FEW_STEPS = 4, 500
-"""More paths, or more steps, repay compiling the whole solver. It is then five times as fast."""
+_FEW_PATHS, _FEW_SOLVES = 4, 500
+"""More paths, or more solves, repay compiling the whole solver. It is then five times as fast."""
 _correct = functools.partial(correct, finer=10.0)
 """A step is judged by changes in the twelfth digit, so its solves go further than a barrier's."""
 
@@ -38,11 +38,9 @@ def correct_all(
 ) -> tuple[Corrected, ...]:
     """Each warm start, continued to its target. The search has taken so many `steps` before."""
     paths = max(len(batch.action) for batch in starts)
-    if is_tracing(starts, targets) or paths > _FEW_PATHS or steps * paths > _FEW_STEPS:
+    if is_tracing(starts, targets) or paths > _FEW_PATHS or steps * paths > _FEW_SOLVES:
         return _correct_compiled(starts, targets)
-    return tuple(
-        _correct_in_turn(*pair) for pair in on_host(list(zip(starts, targets, strict=True)))
-    )
+    return tuple(_correct_in_turn(*pair) for pair in zip(*on_host((starts, targets)), strict=True))
 
 
 def _correct_in_turn(batch: WarmStart, targets: Target) -> Corrected:
