@@ -2,9 +2,11 @@
 
     python benchmarks/commands.py [svir] [sweeps] [robust] [town] [measles] [measles_optimum]
 
-With no names all are run. A first run has nothing cached.
+With no names all are run. A first run has no compiled program cached. Python's bytecode is there,
+as `pip` leaves it, for jaxvax as for the two libraries.
 """
 
+import compileall
 import sys
 import tempfile
 from pathlib import Path
@@ -89,6 +91,7 @@ def main():
     }
     if unknown := set(sys.argv[1:]) - set(groups):
         sys.exit(f"no group is called {unknown.pop()}. There are: {', '.join(groups)}")
+    compileall.compile_dir(HERE.parent / "jaxvax", quiet=1)
     importing, title = (sys.executable, "-c", "import diffrax, optax"), "`import diffrax, optax`"
     imports, runs = [process(*importing) for _ in range(3)], []
     for name in sys.argv[1:] or groups:

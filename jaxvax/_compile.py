@@ -1,6 +1,7 @@
 """Compiling seldom: programs that outlive the process, and kernels of one fixed width."""
 
 import contextlib
+import contextvars
 import enum
 import functools
 import gzip
@@ -14,7 +15,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,9 @@ with jax.ensure_compile_time_eval():
 _MOST_PROGRAMS, _MOST_MAPS = 64, 35_000
 """Each kernel of a program takes memory maps, and XLA crashes at Linux's limit of 65,530."""
 _THREADS = min(os.cpu_count() or 1, 4)
+_COMPILER = ThreadPoolExecutor(_THREADS, "jaxvax-compiler")
+"""XLA compiles without Python's lock, so tracing can go on meanwhile."""
+_compiling_only = contextvars.ContextVar("compiling_only", default=False)
 _MAPS = Path("/proc/self/maps")
 _PLAIN = (
     "abs add add_any and broadcast_in_dim cbrt concatenate convert_element_type cos "
@@ -191,6 +195,21 @@ def _primitives(jaxpr: jax.extend.core.Jaxpr) -> Iterator[str]:
             yield from _primitives(inner)
 
 
+class _Compiling(Exception):
+    """Ends the block of `compiling_only`."""
+
+
+@contextlib.contextmanager
+def compiling_only() -> Iterator[None]:
+    """A block that ends at its first call of a `cached_jit`, which compiles in the background."""
+    token = _compiling_only.set(True)
+    try:
+        with contextlib.suppress(_Compiling):
+            yield
+    finally:
+        _compiling_only.reset(token)
+
+
 class cached_jit:
     """`jax.jit`, whose tracing is skipped too once `use_cache` has a copy of the program."""
 
@@ -205,9 +224,12 @@ class cached_jit:
         leaves, layout = jax.tree.flatten(arguments)
         types = (leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf)) for leaf in leaves)
         key = (layout, *zip(map(np.shape, leaves), types, strict=True))
-        return _program(self, key, (default_device(), _platform()), _cache_folder)(leaves)
+        program = _program(self, key, (default_device(), _platform()), _cache_folder)
+        if _compiling_only.get():
+            raise _Compiling
+        return program.result()(*leaves)
 
-    def _compile(self, key: tuple[Any, ...], folder: Path | None) -> Callable[..., Any]:
+    def _compile(self, key: tuple[Any, ...], folder: Path | None) -> Future[Any]:
         """The program for arguments of one structure, as a function of their leaves."""
         shapes = [jax.ShapeDtypeStruct(*leaf) for leaf in key[1:]]
         stored = folder and self._stored(key, folder)
@@ -219,8 +241,7 @@ class cached_jit:
 
         call.__name__ = self._function.__name__  # JAX names its own entry after it.
         # Ahead of time, since `jit` would compile again for arguments that are weakly typed.
-        compiled = jax.jit(call).lower(*shapes).compile(_options(self._effort))
-        return lambda leaves: compiled(*leaves)
+        return _COMPILER.submit(jax.jit(call).lower(*shapes).compile, _options(self._effort))
 
     def _stored(self, key: tuple[Any, ...], folder: Path) -> tuple[jax.export.Exported, Any] | None:
         name = f"{self._function.__module__}.{self._function.__name__}"
@@ -256,7 +277,7 @@ class cached_jit:
 
 
 @functools.lru_cache(maxsize=_MOST_PROGRAMS)
-def _program(owner: cached_jit, key: Any, device: Any, folder: Path | None) -> Callable[..., Any]:
+def _program(owner: cached_jit, key: Any, device: Any, folder: Path | None) -> Future[Any]:
     """Every new model comes this way, so this is also where JAX's own programs are bounded."""
     if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > _MOST_MAPS:
         jax.clear_caches()

@@ -19,8 +19,12 @@ from jaxvax import InputError, Pulse, Schedule, _compile, barrier
 from jaxvax._attractors.orbits import close
 from jaxvax._attractors.survey import survey
 from jaxvax._barrier import refine
+from jaxvax._barrier.candidate import Origin
+from jaxvax._barrier.exits import exits
+from jaxvax._barrier.minimum import at_rest, minimum
 from jaxvax._bvp import boundary, linear, variational
 from jaxvax._bvp.banded import solve_banded
+from jaxvax._bvp.precompile import precompile
 from jaxvax._dynamics import scheme
 from jaxvax._dynamics.dopri import Dopri8
 from jaxvax._dynamics.mesh import check_size
@@ -233,3 +237,26 @@ def test_a_refinement_that_fails_at_the_tolerance_settles_for_less_with_a_warnin
 def test_shapes_are_checked():
     with pytest.raises(TypeCheckError):
         shapes.checked(boundary.unstable_subspace.__wrapped__)(np.ones((2, 4, 1)))
+
+
+def test_a_search_compiles_nothing_that_was_not_started_ahead():
+    model = svir()
+    drive = make_drive(model, Schedule(1.2, pulses=[Pulse(0.6, 0.048)]))
+    _compile._program.cache_clear()
+    attractors = survey(model, drive, prepare=precompile)
+    before = _compile._program.cache_info().misses
+    goal = exits(model, attractors)[0].goal
+    path = minimum(at_rest(Origin.of(attractors.attractor), goal, 0.3), goal, 1.0)
+    assert np.isfinite(path.fluctuations.log_amplitude)
+    assert _compile._program.cache_info().misses == before
+
+
+def test_a_jacobian_by_blocks_of_columns_is_the_whole_one(monkeypatch):
+    model = svir()
+    run = barrier(model)._trajectories()[0]
+    columns = run.system, run.layout.segments, run.z[:, :-1], run.flow.stages
+    monkeypatch.setattr(scheme, "_CACHED", 1)
+    monkeypatch.setattr(scheme, "_COLUMNS", 3)
+    parts = jax.jit(scheme._variational)(*columns)
+    np.testing.assert_allclose(parts.jacobian, run.flow.jacobian, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(parts.end, run.flow.end, rtol=1e-12, atol=1e-15)

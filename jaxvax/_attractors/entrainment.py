@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.integrate import SEEDS, integrate
 from .._errors import SolveError
 from .._limits import MAX_CYCLES
@@ -42,11 +42,11 @@ class Entrainment:
         self.relaxation = 1 / max(abs(np.real(spectrum)).min() * drive.period, 1e-3)
         self.is_averaged = abs(spectrum).max() * drive.period < _FAST
         self.extra = [*states[1:], *([] if invades else seeds.T[:4])]
-        self.found: list[Trajectory] = []
+        self.found: list[MeshTrajectory] = []
 
     def run(
         self, start: np.ndarray | None, thorough: bool
-    ) -> tuple[list[Trajectory], int | None, bool]:
+    ) -> tuple[list[MeshTrajectory], int | None, bool]:
         """The attractors, shortest period first; which `start` leads to; and whether it fades."""
         y = self._seeds(start)
         self._close(self.system.to_y(self.centre), 1)
@@ -55,7 +55,7 @@ class Entrainment:
         grid = np.arange(16) / 16 if self.drive.is_smooth else np.zeros(1)
         template = resting(self.system, self.drive, uniform_mesh(self.drive, 1.0, 0.0), y[:, 0])
         segments = template.on(grid, 1.0).layout.segments
-        fate: dict[int, Trajectory | None] = {}
+        fate: dict[int, MeshTrajectory | None] = {}
         turns, total, k = 2 * MAX_CYCLES + 8, 0, self.system.infected
         while total < _MOST_TURNS and len(fate) < SEEDS:
             waiting = [seed for seed in range(SEEDS) if seed not in fate]
@@ -92,7 +92,7 @@ class Entrainment:
         scale[: self.system.infected] = 1.0
         return abs((a - b) / scale).max(axis=-1)
 
-    def _identify(self, history: np.ndarray) -> Trajectory | None:
+    def _identify(self, history: np.ndarray) -> MeshTrajectory | None:
         """The attractor that a run of once-a-period states has come close to."""
         known = self._known(history[-1], _CAPTURED)
         if known is not None:
@@ -105,16 +105,16 @@ class Entrainment:
                     return orbit
         return None
 
-    def _known(self, y: np.ndarray, radius: float) -> Trajectory | None:
+    def _known(self, y: np.ndarray, radius: float) -> MeshTrajectory | None:
         for orbit in self.found:
             if self._distance(self._strobe(orbit), y).min() < radius:
                 return orbit
         return None
 
-    def _strobe(self, orbit: Trajectory) -> np.ndarray:
+    def _strobe(self, orbit: MeshTrajectory) -> np.ndarray:
         return orbit.sample(orbit.clock_at(np.arange(round(orbit.length))))[: self.system.size].T
 
-    def _close(self, y: np.ndarray, cycles: int) -> Trajectory | None:
+    def _close(self, y: np.ndarray, cycles: int) -> MeshTrajectory | None:
         mesh = uniform_mesh(self.drive, cycles, self.speed)
         trajectory = mean_field_from(y, resting(self.system, self.drive, mesh, y))
         orbit = None if trajectory is None else close(trajectory)
@@ -131,7 +131,7 @@ class Entrainment:
         return orbit
 
     def _check_outcome(
-        self, fate: dict[int, Trajectory | None], y: np.ndarray, start: np.ndarray | None
+        self, fate: dict[int, MeshTrajectory | None], y: np.ndarray, start: np.ndarray | None
     ) -> None:
         k = self.system.infected
         fading = y[:k].max(axis=0) < np.log(self.centre[:k].max()) - 4

@@ -13,7 +13,7 @@ from .._bvp.adapt import equidistributed, resolved, state_errors
 from .._bvp.boundary import periodic
 from .._bvp.newton import Settings
 from .._bvp.problem import orbit_scale
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.hamiltonian import System
 from .._dynamics.integrate import integrate
 from .._dynamics.mesh import Mesh, check_size, quiet_phase
@@ -40,20 +40,22 @@ def uniform_mesh(drive: Drive, length: float, speed: float, least: int = 8) -> M
 
 def resting(
     system: System, drive: Drive, mesh: Mesh, y: Float[np.ndarray, "kept ..."]
-) -> Trajectory:
+) -> MeshTrajectory:
     """A trajectory at p = 0 through the given positions, or at one position."""
     y = np.broadcast_to(y.reshape(len(y), -1), (len(y), len(mesh.offset) + 1))
-    return Trajectory(system, drive, mesh, mesh.lay(drive), np.concatenate([y, np.zeros_like(y)]))
+    return MeshTrajectory(
+        system, drive, mesh, mesh.lay(drive), np.concatenate([y, np.zeros_like(y)])
+    )
 
 
-def mean_field_from(y: Float[np.ndarray, " kept"], blank: Trajectory) -> Trajectory | None:
+def mean_field_from(y: Float[np.ndarray, " kept"], blank: MeshTrajectory) -> MeshTrajectory | None:
     """The mean field from `y` over a window, on a mesh where single steps can follow it."""
 
-    def follow(blank: Trajectory) -> Trajectory | None:
+    def follow(blank: MeshTrajectory, _: int) -> MeshTrajectory | None:
         nodes = integrate(blank.system, blank.layout.segments, y[:, None])[..., 0].T
         return blank.at(np.vstack([nodes, 0 * nodes])) if np.isfinite(nodes).all() else None
 
-    def remesh(run: Trajectory) -> Trajectory | None:
+    def remesh(run: MeshTrajectory, _: int) -> MeshTrajectory | None:
         errors = state_errors(run, _FOLLOWED)
         if errors.max() < 10:
             return None
@@ -63,19 +65,21 @@ def mean_field_from(y: Float[np.ndarray, " kept"], blank: Trajectory) -> Traject
     return resolved(blank, follow, remesh)
 
 
-def close(guess: Trajectory, held: int = 0, *, rebalance: bool = False) -> Trajectory | None:
+def close(
+    guess: MeshTrajectory, held: int = 0, *, rebalance: bool = False
+) -> MeshTrajectory | None:
     """The periodic orbit near a guess, on a mesh that resolves it; or None.
 
     The first `held` species keep their values at every node. With `rebalance` the mesh is redrawn
     even if it would do, unless the solver is implicit: then it could only grow.
     """
 
-    def remesh(orbit: Trajectory) -> Trajectory | None:
+    def remesh(orbit: MeshTrajectory, count: int) -> MeshTrajectory | None:
         errors = state_errors(orbit, ORBIT_TOLERANCE, held)
         if held:
             errors = np.maximum(errors, orbit.flow.jacobian_error / _HELD_JACOBIAN)
         errors = _not_coarser(orbit, errors)
-        too_fine = (rebalance or errors.max() < 0.01) and orbit.mesh is guess.mesh
+        too_fine = (rebalance or errors.max() < 0.01) and not count
         if errors.max() <= 2 and not (too_fine and orbit.drive.forced and not implicit):
             return None
         better = orbit.remeshed(*equidistributed(orbit, errors))
@@ -83,10 +87,10 @@ def close(guess: Trajectory, held: int = 0, *, rebalance: bool = False) -> Traje
         return better
 
     implicit = guess.system.is_implicit
-    return resolved(guess, lambda each: close_roughly(each, held), remesh)
+    return resolved(guess, lambda each, _: close_roughly(each, held), remesh)
 
 
-def close_roughly(guess: Trajectory, held: int = 0) -> Trajectory | None:
+def close_roughly(guess: MeshTrajectory, held: int = 0) -> MeshTrajectory | None:
     """The periodic orbit near a guess, on the guess's own mesh."""
     system, n, k = guess.system, guess.system.size, guess.system.infected
     problem, scale = guess.problem(periodic(n)), orbit_scale(system, guess.z)
@@ -100,7 +104,7 @@ def close_roughly(guess: Trajectory, held: int = 0) -> Trajectory | None:
     return guess.after(solution)
 
 
-def _not_coarser(orbit: Trajectory, errors: np.ndarray) -> np.ndarray:
+def _not_coarser(orbit: MeshTrajectory, errors: np.ndarray) -> np.ndarray:
     """At p = 0 an implicit step cannot tell if it resolves a disturbance, so none grows."""
     return np.maximum(errors, 0.4) if orbit.system.is_implicit else errors
 
@@ -118,7 +122,7 @@ def log_multipliers(blocks: Float[np.ndarray, "n n segments"]) -> Complex[np.nda
     return logs[np.argsort(-logs.real)]
 
 
-def growth_rate(orbit: Trajectory) -> float:
+def growth_rate(orbit: MeshTrajectory) -> float:
     """The largest Floquet exponent, per unit time. It is negative on an attractor."""
     n = orbit.system.size
     largest = log_multipliers(orbit.flow.jacobian[:n, :n])[0].real

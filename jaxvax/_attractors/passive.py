@@ -3,21 +3,21 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.mesh import COLLOCATION, GAUSS_NODES, GAUSS_WEIGHTS
 from .._model.model import Model
 
 _STAGES = len(GAUSS_NODES)
 
 
-def gauss_times(trajectory: Trajectory) -> Float[np.ndarray, "gauss segments"]:
+def gauss_times(trajectory: MeshTrajectory) -> Float[np.ndarray, "gauss segments"]:
     """The times of the Gauss nodes."""
     t, h, _ = trajectory.layout.segments
     return t + np.maximum(h * GAUSS_NODES[:, None], trajectory.system.margin)
 
 
 def with_passive(
-    model: Model, trajectory: Trajectory, start: np.ndarray | None = None
+    model: Model, trajectory: MeshTrajectory, start: np.ndarray | None = None
 ) -> tuple[Float[np.ndarray, "species nodes"], Float[np.ndarray, " species"]]:
     """All species at the nodes, and their time averages.
 
@@ -49,7 +49,7 @@ def with_passive(
     return x, np.where(np.isnan(x[:, 0]), np.nan, mean)
 
 
-def _collocate(trajectory: Trajectory, inner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _collocate(trajectory: MeshTrajectory, inner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Affine maps from each segment's first node to its last, and to its Gauss nodes.
 
     Gauss collocation is implicit, so a passive species may be faster than the mesh.
@@ -80,7 +80,9 @@ def _collocate(trajectory: Trajectory, inner: np.ndarray) -> tuple[np.ndarray, n
     return maps, stages
 
 
-def _periodic(maps: np.ndarray, trajectory: Trajectory, initial: np.ndarray | None) -> np.ndarray:
+def _periodic(
+    maps: np.ndarray, trajectory: MeshTrajectory, initial: np.ndarray | None
+) -> np.ndarray:
     """The fixed point of a turn. What a turn leaves free stays at its initial value."""
     turn = np.eye(maps.shape[1])
     for step in maps:

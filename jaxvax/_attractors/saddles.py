@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.integrate import SEEDS, integrate
 from .._dynamics.mesh import GAUSS_WEIGHTS, Segments
 from .entrainment import GONE
@@ -71,7 +71,7 @@ def steady_saddles(attractors: Attractors, frozen: np.ndarray) -> list[Float[np.
     return list(filter(is_saddle, found))
 
 
-def periodic_saddles(attractors: Attractors, steady: list[np.ndarray]) -> list[Trajectory]:
+def periodic_saddles(attractors: Attractors, steady: list[np.ndarray]) -> list[MeshTrajectory]:
     """A forced model's saddle orbits, from those of its average and from its other attractors."""
     orbit, system = attractors.attractor, attractors.field.system
     assert orbit is not None
@@ -84,7 +84,7 @@ def periodic_saddles(attractors: Attractors, steady: list[np.ndarray]) -> list[T
     for cycle in (orbit, *attractors.others) if attractors.others else ():
         clocks = [cycle.clock_at(cycle.layout.phase + delay) for delay in _DELAYS]
         guesses += [cycle.at(cycle.sample_cyclic(clock)) for clock in clocks]
-    found: list[Trajectory] = []
+    found: list[MeshTrajectory] = []
     for rough in filter(None, map(close_roughly, guesses)):
         new = growth_rate(rough) > 0 and not any(same_orbit(rough, o, 1e-3) for o in found)
         if new and (saddle := close(rough)) and has_one_unstable_direction(saddle):
@@ -92,14 +92,14 @@ def periodic_saddles(attractors: Attractors, steady: list[np.ndarray]) -> list[T
     return found
 
 
-def has_one_unstable_direction(orbit: Trajectory) -> bool:
+def has_one_unstable_direction(orbit: MeshTrajectory) -> bool:
     """Whether one Floquet multiplier is above 1, and the others are inside the unit circle."""
     n = orbit.system.size
     logs = log_multipliers(orbit.flow.jacobian[:n, :n])
     return bool((np.real(logs) > 0).sum() == 1 and abs(logs[0].imag) < 1)
 
 
-def sides(attractors: Attractors, saddles: list[Trajectory]) -> list[Sides]:
+def sides(attractors: Attractors, saddles: list[MeshTrajectory]) -> list[Sides]:
     """Follow the mean field from both sides of each saddle, in the attractor's coordinates."""
     orbit, system = attractors.attractor, attractors.field.system
     assert orbit is not None
@@ -127,20 +127,22 @@ def sides(attractors: Attractors, saddles: list[Trajectory]) -> list[Sides]:
     return [Sides(states[i : i + 2], (fades[i], fades[i + 1])) for i in range(0, len(starts), 2)]
 
 
-def mean_state(orbit: Trajectory) -> Float[np.ndarray, " species"]:
+def mean_state(orbit: MeshTrajectory) -> Float[np.ndarray, " species"]:
     """The time average of all species but the passive ones."""
     system, h = orbit.system, orbit.layout.segments.h
     states = np.array([system.expand(system.to_x(z)) for z in orbit.flow.inner])
     return np.tensordot(GAUSS_WEIGHTS, states, axes=1) @ h / h.sum()
 
 
-def same_orbit(one: Trajectory, other: Trajectory, tolerance: float = 1e-5) -> bool:
+def same_orbit(one: MeshTrajectory, other: MeshTrajectory, tolerance: float = 1e-5) -> bool:
     """Whether two orbits are one, but for whole periods."""
     first = one.system.expand(one.system.to_x(one.z[:, :1]))[:, 0]
     return passes_through(other, first, tolerance)
 
 
-def passes_through(orbit: Trajectory, x: Float[np.ndarray, " species"], tolerance: float) -> bool:
+def passes_through(
+    orbit: MeshTrajectory, x: Float[np.ndarray, " species"], tolerance: float
+) -> bool:
     """Whether an orbit is near `x` at the start of one of its periods."""
     turns = np.arange(round(orbit.length) if orbit.drive.forced else 1)
     states = orbit.system.expand(orbit.system.to_x(orbit.sample(orbit.clock_at(turns))))

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from jaxtyping import Float
 
-from .._bvp.trajectory import SLIVER, Trajectory
+from .._bvp.trajectory import SLIVER, MeshTrajectory
 from .._dynamics.hamiltonian import System
 from .._errors import InputError, SolveError
 from .._model.breaks import crossings
@@ -68,7 +68,7 @@ def check_way_down(
         raise _refusal(system, unread[jump[0]])
 
 
-def kinks_on(model: Model, path: Trajectory) -> list[Switch]:
+def kinks_on(model: Model, path: MeshTrajectory) -> list[Switch]:
     """The kinks that a trajectory crosses. A jump is refused."""
     switches = state_switches(model)
     if not switches:
@@ -85,7 +85,7 @@ def kinks_on(model: Model, path: Trajectory) -> list[Switch]:
     return _crossed(system, switches, curve, fine)
 
 
-def switches_met(path: Trajectory) -> list[Scalar]:
+def switches_met(path: MeshTrajectory) -> list[Scalar]:
     """For each switch in the species, whether nodes lie on both sides of it. It may be traced."""
     system, network = path.system, path.system.reduction.network
     switches = [switch for switch in structure_of(network).switches if "species" in switch.roles]
@@ -96,7 +96,7 @@ def switches_met(path: Trajectory) -> list[Scalar]:
     return [side.min() < side.max() for side in sides]
 
 
-def clearance(model: Model, orbit: Trajectory, plane: Float[np.ndarray, "kept kept"]) -> float:
+def clearance(model: Model, orbit: MeshTrajectory, plane: Float[np.ndarray, "kept kept"]) -> float:
     """The action of a Gaussian fluctuation from an attractor to the nearest switch."""
     system, least = orbit.system, np.inf
     switches = state_switches(model)

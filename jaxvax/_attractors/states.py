@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.mesh import GAUSS_WEIGHTS
 from .._errors import InputError
 from .._model.checks import check_drive, check_model
@@ -127,7 +127,7 @@ def basic_reproduction_number(model: Model) -> float | None:
         return finite_or_none(reproduction_number(field, drive, healthy))
 
 
-def free_orbit(attractors: Attractors) -> Trajectory | None:
+def free_orbit(attractors: Attractors) -> MeshTrajectory | None:
     """The disease-free orbit, if the population settles without the disease."""
     if attractors.healthy is None:
         return None
@@ -135,7 +135,7 @@ def free_orbit(attractors: Attractors) -> Trajectory | None:
         return disease_free_orbit(attractors.field, attractors.drive, attractors.healthy)
 
 
-def mean_counts(model: Model, orbit: Trajectory) -> Counts:
+def mean_counts(model: Model, orbit: MeshTrajectory) -> Counts:
     """The time average of every species on a closed orbit."""
     with np.errstate(all="ignore"):
         mean = with_passive(model, orbit)[1]
@@ -144,7 +144,7 @@ def mean_counts(model: Model, orbit: Trajectory) -> Counts:
     return dict(zip(model.species, map(finite_or_none, counts), strict=True))
 
 
-def dose_rates(orbit: Trajectory) -> Float[np.ndarray, " controls"]:
+def dose_rates(orbit: MeshTrajectory) -> Float[np.ndarray, " controls"]:
     """Doses per head and unit time on a closed orbit; NaN where they cannot be counted."""
     system, (_, h, dose) = orbit.system, orbit.layout.segments
     x = system.expand(system.to_x(np.concatenate(list(orbit.flow.inner), axis=1)))
@@ -154,7 +154,7 @@ def dose_rates(orbit: Trajectory) -> Float[np.ndarray, " controls"]:
     return GAUSS_WEIGHTS @ np.where(used, per_unit * dose, 0.0).sum(axis=2) / h.sum()
 
 
-def check_rates(trajectory: Trajectory, place: str, y: np.ndarray | None = None) -> None:
+def check_rates(trajectory: MeshTrajectory, place: str, y: np.ndarray | None = None) -> None:
     """Refuse a rate that is negative on a trajectory, or at other states `y` on its segments."""
     system, (_, h, dose) = trajectory.system, trajectory.layout.segments
     x = system.expand(system.to_x(trajectory.flow.inner[2] if y is None else y))
@@ -179,7 +179,7 @@ def attractor_warnings(model: Model, attractors: Attractors) -> list[str]:
     if orbit is None:
         return []
 
-    def describe(trajectory: Trajectory) -> str:
+    def describe(trajectory: MeshTrajectory) -> str:
         counts = mean_counts(model, trajectory)
         infected = f"{sum(counts[name] or 0.0 for name in model.infected):.4g} infected"
         period = trajectory.length * float(attractors.drive.period)

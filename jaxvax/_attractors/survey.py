@@ -1,12 +1,13 @@
 """The endemic attractor that a barrier is measured from."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.hamiltonian import System
 from .._dynamics.integrate import integrate
 from .._dynamics.mesh import Mesh, quiet_phase
@@ -41,9 +42,9 @@ class Attractors:
     """The averaged disease-free state, if there is one."""
     invades: bool
     """Whether a few infected grow there."""
-    attractor: Trajectory | None
+    attractor: MeshTrajectory | None
     """None if the disease is eradicated."""
-    others: tuple[Trajectory, ...] = ()
+    others: tuple[MeshTrajectory, ...] = ()
     chosen_by_initial: bool = False
     initial_fades: bool = False
     """Whether the infected of the initial counts die out by themselves."""
@@ -66,14 +67,16 @@ def survey(
     thorough: bool = True,
     solver: Any = None,
     start: Float[np.ndarray, " species"] | None = None,
+    prepare: Callable[[System], None] = lambda _: None,
 ) -> Attractors:
     """Find the attractors. Unless `thorough`, stop at the first of the forcing's own period.
 
     A `start`, at the phase where orbits begin, chooses among them in place of the initial counts.
+    `prepare` is given the equations of an endemic state as soon as they are known.
     """
     with naming_switches(model):
         reduction = reduction or reduce_model(model, drive.mean() > 0)
-        return _survey(model, drive, reduction, thorough, solver, start)
+        return _survey(model, drive, reduction, thorough, solver, start, prepare)
 
 
 def _survey(
@@ -83,6 +86,7 @@ def _survey(
     thorough: bool,
     solver: Any,
     start: np.ndarray | None,
+    prepare: Callable[[System], None],
 ) -> Attractors:
     field, initial = averaged(model, drive, reduction)
     k, initial = reduction.infected, initial if start is None else start[list(reduction.kept)]
@@ -95,13 +99,15 @@ def _survey(
         if stable and not all(x.all() for x in stable):
             chosen = stable[_basin(field, stable, given, doubtful=False)[0] or 0]
             if (present := _present(model, reduction, chosen)) != reduction:
-                return _survey(model, drive, present, thorough, solver, start)
+                return _survey(model, drive, present, thorough, solver, start, prepare)
         if not stable:
             # The mean field may rest on a jump, where no search finds a steady state.
             check_way_down(
                 model, field.system, seeds[:, seeds[:k].sum(0).argmax()], healthy, field.u
             )
         field = with_solver(field, drive, (stable or states or [healthy])[0], solver)
+        if stable:
+            prepare(field.system)
         invades = is_invaded(field, drive, healthy)
         spreads = invades and healthy is not None
         if spreads and not states and _burns_out(field, drive, seeds[:, -1]):
@@ -259,7 +265,7 @@ def _lasts(field: Averaged, x: np.ndarray, growth: float) -> bool:
     return bool(np.log(end[: field.system.infected].max()) > GONE)
 
 
-def steady_orbit(field: Averaged, drive: Drive, x: np.ndarray) -> Trajectory:
+def steady_orbit(field: Averaged, drive: Drive, x: np.ndarray) -> MeshTrajectory:
     """A steady state as an orbit of one short segment."""
     speed = field.speed(x)
     trajectory = resting(

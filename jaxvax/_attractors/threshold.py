@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.hamiltonian import System
 from .._model.drive import Drive
 from .equilibria import Averaged
@@ -62,7 +62,7 @@ def extinction_momentum(field: Averaged, healthy: np.ndarray) -> Float[np.ndarra
         return np.log(np.where(q > 1e-30, q, 0.0))
 
 
-def disease_free_orbit(field: Averaged, drive: Drive, healthy: np.ndarray) -> Trajectory | None:
+def disease_free_orbit(field: Averaged, drive: Drive, healthy: np.ndarray) -> MeshTrajectory | None:
     """The periodic disease-free state, with the infected held vanishingly rare."""
     system, k = field.system, field.system.infected
     values, vectors = np.linalg.eig(invasion_matrix(field, healthy))
@@ -77,7 +77,7 @@ def disease_free_orbit(field: Averaged, drive: Drive, healthy: np.ndarray) -> Tr
     return close(trajectory, held=k) if drive.forced else trajectory
 
 
-def invasion_rate(orbit: Trajectory) -> float:
+def invasion_rate(orbit: MeshTrajectory) -> float:
     """The growth rate of a few infected on a disease-free orbit."""
     n, k = orbit.system.size, orbit.system.infected
     adjoint = np.moveaxis(orbit.flow.jacobian[n : n + k, n : n + k], -1, 0)
@@ -113,7 +113,7 @@ def _split(system: System, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (change * new).T @ rates, (change * ~new).T @ rates
 
 
-def _periodic_number(orbit: Trajectory, average: float) -> float:
+def _periodic_number(orbit: MeshTrajectory, average: float) -> float:
     system = orbit.system
     wide = orbit.layout.segments.h > 0
     pieces = int(np.ceil(256 / wide.sum()))

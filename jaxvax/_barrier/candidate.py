@@ -16,7 +16,7 @@ from .._bvp.boundary import Boundary, Terminal, heteroclinic, unstable_subspace
 from .._bvp.fluctuations import Fluctuations, fluctuations
 from .._bvp.newton import Phase, Settings, Solution
 from .._bvp.problem import state_scale
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._bvp.variational import variation_of
 from .prefactor import Held
 
@@ -42,7 +42,7 @@ class PhaseCondition(NamedTuple):
 class Origin:
     """The attractor that paths leave, or the mean field from known counts."""
 
-    orbit: Trajectory
+    orbit: MeshTrajectory
     plane: Float[np.ndarray, "kept kept"]
     """Its unstable subspace at a window's start."""
     damping: float
@@ -53,7 +53,7 @@ class Origin:
     """Those of the attractors that coexist with it, in common periods."""
 
     @classmethod
-    def of(cls, orbit: Trajectory, others: Sequence[Trajectory] = ()) -> "Origin":
+    def of(cls, orbit: MeshTrajectory, others: Sequence[MeshTrajectory] = ()) -> "Origin":
         """The origin on an attracting orbit."""
         damping = -growth_rate(orbit) * float(orbit.drive.period)
         periods = tuple(round(other.length) for other in others)
@@ -62,7 +62,7 @@ class Origin:
         return cls(orbit, plane, damping, np.where(variance > 0, variance, np.inf), periods)
 
     @classmethod
-    def known(cls, mean: Trajectory, damping: float) -> "Origin":
+    def known(cls, mean: MeshTrajectory, damping: float) -> "Origin":
         """The origin at the first node of a trajectory, which does not fluctuate."""
         n = mean.system.size
         return cls(mean, np.zeros((n, n)), damping, np.zeros(n))
@@ -110,7 +110,7 @@ class Origin:
 class Candidate:
     """A boundary value problem with its solution, or with a guess at it."""
 
-    trajectory: Trajectory
+    trajectory: MeshTrajectory
     origin: Origin
     terminal: Terminal
     condition: PhaseCondition | None = None

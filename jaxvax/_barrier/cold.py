@@ -12,6 +12,7 @@ from .._attractors.saddles import passes_through, same_orbit
 from .._attractors.smoothness import check_way_down, kinks_on, naming_switches
 from .._attractors.states import attractor_warnings, check_rates
 from .._attractors.survey import Attractors, survey
+from .._bvp.precompile import precompile
 from .._dynamics.scheme import EXPLICIT
 from .._errors import InputError, SolveError
 from .._model.checks import sampling_warnings
@@ -70,7 +71,7 @@ def solve_cold(
     """The attractors, and the paths unless the disease is eradicated."""
     if not 1e-12 <= tolerance <= 1e-3:
         raise InputError(f"tolerance must lie between 1e-12 and 1e-3, not {tolerance}")
-    attractors = survey(model, drive, solver=solver)
+    attractors = survey(model, drive, solver=solver, prepare=precompile)
     return attractors, attractors.attractor and find_routes(model, attractors, tolerance, solver)
 
 

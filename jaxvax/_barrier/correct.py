@@ -149,7 +149,7 @@ def _blend(before: Segments, after: Segments, z: Array, padded: bool) -> _Blend:
 def _solve(
     start: WarmStart, target: Target, finer: float, ends: _Ends, index: Scalar, blend: _Blend
 ) -> tuple[_Ends, Solution]:
-    """Trajectory number `index`, which may be traced, and what it adds to the `ends`."""
+    """MeshTrajectory number `index`, which may be traced, and what it adds to the `ends`."""
     n, z, xp = target.system.size, blend.z, namespace(blend)
     is_path, closed = index == len(start.orbits), periodic(n)
     path = start.problem(target.layouts[-1])

@@ -26,7 +26,7 @@ from .._attractors.orbits import growth_rate
 from .._attractors.smoothness import clearance
 from .._bvp.action import action_before
 from .._bvp.fluctuations import fluctuations
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._model.model import Model
 from .._types import Scalar
 from .candidate import Origin
@@ -55,7 +55,7 @@ class Dropped(NamedTuple):
     """The decay of the attractor's oscillations, per unit time; infinite if it has none."""
 
     @classmethod
-    def of(cls, model: Model, start: WarmStart, path: Held, run: Trajectory) -> "Dropped":
+    def of(cls, model: Model, start: WarmStart, path: Held, run: MeshTrajectory) -> "Dropped":
         """Measure them on a solved path."""
         orbit, system = start.orbit, start.system
         first = abs(action_before(system, run.z[:, 0], orbit.z[: system.size, 0]))
@@ -116,7 +116,7 @@ def _spread(values: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(values) - np.minimum.accumulate(values)
 
 
-def _barred(path: Trajectory) -> Float[np.ndarray, " 2"]:
+def _barred(path: MeshTrajectory) -> Float[np.ndarray, " 2"]:
     """N w (exp(p . r) - 1) with one individual too few, times the time to lose a factor e."""
     system, k, z = path.system, path.system.infected, path.z[:, -1]
     change = system.reduction.change

@@ -18,7 +18,7 @@ from .._attractors.saddles import (
     steady_saddles,
 )
 from .._attractors.survey import Attractors, relabelled, steady_orbit
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._model.model import Model
 from .._model.siphons import least_siphons
 from .goals import Crossing, Extinction, Goal, extinction_goal
@@ -119,7 +119,7 @@ def _crossings(
 
 
 def _crossing(
-    model: Model, saddle: Trajectory, beyond: np.ndarray, mortal: np.ndarray, *, fades: bool
+    model: Model, saddle: MeshTrajectory, beyond: np.ndarray, mortal: np.ndarray, *, fades: bool
 ) -> str:
     if not fades:
         return "the population crosses a saddle"

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._attractors.survey import Attractors
 from .._attractors.threshold import extinction_momentum, invasion_matrix
 from .._bvp.boundary import Terminal
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .candidate import Candidate, Origin
 from .window import ended_later
 
@@ -29,7 +29,7 @@ _MOST_RISE = 1.5
 class Goal(abc.ABC):
     """How a path ends, and how to lengthen it."""
 
-    saddle: Trajectory | None = None
+    saddle: MeshTrajectory | None = None
 
     @abc.abstractmethod
     def terminal(self, origin: Origin) -> Terminal:
@@ -43,7 +43,7 @@ class Goal(abc.ABC):
         """The shortest allowed window that is at least so long."""
         return least
 
-    def repeat(self, orbit: Trajectory) -> int:
+    def repeat(self, orbit: MeshTrajectory) -> int:
         """After how many periods the paths from an attractor repeat; 0 with constant rates."""
         lengths = round(orbit.length), round((self.saddle or orbit).length)
         return math.lcm(*lengths) if orbit.drive.forced else 0
@@ -91,10 +91,10 @@ class Extinction(Goal):
 class Crossing(Goal):
     """The saddle between two basins. The window ends at its first node, and grows by its turns."""
 
-    orbit: Trajectory
+    orbit: MeshTrajectory
 
     @property
-    def saddle(self) -> Trajectory:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def saddle(self) -> MeshTrajectory:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.orbit
 
     def terminal(self, origin: Origin) -> Terminal:

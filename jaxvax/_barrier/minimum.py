@@ -7,6 +7,7 @@ with the descent, until each end holds a small share.
 import numpy as np
 
 from .._attractors.orbits import uniform_mesh
+from .._bvp.adapt import resolved
 from .candidate import COARSE, LOOSE, Candidate, Origin, solve
 from .descend import NEAR, descend
 from .goals import Goal
@@ -66,17 +67,19 @@ def minimum(
 def mended(path: Candidate, goal: Goal, slack: float = 3) -> Candidate:
     """A solution whose mesh and window are redone if they are `slack` times off its tolerance."""
     share = _share_before(path.tolerance)
-    for _ in range(_MOST_FITS):
+
+    def remesh(path: Candidate, count: int) -> Candidate | None:
+        if count == _MOST_FITS:
+            return None
         if path.share_before > slack * share:
-            guess = with_start(path, share)
-        elif mesh_errors(path, path.tolerance).max() > slack:
-            guess = rebalanced(path, path.tolerance)
-        else:
-            break
-        solved = solve(guess, 0.75 * LOOSE, iterations=6)
-        if solved is None:
-            break
-        path = solved
+            return with_start(path, share)
+        coarse = mesh_errors(path, path.tolerance).max() > slack
+        return rebalanced(path, path.tolerance) if coarse else None
+
+    def solved(guess: Candidate, count: int) -> Candidate | None:
+        return solve(guess, 0.75 * LOOSE, iterations=6) if count else guess
+
+    path = resolved(path, solved, remesh) or path
     short = path.share_after > slack * path.tolerance / 3
     return (short and with_tail(path, goal, path.tolerance / 10)) or path
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._attractors.orbits import mean_field_from, uniform_mesh
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .candidate import Candidate
 from .goals import Goal
 from .minimum import minimum
@@ -62,7 +62,7 @@ def without_idle_outbreak(path: Candidate, goal: Goal) -> Candidate:
     return shorter if shorter and shorter.action < path.action * (1 + path.tolerance) else path
 
 
-def _to_next_trough(path: Candidate, cut: float) -> tuple[Trajectory | None, float]:
+def _to_next_trough(path: Candidate, cut: float) -> tuple[MeshTrajectory | None, float]:
     """The mean field from a phase to its deepest later trough, whose depth over the first's."""
     run, origin = path.trajectory, path.origin
     length = _CYCLES * origin.cycle

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._attractors.states import check_rates
 from .._attractors.survey import Attractors
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.mesh import MeshTooLarge
 from .._errors import SolveError
 from .candidate import ROUGH, TIGHT, Candidate, Origin, solve
@@ -185,7 +185,7 @@ def _check_the_way_down(attractors: Attractors) -> None:
         check_rates(orbit, "on the way to extinction", z)
 
 
-def _check_the_troughs(orbit: Trajectory) -> None:
+def _check_the_troughs(orbit: MeshTrajectory) -> None:
     """Blame troughs so deep that the barrier is lost in rounding."""
     least = orbit.prevalence.min()
     if least < _EMPTY:

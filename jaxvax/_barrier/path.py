@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._attractors.passive import with_passive
 from .._attractors.states import Counts, basic_reproduction_number, mean_counts
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._errors import InputError
 from .._model.drive import Drive
 from .._model.model import Model
@@ -252,7 +252,7 @@ class Path(eqx.Module):
             raise InputError("this needs one concrete path; it is traced, or a batch")
         return on_host(self)
 
-    def _trajectories(self) -> tuple[Trajectory, Trajectory]:
+    def _trajectories(self) -> tuple[MeshTrajectory, MeshTrajectory]:
         """The path and the endemic orbit."""
         path = self._on_host()
         if path._start is None or not path.status.ok:

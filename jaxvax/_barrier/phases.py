@@ -8,7 +8,7 @@ import logging
 
 import numpy as np
 
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.mesh import GAUSS_NODES, GAUSS_WEIGHTS
 from .candidate import LOOSE, MODERATE, Candidate, by_action, solve
 from .goals import Goal
@@ -123,7 +123,7 @@ def alike(one: Candidate, other: Candidate) -> bool:
     return abs((late + turn / 2) % turn - turn / 2) + abs(late - middle) < _ALIKE
 
 
-def _stages(path: Trajectory) -> np.ndarray:
+def _stages(path: MeshTrajectory) -> np.ndarray:
     """The phases at which the middle and a late part of the action are paid."""
     # One segment of a rough mesh can hold half of the action. It is shared among the Gauss nodes
     # as x p^2 of the infected is, so that two meshes give one answer.

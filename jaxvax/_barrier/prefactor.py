@@ -23,7 +23,7 @@ from jaxtyping import Float
 
 from .._attractors.passive import gauss_times
 from .._bvp.fluctuations import Fluctuations, fluctuations, response
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._bvp.variational import Variation
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import GAUSS_WEIGHTS
@@ -148,7 +148,7 @@ def timing_variance(path: Held, plane: Float[np.ndarray, "kept kept"], h: np.nda
     return float(abs(np.linalg.det(covariance) / covariance[0, 0]))
 
 
-def pair_term(path: Trajectory) -> float:
+def pair_term(path: MeshTrajectory) -> float:
     """What rates such as X (X - 1) add to the logarithm of the rate.
 
     They are N w + w1, and to first order w1 adds the integral of its own Hamiltonian.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._bvp.adapt import MOST_MESHES, resolved
 from .._dynamics.mesh import MeshTooLarge
 from .._errors import SolveError
 from .candidate import LOOSE, ROUGH, TIGHT, Candidate, solve
@@ -22,7 +23,7 @@ _ROUNDING = 2e-12
 """The relative error that rounding leaves."""
 _WORST_ERROR = 1e-4
 """A relative error above this, and above the tolerance, gives no number."""
-_MOST_CHECKS, _MOST_FITS, _MOST_RELAXATIONS = 4, 16, 12
+_MOST_CHECKS, _MOST_RELAXATIONS = 4, 12
 _REDRAWINGS = 2
 _LONGER = 30
 """The check's window leaves out so many times less of the action."""
@@ -76,8 +77,8 @@ def fit(path: Candidate, goal: Goal, tolerance: float, window: float = 0.0) -> C
     """The path on a mesh that meets `tolerance` by its own estimates, and on such a `window`."""
     window = window or tolerance
     before, slope = 0.1 * window ** (2 / 3), tolerance / 4
-    path = path.replace(tolerance=min(path.tolerance, ROUGH))
-    for attempt in range(_MOST_FITS):
+
+    def refitted(path: Candidate, attempt: int) -> Candidate | None:
         longer = with_tail(path, goal, window / 50)
         if longer is None:
             return None
@@ -90,14 +91,16 @@ def fit(path: Candidate, goal: Goal, tolerance: float, window: float = 0.0) -> C
         balanced = minimise(guess, LOOSE / 4)
         guess = balanced and with_start(balanced, before, trim=True)
         solved = guess and (solve(guess, TIGHT, phase_tolerance=slope) or minimise(guess, TIGHT))
-        if solved is None:
-            return None
-        path = relaxed(solved, slope) if 0 < attempt <= _MOST_RELAXATIONS else solved
+        return relaxed(solved, slope) if solved and 0 < attempt <= _MOST_RELAXATIONS else solved
+
+    def unless_fit(path: Candidate, attempt: int) -> Candidate | None:
         fits = mesh_errors(path, tolerance).max() < 3 and path.share_before < 1.5 * before
         free = path.share_held < tolerance or attempt > _MOST_RELAXATIONS
-        if attempt and fits and free and path.share_after < window / 20:
-            break
-    return path
+        done = attempt and fits and free and path.share_after < window / 20
+        # The last mesh is taken as it is, since its error is measured anyway.
+        return None if done or attempt == MOST_MESHES - 1 else path
+
+    return resolved(path.replace(tolerance=min(path.tolerance, ROUGH)), refitted, unless_fit)
 
 
 def _changes(path: Candidate, goal: Goal) -> np.ndarray | None:

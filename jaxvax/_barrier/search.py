@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.mesh import MeshTooLarge
 from .._errors import SolveError
 from .candidate import LOOSE, Candidate, Origin, by_action, solve
@@ -105,7 +105,7 @@ def _delayed(path: Candidate, goal: Goal) -> tuple[list[Candidate], float]:
     return (minima, spread) if minima and spread < _WEAK else ([*minima, path], np.inf)
 
 
-def _end_phases(orbit: Trajectory, offset: float) -> list[float]:
+def _end_phases(orbit: MeshTrajectory, offset: float) -> list[float]:
     """Phases spread over the attractor's period from its deepest trough, then those between."""
     trough = orbit.layout.phase[np.argmin(orbit.prevalence)]
     count = _ENDS + round(orbit.length)

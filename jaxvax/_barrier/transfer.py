@@ -6,7 +6,7 @@ import numpy as np
 
 from .._attractors.orbits import close, growth_rate
 from .._bvp.boundary import Terminal
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import Mesh, quiet_phase
 from .._model.drive import Drive
@@ -18,8 +18,8 @@ from .window import with_condition
 
 
 def transfer(
-    path: Trajectory,
-    orbit: Trajectory,
+    path: MeshTrajectory,
+    orbit: MeshTrajectory,
     terminal: Terminal,
     goal: Goal,
     system: System,
@@ -29,7 +29,7 @@ def transfer(
     start = quiet_phase(drive)
     origin = path.t[0] + ((start - path.t[0] / drive.period + 0.5) % 1 - 0.5) * drive.period
 
-    def moved(old: Trajectory, length: float, cyclic: bool) -> Trajectory:
+    def moved(old: MeshTrajectory, length: float, cyclic: bool) -> MeshTrajectory:
         lead = (old.t[0] - origin) / drive.period
         # Nodes at events count too. If those events have gone, they would leave gaps.
         grid = np.unique(old.layout.phase)[:-1] * old.drive.period / drive.period
@@ -55,9 +55,9 @@ def transfer(
                 z = np.where(
                     phase > old.length, end.sample_cyclic(end.clock_at(phase - old.length)), z
                 )
-        return Trajectory(system, drive, mesh, layout, z)
+        return MeshTrajectory(system, drive, mesh, layout, z)
 
-    def closed(old: Trajectory) -> Trajectory | None:
+    def closed(old: MeshTrajectory) -> MeshTrajectory | None:
         return close(moved(old, _turns(old, drive), cyclic=True), rebalance=True)
 
     attractor = closed(orbit)
@@ -86,7 +86,7 @@ def _clear_of_events(grid: np.ndarray, drive: Drive, start: float) -> np.ndarray
     return grid[distance > 0.05 * np.minimum(np.diff(grid, prepend=-1.0), 0.1)]
 
 
-def _turns(orbit: Trajectory, drive: Drive) -> int:
+def _turns(orbit: MeshTrajectory, drive: Drive) -> int:
     """How many of the new periods an orbit takes to close."""
     if not orbit.drive.forced:
         return 1

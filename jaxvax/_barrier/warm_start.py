@@ -9,7 +9,7 @@ from jaxtyping import Int
 from .._bvp.adapt import with_size
 from .._bvp.boundary import Terminal, heteroclinic
 from .._bvp.problem import Problem
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import Layout
 from .._model.drive import Drive
@@ -22,8 +22,8 @@ from .goals import Goal
 class WarmStart:
     """The path, the orbits that it connects, and its conditions."""
 
-    path: Trajectory
-    orbits: tuple[Trajectory, ...]
+    path: MeshTrajectory
+    orbits: tuple[MeshTrajectory, ...]
     """The attractor, and any saddle. A path from known counts has none."""
     plane: Any
     terminal: Terminal
@@ -82,12 +82,12 @@ class WarmStart:
         return cls(run, (), path.origin.plane, terminal, unheld, action, zero, zero, padded=True)
 
     @property
-    def orbit(self) -> Trajectory:
+    def orbit(self) -> MeshTrajectory:
         """The attractor."""
         return self.orbits[0]
 
     @property
-    def saddle(self) -> Trajectory | None:
+    def saddle(self) -> MeshTrajectory | None:
         """Where the path ends, unless the infected die out."""
         return self.orbits[1] if self.orbits[1:] else None
 
@@ -110,7 +110,7 @@ class WarmStart:
         return (layout.order == self.condition[0]).argmax()
 
     @property
-    def trajectories(self) -> list[Trajectory]:
+    def trajectories(self) -> list[MeshTrajectory]:
         """The attractor, any saddle, and the path: the order in which they are solved."""
         return [*self.orbits, self.path]
 
@@ -128,7 +128,7 @@ class WarmStart:
     def advanced(self, turns: Scalar) -> "WarmStart":
         """The same nodes, against forcing that is further on by so many turns of the attractor."""
 
-        def moved(run: Trajectory) -> Trajectory:
+        def moved(run: MeshTrajectory) -> MeshTrajectory:
             start = run.mesh.start + turns * self.orbit.mesh.length
             return dataclasses.replace(run, mesh=dataclasses.replace(run.mesh, start=start % 1))
 

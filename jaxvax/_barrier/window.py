@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from .._bvp.action import local_errors
 from .._bvp.adapt import equidistributed, state_errors, subdivided
-from .._bvp.trajectory import SLIVER, Trajectory
+from .._bvp.trajectory import SLIVER, MeshTrajectory
 from .._dynamics.mesh import check_size
 from .candidate import ROUGH, Candidate, PhaseCondition
 
@@ -68,7 +68,7 @@ def halved(path: Candidate) -> Candidate:
     return path.replace(trajectory=subdivided(path.trajectory, 2))
 
 
-def typical_step(run: Trajectory, end: int) -> float:
+def typical_step(run: MeshTrajectory, end: int) -> float:
     """A step in phase that would do for a search near the start (0) or the end (-1)."""
     width, phase = np.diff(run.layout.phase), run.layout.phase[1:]
     errors = np.maximum(
@@ -186,6 +186,6 @@ def _steps(length: float, step: float) -> np.ndarray:
     return np.linspace(0, length, int(np.ceil(length / step)), endpoint=False)
 
 
-def _moved(path: Candidate, run: Trajectory, shift: float) -> Candidate:
+def _moved(path: Candidate, run: MeshTrajectory, shift: float) -> Candidate:
     condition = path.condition and path.condition._replace(phase=path.condition.phase + shift)
     return path.replace(trajectory=run, condition=condition)

@@ -13,10 +13,10 @@ from jaxtyping import Float
 from .._dynamics.mesh import GAUSS_NODES, GAUSS_WEIGHTS, check_size
 from .._types import Array
 from .problem import state_scale
-from .trajectory import SLIVER, Trajectory
+from .trajectory import SLIVER, MeshTrajectory
 
 _Path = TypeVar("_Path")
-_MOST_MESHES = 12
+MOST_MESHES = 16
 _JACOBIAN_ERROR = 5e-3
 """Near a steady state the error vanishes even where a step is unstable, and this bound does not."""
 _SAFETY, _MOST_PIECES = 1.12, 6.0
@@ -30,12 +30,17 @@ _LAST_LEGENDRE = np.polynomial.legendre.legval(2 * GAUSS_NODES - 1, [0, 0, 0, 0,
 
 
 def resolved(
-    guess: _Path, solve: Callable[[_Path], _Path | None], remesh: Callable[[_Path], _Path | None]
+    guess: _Path,
+    solve: Callable[[_Path, int], _Path | None],
+    remesh: Callable[[_Path, int], _Path | None],
 ) -> _Path | None:
-    """A solution on a mesh that resolves it, or None. `remesh` gives a new guess until it does."""
-    for _ in range(_MOST_MESHES):
-        solution = solve(guess)
-        better = solution and remesh(solution)
+    """A solution on a mesh that resolves it, or None. `remesh` gives a new guess until it does.
+
+    Both functions are also told how many meshes went before.
+    """
+    for count in range(MOST_MESHES):
+        solution = solve(guess, count)
+        better = solution and remesh(solution, count)
         if better is None:
             return solution
         guess = better
@@ -43,7 +48,7 @@ def resolved(
 
 
 def state_errors(
-    path: Trajectory, tolerance: float, held: int = 0
+    path: MeshTrajectory, tolerance: float, held: int = 0
 ) -> Float[np.ndarray, " segments"]:
     """Each segment's local error over its allowance. The first `held` species do not count."""
     free = np.arange(len(path.z)) % path.system.size >= held
@@ -58,7 +63,7 @@ def state_errors(
 
 
 def equidistributed(
-    path: Trajectory, errors: Float[np.ndarray, " segments"], keep: Array = ()
+    path: MeshTrajectory, errors: Float[np.ndarray, " segments"], keep: Array = ()
 ) -> tuple[Float[np.ndarray, " plain"], int]:
     """Plain nodes, `keep` among them, and pulse splits that bring `errors` a little under 1."""
     mesh, phase, order = path.mesh, path.layout.phase, path.layout.order
@@ -79,14 +84,14 @@ def equidistributed(
     return np.append(np.interp(levels, count, nodes), keep), int(splits)
 
 
-def subdivided(path: Trajectory, pieces: Array) -> Trajectory:
+def subdivided(path: MeshTrajectory, pieces: Array) -> MeshTrajectory:
     """The same trajectory with each segment cut into so many equal pieces."""
     pieces, wide = pieces + np.zeros(path.size, int), np.diff(path.layout.phase) > SLIVER
     grid = np.append(path.mesh.grid, _cuts(path.layout.phase, np.where(wide, pieces, 1)))
     return path.remeshed(grid, path.mesh.splits * int(pieces[~wide].max(initial=1)))
 
 
-def with_size(path: Trajectory, size: int) -> Trajectory:
+def with_size(path: MeshTrajectory, size: int) -> MeshTrajectory:
     """The trajectory with its widest segments cut until there are `size`, if there were fewer."""
     missing, width = size - path.size, np.diff(path.layout.phase)
     if missing <= 0:

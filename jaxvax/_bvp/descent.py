@@ -20,7 +20,7 @@ from .._dynamics.rollout import Feedback, rollout
 from .boundary import Terminal
 from .problem import state_scale
 from .riccati import Linearisation, sweep
-from .trajectory import Trajectory
+from .trajectory import MeshTrajectory
 
 _LENGTHS = {1.0: 1 / 3, 0.5: 1.0, 0.25: 2.0, 0.1: 3.0}
 """The shares of a step that are tried, each with its factor on the next step's damping."""
@@ -63,7 +63,7 @@ class _Step(NamedTuple):
 class Iterate:
     """A path on its way down."""
 
-    path: Trajectory
+    path: MeshTrajectory
     ends: Ends
     start: Float[np.ndarray, " kept"]
     """u."""
@@ -78,7 +78,7 @@ class Iterate:
     """The largest change that it asked of a momentum, over that momentum's largest size."""
 
     @classmethod
-    def of(cls, guess: Trajectory, ends: Ends, damping: float) -> "Iterate":
+    def of(cls, guess: MeshTrajectory, ends: Ends, damping: float) -> "Iterate":
         """From any nodes. The first step joins them, and stays nearer the higher the damping."""
         n = guess.system.size
         last = guess.z[n:, 1:] if guess.system.is_implicit else guess.flow.end[n:]

@@ -28,7 +28,7 @@ _TO_POWERS = np.linalg.inv(np.vander(2 * np.concatenate([[0], GAUSS_NODES, [1]])
 
 
 @pytree
-class Trajectory:
+class MeshTrajectory:
     """A path or an orbit, solved or guessed. Compiled code reads its fields, and NumPy the rest."""
 
     system: System
@@ -57,14 +57,14 @@ class Trajectory:
         guess = unsolved(problem, Unknowns(self.z, np.zeros(self.size)))
         return newton(problem, guess, settings, self.flow)
 
-    def after(self, solution: Solution) -> "Trajectory":
+    def after(self, solution: Solution) -> "MeshTrajectory":
         """The trajectory where Newton's method left it."""
         (z, dilation), flow, *_ = solution
         if not dilation.any():
             return dataclasses.replace(self, z=z, stages=flow.stages)
         phase = np.append(0.0, np.cumsum(np.diff(self.layout.phase) * np.exp(dilation)))
         mesh = Mesh.build(self.drive, float(self.mesh.start), phase[:-1], phase[-1])
-        return Trajectory(
+        return MeshTrajectory(
             self.system, self.drive, mesh, mesh.lay(self.drive), z, stages=flow.stages
         )
 
@@ -94,7 +94,7 @@ class Trajectory:
         total = np.append(0.0, np.cumsum(self.flow.action))
         return total / total[-1]
 
-    def at(self, z: Float[np.ndarray, "state nodes"]) -> "Trajectory":
+    def at(self, z: Float[np.ndarray, "state nodes"]) -> "MeshTrajectory":
         """The same mesh with other nodes."""
         return dataclasses.replace(self, z=z, stages=None)
 
@@ -128,27 +128,27 @@ class Trajectory:
 
     def on(
         self, grid: np.ndarray, length: float, splits: int = 0, shift: float = 0
-    ) -> "Trajectory":
+    ) -> "MeshTrajectory":
         """The same equations on other plain nodes, from `shift` periods later, with z still 0."""
         start = (float(self.mesh.start) + shift) % 1 if shift else float(self.mesh.start)
         mesh = Mesh.build(self.drive, start, np.sort(grid), length, splits or self.mesh.splits)
         check_size(len(mesh.offset), min(MAX_SEGMENTS, MAX_JACOBIAN_ENTRIES // len(self.z) ** 2))
         z = np.zeros((len(self.z), len(mesh.offset) + 1))
-        return Trajectory(self.system, self.drive, mesh, mesh.lay(self.drive), z)
+        return MeshTrajectory(self.system, self.drive, mesh, mesh.lay(self.drive), z)
 
-    def remeshed(self, grid: np.ndarray, splits: int = 0) -> "Trajectory":
+    def remeshed(self, grid: np.ndarray, splits: int = 0) -> "MeshTrajectory":
         """The same trajectory on other plain nodes."""
         new = self.on(grid, self.length, splits)
         return new.at(np.column_stack([self.sample(new.layout.clock[:-1]), self.z[:, -1]]))
 
-    def until(self, length: float) -> "Trajectory":
+    def until(self, length: float) -> "MeshTrajectory":
         """The part up to a phase."""
         part = self.on(self.mesh.grid[self.mesh.grid < length - 1e-9], length)
         return part.at(self.sample(part.layout.clock))
 
-    def frozen(self, capacity: int = 0) -> "Trajectory":
+    def frozen(self, capacity: int = 0) -> "MeshTrajectory":
         """The trajectory with only the arrays that enter and leave `jit`, and with any padding."""
         if capacity <= self.size:
             return dataclasses.replace(self, drive=self.drive.stripped(), stages=None)
         mesh, z = self.mesh.padded(capacity), padded_nodes(self.z, capacity)
-        return Trajectory(self.system, self.drive.stripped(), mesh, mesh.lay(self.drive), z)
+        return MeshTrajectory(self.system, self.drive.stripped(), mesh, mesh.lay(self.drive), z)

@@ -23,7 +23,7 @@ from .._dynamics.scheme import time_at
 from .._types import Array, Scalar, is_traced, namespace
 from .linear import inverses
 from .problem import state_scale
-from .trajectory import Trajectory
+from .trajectory import MeshTrajectory
 
 MOST_COLLOCATED = 16
 """Collocation costs the cube of five times the state. With more species the solver's maps serve."""
@@ -74,7 +74,7 @@ def variation(
     return Variation(blocks * (scale[:, None] / scale), log_volume, advance / scale)
 
 
-def variation_of(path: Trajectory) -> Variation:
+def variation_of(path: MeshTrajectory) -> Variation:
     """The maps along a solved path, in NumPy."""
     system, segments, n = path.system, path.layout.segments, path.system.size
     if n <= MOST_COLLOCATED or system.is_implicit:

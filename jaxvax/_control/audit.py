@@ -7,7 +7,7 @@ import numpy as np
 
 from .._attractors.states import dose_rates, free_orbit
 from .._attractors.survey import Attractors
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._errors import SolveError
 from .problem import make_orbit, scale_of
 from .shapes import Draft, Shape
@@ -62,7 +62,7 @@ def audit(task: Task, shape: Shape, surveys: list[Attractors] | None = None) -> 
     return Audit(float(share), doses, np.max([row[2] for row in rows], axis=0), endemic)
 
 
-def _own(task: Task, shape: Shape, orbit: Trajectory) -> list[float]:
+def _own(task: Task, shape: Shape, orbit: MeshTrajectory) -> list[float]:
     """The user's constraints. They see only the form that they were written for."""
     functions = task.limits.functions
     if not functions or isinstance(shape, Draft) != (task.family is None):
@@ -72,7 +72,7 @@ def _own(task: Task, shape: Shape, orbit: Trajectory) -> list[float]:
     return [float(function(shape.parametrisation().centre(), view)) for function in functions]
 
 
-def peak(orbit: Trajectory, species: tuple[str, ...]) -> float:
+def peak(orbit: MeshTrajectory, species: tuple[str, ...]) -> float:
     """The largest sum of some species on an orbit."""
     system, nodes = orbit.system, orbit.layout.clock
     rows = [system.reduction.network.species.index(name) for name in species]

@@ -22,7 +22,7 @@ from .._barrier.warm_start import WarmStart, round_size
 from .._bvp.adapt import state_errors
 from .._bvp.boundary import Terminal
 from .._bvp.padding import capacity_for
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.hamiltonian import System
 from .._dynamics.scheme import IMPLICIT
 from .._errors import SolveError
@@ -51,8 +51,8 @@ _UNLIKE = (
 class Step(NamedTuple):
     """One path of a route."""
 
-    path: Trajectory
-    orbit: Trajectory
+    path: MeshTrajectory
+    orbit: MeshTrajectory
     terminal: Terminal
     goal: Goal
 
@@ -80,7 +80,7 @@ class Branch(NamedTuple):
         )
 
     @property
-    def path(self) -> Trajectory:
+    def path(self) -> MeshTrajectory:
         """The first step's path."""
         return self.steps[0].path
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.mesh import GAUSS_TO_POWERS, GAUSS_WEIGHTS
 from .problem import Point
 from .shapes import Draft
@@ -139,7 +139,7 @@ def switching_function(draft: Draft, start: Draft, point: Point) -> Switching:
 
 
 def _folded(
-    runs: Trajectory, slopes: np.ndarray, phase: np.ndarray, cycles: int
+    runs: MeshTrajectory, slopes: np.ndarray, phase: np.ndarray, cycles: int
 ) -> Float[np.ndarray, "2 controls bins"]:
     """The effect of control at a phase of the schedule, summed over periods and scenarios."""
     total = np.zeros((2, slopes.shape[3], len(phase)))

@@ -21,7 +21,7 @@ from .._types import Scalar
 from .paths import Horizon, start_of, system_of
 from .result import Probability
 from .troughs import Trough, Troughs, curve_of, find_troughs, sum_over
-from .warm import Guess, follow_all
+from .warm import WarmPaths, follow_all
 
 _WORST_ERROR, _LARGE_ERROR = 0.5, 0.1
 """Above the first relative error no number is given, and above the second there is a warning."""
@@ -81,11 +81,11 @@ class Asymptotic:
                 "inaccurate",
             )
 
-    def guess(self) -> Guess:
+    def guess(self) -> WarmPaths:
         """The paths, to be followed."""
         troughs = self.found.troughs
         missed = self.error - sum_over(troughs).error
-        return Guess.of([trough.path for trough in troughs], missed, self.periodic)
+        return WarmPaths.of([trough.path for trough in troughs], missed, self.periodic)
 
     def result(self, times: np.ndarray) -> Probability:
         """The chance by each time."""
@@ -146,7 +146,7 @@ class Asymptotic:
 
 @eqx.filter_jit
 def warm_probability(
-    model: Model, schedule: Schedule | None, deadline: Scalar, guess: Guess
+    model: Model, schedule: Schedule | None, deadline: Scalar, guess: WarmPaths
 ) -> Probability:
     """The chance on the guess's paths. Where that fails, numbers and derivatives are NaN."""
     if schedule is not None and schedule.poisson is not None:

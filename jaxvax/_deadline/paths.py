@@ -22,7 +22,7 @@ from .._bvp.adapt import resolved, state_errors, subdivided
 from .._bvp.boundary import Terminal, heteroclinic
 from .._bvp.newton import Settings
 from .._bvp.problem import orbit_scale
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.hamiltonian import System
 from .._dynamics.mesh import Mesh, MeshTooLarge, check_size
 from .._dynamics.scheme import solver_for
@@ -71,7 +71,7 @@ class Horizon:
     Lengths and phases are shares of the deadline.
     """
 
-    mean: Trajectory
+    mean: MeshTrajectory
     size: float
     pace: float
     """The fastest rate at the start, times the deadline."""
@@ -98,7 +98,7 @@ class Horizon:
         mesh = Mesh.build(drive, 0.0, np.sort(grid), 1.0, splits=2)
         blank = resting(system_of(system, model, deadline), drive, mesh, start)
         guess = mean_field_from(start, blank)
-        mean = guess and resolved(guess, _mean_field, _refined)
+        mean = guess and resolved(guess, lambda g, _: _mean_field(g), lambda s, _: _refined(s))
         if mean is None:
             raise SolveError(
                 "the mean field could not be followed to the deadline: it may leave all bounds. "
@@ -146,14 +146,14 @@ class Horizon:
 def _solved(guess: Candidate) -> Candidate | None:
     """The path near a guess, on a mesh that resolves it."""
 
-    def remesh(path: Candidate) -> Candidate | None:
+    def remesh(path: Candidate, _: int) -> Candidate | None:
         run = _refined(path.trajectory)
         return run and path.replace(trajectory=run)
 
-    return resolved(guess, lambda path: solve(path, _NEWTON.accuracy, iterations=20), remesh)
+    return resolved(guess, lambda path, _: solve(path, _NEWTON.accuracy, iterations=20), remesh)
 
 
-def _mean_field(guess: Trajectory) -> Trajectory | None:
+def _mean_field(guess: MeshTrajectory) -> MeshTrajectory | None:
     """The mean field from the guess's first node, as the steps on its mesh have it."""
     system, n = guess.system, guess.system.size
     ends = heteroclinic(guess.z[:n, 0], np.zeros((n, n)), Terminal(np.zeros(n)))
@@ -162,7 +162,7 @@ def _mean_field(guess: Trajectory) -> Trajectory | None:
     return guess.after(solution) if solution.converged else None
 
 
-def _refined(path: Trajectory) -> Trajectory | None:
+def _refined(path: MeshTrajectory) -> MeshTrajectory | None:
     """Cut the segments that need it, if any do. Redrawing would lose the tiny ones at the ends."""
     errors = state_errors(path, _TOLERANCE)
     pieces = np.clip(np.ceil((errors / 2) ** (1 / path.system.order)), 1, _MOST_PIECES)

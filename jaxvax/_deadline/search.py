@@ -35,7 +35,7 @@ from .plan import Plan, spending, tie_warning
 from .probability import PRECISION, QUICK, probability
 from .result import Probability
 from .slots import Point, Slots
-from .warm import Guess
+from .warm import WarmPaths
 
 TOLERANCE = 1e-3
 _DATES, _SPREAD = 24, 4
@@ -208,7 +208,7 @@ class Search:
         """Rank, and then descend from the winner on the asymptotic chance."""
         scores = judge.separately(candidates, "asymptotic")
         start = verdict(scores)[0]
-        guesses: list[Guess | None] = [None] * len(self.task.scenarios)
+        guesses: list[WarmPaths | None] = [None] * len(self.task.scenarios)
 
         def measure(point: Point, multipliers: np.ndarray) -> Measures | None:
             self._report("improving", point, 0.9, 0.9, 0.0)
@@ -227,7 +227,7 @@ class Search:
                     return {better: score}
         return {start: scores[start]}
 
-    def _follow(self, point: Point, guesses: list[Guess | None]) -> Iterator[tuple[Any, Any]]:
+    def _follow(self, point: Point, guesses: list[WarmPaths | None]) -> Iterator[tuple[Any, Any]]:
         """Each scenario's ln(chance) and slopes, from its last paths or else from a new search."""
         deadline = self.task.deadline
         for index, model in enumerate(self.task.scenarios):
@@ -326,8 +326,8 @@ class Search:
 
 
 @eqx.filter_jit
-def _log_chance(model: Model, form: Any, numbers: Array, deadline: Scalar, guess: Guess) -> Any:
-    def log_chance(numbers: Array) -> tuple[Scalar, Guess]:
+def _log_chance(model: Model, form: Any, numbers: Array, deadline: Scalar, guess: WarmPaths) -> Any:
+    def log_chance(numbers: Array) -> tuple[Scalar, WarmPaths]:
         chance = warm_probability(model, form(numbers), deadline, guess)
         return chance.log_probability, chance._guess
 

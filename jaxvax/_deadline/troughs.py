@@ -37,7 +37,7 @@ _LEAST_STEP = 1e-3
 """Of the time of the fastest rate: a path that takes no longer step has come to a fold."""
 
 
-class Figures(NamedTuple):
+class LogChance(NamedTuple):
     """What one path gives."""
 
     log_chance: Scalar
@@ -50,7 +50,7 @@ class Trough:
     """A path, with its figures."""
 
     path: Candidate
-    figures: Figures
+    figures: LogChance
     date: float
     """When the action is paid on average, in units of the fastest time scale."""
     spent: bool
@@ -89,7 +89,7 @@ def left_over(system: System, z: Float[Array, "state nodes"], size: Scalar) -> S
 
 def figures_of(
     system: System, z: Array, size: Scalar, action: Scalar, error: Scalar, log_amplitude: Scalar
-) -> Figures:
+) -> LogChance:
     """A exp(-N s), and its error from that of s and from the series.
 
     ln(chance) is a series in 1/N that begins -N s + ln A. Its next term is estimated from these
@@ -99,10 +99,10 @@ def figures_of(
     barrier = size * (action + xp.exp(z[: system.infected, -1]).sum())
     second, first = xp.minimum(abs(log_amplitude), 300.0), abs(barrier) + 1e-6
     third = _SAFETY * second * xp.expm1(second) / first + _LEAST_TERM * xp.minimum(first, 1 / first)
-    return Figures(log_amplitude - barrier, third + size * error)
+    return LogChance(log_amplitude - barrier, third + size * error)
 
 
-def combined(figures: Figures) -> Figures:
+def combined(figures: LogChance) -> LogChance:
     """The figures of extinction by any of the paths along the first axis."""
     xp, (logs, errors) = namespace(figures), figures
     logs = xp.where(logs < -1e-14, logs, -1e-14)
@@ -110,12 +110,12 @@ def combined(figures: Figures) -> Figures:
     survival = xp.log(-xp.expm1(logs))
     terms, top = logs + xp.cumsum(survival) - survival, logs.max()
     total = top + xp.log(xp.exp(terms - top).sum())
-    return Figures(total, xp.exp(logs + survival.sum() - survival - total) @ errors)
+    return LogChance(total, xp.exp(logs + survival.sum() - survival - total) @ errors)
 
 
-def sum_over(troughs: Sequence[Trough]) -> Figures:
+def sum_over(troughs: Sequence[Trough]) -> LogChance:
     """The figures of extinction in any of the troughs."""
-    return combined(Figures(*np.array([trough.figures for trough in troughs]).T))
+    return combined(LogChance(*np.array([trough.figures for trough in troughs]).T))
 
 
 class Troughs(NamedTuple):
@@ -124,7 +124,7 @@ class Troughs(NamedTuple):
     troughs: list[Trough]
     seeds: list[Trough]
     """The paths as they were first drawn."""
-    figures: Figures
+    figures: LogChance
 
 
 def find_troughs(horizon: Horizon) -> Troughs:
@@ -155,7 +155,7 @@ def find_troughs(horizon: Horizon) -> Troughs:
     # A path that ended at a fold had a chance that can only have grown since. A trough with no
     # path may matter as much as any other, if it is as deep.
     missed = np.exp(np.minimum(np.array(folded) - total, 300.0)).max(initial=0.0)
-    return Troughs(troughs, seeds, Figures(total, error + missed + unsolved))
+    return Troughs(troughs, seeds, LogChance(total, error + missed + unsolved))
 
 
 def carried(horizon: Horizon, trough: Trough, length: float) -> Trough:

@@ -24,14 +24,14 @@ from .._dynamics.mesh import Segments
 from .._model.drive import Drive
 from .._status import Status
 from .._types import Array, Scalar, pytree, stacked, static
-from .troughs import Figures, combined, figures_of, left_over
+from .troughs import LogChance, combined, figures_of, left_over
 
 _LEAST_CAPACITY = 64
 """Meshes are padded to a power of two, and to at least this, so that little is compiled."""
 
 
 @pytree
-class Guess:
+class WarmPaths:
     """The paths of an earlier result, along the first axis of `starts`."""
 
     starts: WarmStart
@@ -41,7 +41,7 @@ class Guess:
     periodic: bool = static()
 
     @classmethod
-    def of(cls, paths: Sequence[Candidate], missed: float, periodic: bool) -> "Guess":
+    def of(cls, paths: Sequence[Candidate], missed: float, periodic: bool) -> "WarmPaths":
         """From solved paths."""
         largest = max(path.trajectory.size for path in paths)
         capacity = max(_LEAST_CAPACITY, 2 ** int(np.ceil(np.log2(largest))))
@@ -50,11 +50,11 @@ class Guess:
 
 
 def follow_all(
-    guess: Guess, system: System, drive: Drive, origin: Array, size: Scalar
-) -> tuple[Figures, Scalar, Scalar, Guess]:
+    guess: WarmPaths, system: System, drive: Drive, origin: Array, size: Scalar
+) -> tuple[LogChance, Scalar, Scalar, WarmPaths]:
     """The figures on the guess's paths; whether they were solved, and valid; and the new guess."""
 
-    def one(start: WarmStart) -> tuple[Figures, Scalar, Scalar, WarmStart]:
+    def one(start: WarmStart) -> tuple[LogChance, Scalar, Scalar, WarmStart]:
         corrected = correct(start, Target.of(start, system, drive, origin))
         followed = follow(corrected, system, drive, counts=origin)
         _, segments, ends, solved, *_ = followed.linearised
@@ -68,7 +68,7 @@ def follow_all(
         converged = followed.status != Status.not_converged
         converged &= (found.sign > 0) & jnp.isfinite(log_chance)
         return (
-            Figures(log_chance, error),
+            LogChance(log_chance, error),
             converged,
             followed.status != Status.invalid,
             followed.start,
@@ -76,9 +76,9 @@ def follow_all(
 
     figures, converged, valid, starts = jax.lax.map(one, jax.lax.stop_gradient(guess.starts))
     total, error = combined(figures)
-    new = jax.lax.stop_gradient(Guess(starts, drive.stripped(), guess.missed, guess.periodic))
+    new = jax.lax.stop_gradient(WarmPaths(starts, drive.stripped(), guess.missed, guess.periodic))
     return (
-        Figures(total, jax.lax.stop_gradient(error) + new.missed),
+        LogChance(total, jax.lax.stop_gradient(error) + new.missed),
         converged.all(),
         valid.all(),
         new,

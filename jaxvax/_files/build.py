@@ -13,7 +13,7 @@ from .._model.notation import Writer
 from .._model.schedule import Campaign, Poisson, Pulse, Schedule
 from .._model.table import Table
 from .arrays import read_array
-from .contents import Contents, Value
+from .contents import Definition, Value
 from .labels import axes_of, in_order
 from .samples import read_samples
 from .sbml.merge import merge_sbml
@@ -22,7 +22,7 @@ from .tables import read_columns
 from .times import model_times
 
 
-def build_model(study: StudyFile, files: Mapping[str, str]) -> tuple[Model, Contents]:
+def build_model(study: StudyFile, files: Mapping[str, str]) -> tuple[Model, Definition]:
     """The model, and the parts that it was made of. `files` has texts by name."""
     study = _with_arrays(study, files)
     contents = _contents(study, files, study.initial)
@@ -61,7 +61,7 @@ def _with_arrays(study: StudyFile, files: Mapping[str, str]) -> StudyFile:
     return study.model_copy(update=values)
 
 
-def _model(study: StudyFile, contents: Contents, tables: dict[str, Table] | None = None) -> Model:
+def _model(study: StudyFile, contents: Definition, tables: dict[str, Table] | None = None) -> Model:
     """Without `tables` it has blank ones, and is good only for the values of its parameters."""
     section = study.model
     return Model(
@@ -81,7 +81,9 @@ def _model(study: StudyFile, contents: Contents, tables: dict[str, Table] | None
     )
 
 
-def _contents(study: StudyFile, files: Mapping[str, str], initial: Mapping[str, Value]) -> Contents:
+def _contents(
+    study: StudyFile, files: Mapping[str, str], initial: Mapping[str, Value]
+) -> Definition:
     """What the study and its SBML file state, with the default N if neither gives one."""
     sbml, reactions = study.model.sbml, study.model.reactions
     initial = Writer(Groups.of(study.groups)).entries(initial, "initial.")
@@ -95,7 +97,7 @@ def _contents(study: StudyFile, files: Mapping[str, str], initial: Mapping[str, 
     elif study.model.split is not None:
         raise InputError("model.split is for an SBML file. In `reactions`, write each direction")
     elif reactions:
-        contents = Contents(reactions, study.parameters, study.definitions, initial)
+        contents = Definition(reactions, study.parameters, study.definitions, initial)
     else:
         raise InputError("model.reactions: list the reactions, or name a file with `sbml`")
     if "N" in contents.parameters:

@@ -10,7 +10,7 @@ Value = float | str
 
 
 @dataclasses.dataclass(frozen=True)
-class Contents:
+class Definition:
     """Arguments for `Model`. The reactions of an SBML file come first, and have ids."""
 
     reactions: Sequence[Reaction | str]

@@ -20,7 +20,7 @@ class Critical(NamedTuple):
     error: float | None = None
 
 
-class Guess(NamedTuple):
+class NearbySize(NamedTuple):
     """A size near the critical one, and the slope of ln(mean time) there."""
 
     size: int
@@ -39,7 +39,7 @@ def find_critical_size(
     horizon: float,
     solve: Callable[[Process], Estimate],
     known: Estimate | None,
-    guess: Guess | None,
+    guess: NearbySize | None,
 ) -> Critical:
     """The least size whose mean time is `horizon` or more, taking that time to grow with size.
 

@@ -48,7 +48,7 @@ class Span(NamedTuple):
     max_steps: Scalar
 
 
-class Outcome(NamedTuple):
+class AfterSpan(NamedTuple):
     """The runs after a span."""
 
     counts: Float[Array, "kept runs"]
@@ -80,7 +80,7 @@ def run_span(
     seed: UInt64[Array, ""],
     span: Span,
     mode: Mode,
-) -> Outcome:
+) -> AfterSpan:
     """Advance every run to the end of the span, or to its extinction."""
     width = math.gcd(_CPU_WIDTH, len(backlog)) if is_sequential() else len(backlog)
     queued = kinetics.arrivals == "queued" and mode != "pulse"
@@ -114,7 +114,7 @@ def run_span(
     seeds = seed + jnp.arange(len(backlog) // width, dtype=jnp.uint64) * _BLOCK_STRIDE
     after, tally, *rest, taken = jax.lax.map(block, (*blocks, seeds))
     after, tally = (a.swapaxes(0, 1).reshape(-1, len(backlog)) for a in (after, tally))
-    return Outcome._make([after, *(a.ravel() for a in rest), tally, taken])
+    return AfterSpan._make([after, *(a.ravel() for a in rest), tally, taken])
 
 
 def _is_running(kinetics: Kinetics, span: Span, run: _Run) -> Array:

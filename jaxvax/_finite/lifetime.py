@@ -10,7 +10,7 @@ from .._model.model import Model
 from .._model.schedule import Schedule
 from .._status import Status
 from .._summary import finite_or_none, show_time, summarise
-from .methods import METHODS, Methods
+from .methods import METHODS, LifetimeMethods
 from .process import make_process
 from .sampling import settle, start_ensemble
 from .stretches import Stretches, collect_stretches
@@ -148,7 +148,7 @@ def lifetime(
     process = make_process(model, schedule, size)
     if process.imports and method not in METHODS[:3]:
         raise InputError(f"the method {method!r} takes no imports. Use 'master' or 'simulate'")
-    methods = Methods(process, method, precision, seed, effort)
+    methods = LifetimeMethods(process, method, precision, seed, effort)
     estimate = methods.solve(process)
     mean_time, warnings = 1 / estimate.rate if estimate.rate else math.inf, [*estimate.warnings]
     warnings += [warning for warning in process.warnings if warning not in warnings]

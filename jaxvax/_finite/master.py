@@ -12,7 +12,7 @@ from .._model.structure import structure_of
 from .lattice import Lattice
 from .process import Process
 from .start import is_irreversible
-from .sweeps import Sweep, constant_sweeps, period_sweeps, poisson_sweeps, queue_sweeps
+from .sweeps import Application, constant_sweeps, period_sweeps, poisson_sweeps, queue_sweeps
 from .work import LEAST_RATE, Estimate, Work
 
 MAX_STATES = (1_000_000, 1_000_000, 150_000, 40_000)
@@ -166,14 +166,14 @@ def _deepen(q: np.ndarray) -> np.ndarray:
     return np.pad(q, ((0, 0), (0, q.shape[1] // 2)))
 
 
-def _sweeps(lattice: Lattice, q: np.ndarray, work: Work, steps: int) -> Iterator[Sweep]:
+def _sweeps(lattice: Lattice, q: np.ndarray, work: Work, steps: int) -> Iterator[Application]:
     if lattice.process.period is not None:
         return period_sweeps(lattice, q, work, steps)
     by_kind = {"none": constant_sweeps, "instant": poisson_sweeps, "queued": queue_sweeps}
     return by_kind[lattice.process.kinetics.arrivals](lattice, q, work)
 
 
-def _settle(sweeps: Iterator[Sweep], target: float) -> tuple[Sweep, float]:
+def _settle(sweeps: Iterator[Application], target: float) -> tuple[Application, float]:
     """Iterate until the changes still to come, summed as a geometric series, are small."""
     last, changes = next(sweeps), []
     while True:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import scipy.optimize
 
 from .._errors import InputError, SolveError
-from .critical import Critical, Guess, find_critical_size
+from .critical import Critical, NearbySize, find_critical_size
 from .imports import simulate_fade_outs
 from .master import solve_master
 from .process import MAX_SIZE, Process
@@ -29,7 +29,7 @@ _LEAST_RUNS = 30_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Methods:
+class LifetimeMethods:
     """One process and one request, at any size. All sizes share one path."""
 
     process: Process
@@ -119,7 +119,7 @@ class Methods:
             )
             return estimate._replace(warnings=(*estimate.warnings, warning))
 
-    def _size_guess(self, horizon: float) -> Guess | None:
+    def _size_guess(self, horizon: float) -> NearbySize | None:
         """Where the formula's mean time reaches the horizon."""
         regime = self._regime_at(self.process)
         if self.method != "asymptotic" and (regime is None or not self.process.endemic):
@@ -134,7 +134,7 @@ class Methods:
             return None
         root = float(scipy.optimize.brentq(excess, 0.0, math.log(MAX_SIZE), xtol=1e-9))  # pyright: ignore[reportArgumentType]
         size, rise = math.exp(root), excess(root + 2e-3) - excess(root + 1e-3)
-        return Guess(math.ceil(size), rise / (1e-3 * size)) if rise > 0 else None
+        return NearbySize(math.ceil(size), rise / (1e-3 * size)) if rise > 0 else None
 
     def _regime_at(self, process: Process) -> Regime | None:
         return self._regime and self._regime.scaled(process.size / process.model.parameters["N"])

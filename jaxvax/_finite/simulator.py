@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._errors import InputError, SolveError
 from .._types import Array
-from .kernel import Mode, Outcome, Span, run_span
+from .kernel import AfterSpan, Mode, Span, run_span
 from .pieces import Piece
 from .process import Process
 from .work import Work
@@ -48,7 +48,7 @@ class Simulator:
         self.events = 0
         """Reactions fired so far."""
         self.tally: Array = 0.0
-        """The sum of every `Outcome.tally`."""
+        """The sum of every `AfterSpan.tally`."""
         self._ends = np.array([piece.end for piece in process.pieces])
         self._safety = 1 + 1e-9
 
@@ -83,7 +83,7 @@ class Simulator:
 
     def _run(
         self, runs: Runs, piece: Piece, start: float, end: float, mode: Mode, seed: Array
-    ) -> Outcome:
+    ) -> AfterSpan:
         number = len(runs.ended)
         time, u = (piece.inner.low, piece.dose) if mode == "pulse" else (piece.middle, piece.u)
         while True:
@@ -93,7 +93,7 @@ class Simulator:
             after = run_span(
                 self.process.kinetics, runs.counts, runs.backlog, np.asarray(seed), span, mode
             )
-            after = Outcome(*map(np.asarray, after))
+            after = AfterSpan(*map(np.asarray, after))
             cut_short = after.steps.max() >= max_steps
             self.work.spend(
                 math.inf if cut_short else number * (after.steps.mean() + _PER_RUN) + _CALL
@@ -115,7 +115,7 @@ class Simulator:
                     "so they cannot be simulated exactly. Declare `breaks` there, or use 'master'"
                 )
 
-    def _record(self, runs: Runs, after: Outcome, when: float | np.ndarray) -> Runs:
+    def _record(self, runs: Runs, after: AfterSpan, when: float | np.ndarray) -> Runs:
         gone = after.counts[: self.process.infected].sum(axis=0) <= 0
         return Runs(
             after.counts, after.backlog, np.where(gone, np.minimum(runs.ended, when), np.inf)

@@ -25,7 +25,7 @@ _CACHED_ENTRIES = 30_000_000
 _SWEEPS_PER_SHIFT = 25
 
 
-class Sweep(NamedTuple):
+class Application(NamedTuple):
     """One application of a map. The rates are per unit time and surviving probability."""
 
     q: Vector
@@ -37,7 +37,7 @@ class Sweep(NamedTuple):
     """The share of the time with no infected."""
 
 
-def constant_sweeps(lattice: Lattice, q: Vector, work: Work) -> Iterator[Sweep]:
+def constant_sweeps(lattice: Lattice, q: Vector, work: Work) -> Iterator[Application]:
     """Inverse iteration, shifted by a lower bound on the decay rate (Noda's iteration)."""
     generator, floor = _resting(lattice), 0.0
     while True:
@@ -48,14 +48,14 @@ def constant_sweeps(lattice: Lattice, q: Vector, work: Work) -> Iterator[Sweep]:
             before = q
             q = solve(before)
             growth, q = q.sum(), q / q.sum()
-            yield Sweep(
+            yield Application(
                 q, float(generator.dying @ q), generator.leaking * q, free=float(lattice.free @ q)
             )
             seen = before > 1e-250
             floor = max(0.0, 0.9999 * ((before[seen] / q[seen]).min() / growth - shift))
 
 
-def poisson_sweeps(lattice: Lattice, q: Vector, work: Work) -> Iterator[Sweep]:
+def poisson_sweeps(lattice: Lattice, q: Vector, work: Work) -> Iterator[Application]:
     """From one instant Poisson pulse to the next, at constant rates."""
     frequency, rest = float(lattice.process.kinetics.frequency), _resting(lattice)
     pulse = lattice.generator(lattice.rates(0.0, lattice.process.kinetics.boost, pulse=True))
@@ -64,12 +64,12 @@ def poisson_sweeps(lattice: Lattice, q: Vector, work: Work) -> Iterator[Sweep]:
         hit = evolve(pulse, q, 1.0, work)
         dying = float(rest.dying @ q + frequency * hit.died)
         leaking = rest.leaking * q + frequency * hit.leaked
-        yield Sweep(q, dying, leaking, free=float(lattice.free @ q))
+        yield Application(q, dying, leaking, free=float(lattice.free @ q))
         q = solve(frequency * hit.end + (lattice.absorbing * dying + leaking.sum()) * q)
         q = q / q.sum()
 
 
-def queue_sweeps(lattice: Lattice, q: Vector, work: Work) -> Iterator[Sweep]:
+def queue_sweeps(lattice: Lattice, q: Vector, work: Work) -> Iterator[Application]:
     """From one queued pulse to the next, at constant rates: an M/D/1 queue.
 
     Column 0 of `q` is the probability of each state with no pulse running. Column n is the
@@ -92,7 +92,7 @@ def queue_sweeps(lattice: Lattice, q: Vector, work: Work) -> Iterator[Sweep]:
         dying = (rest.dying @ idle + busy.died) / mass
         leaking = (rest.leaking * idle + busy.leaked) / mass
         overflow = busy.end.sum(axis=0) @ too_many / mass
-        yield Sweep(q, dying, leaking, overflow)
+        yield Application(q, dying, leaking, overflow)
         decay, ended = dying + leaking.sum() + overflow, busy.end @ chances
         q = ended * length
         q[:, 0] = solve(ended[:, 0] + decay * idle)
@@ -100,7 +100,7 @@ def queue_sweeps(lattice: Lattice, q: Vector, work: Work) -> Iterator[Sweep]:
         q /= q.sum()
 
 
-def period_sweeps(lattice: Lattice, q: Vector, work: Work, steps: int) -> Iterator[Sweep]:
+def period_sweeps(lattice: Lattice, q: Vector, work: Work, steps: int) -> Iterator[Application]:
     """Power iteration on the map over one period, with `steps` steps in each smooth piece."""
     process = lattice.process
     period, frequency = process.period or 1.0, float(process.kinetics.frequency)
@@ -127,7 +127,7 @@ def period_sweeps(lattice: Lattice, q: Vector, work: Work, steps: int) -> Iterat
                 dying + share * flow.died,
                 leaking + share * flow.leaked,
             )
-        yield Sweep(q, dying, leaking, free=free)
+        yield Application(q, dying, leaking, free=free)
         # A biennial attractor has a multiplier near -1, which averaging removes.
         q = (q + before) / 2 if sweep % 8 == 7 else q
 

@@ -7,7 +7,7 @@ from .answer import chance, eradicating, in_reach, infections, tally_scale
 from .choices import GIVEN, NOTHING, OPTIMUM, PLAN, Choice
 from .findings import Findings
 from .markup import Html, amount, table, tag
-from .timetable import Step, steps
+from .timetable import Instruction, steps
 from .units import ENDLESS, Units, count, percent
 
 _MOST_STEPS = 24
@@ -116,7 +116,7 @@ def what_to_do(findings: Findings) -> list[Html | None]:
     ]
 
 
-def _in_the_model(step: Step) -> str:
+def _in_the_model(step: Instruction) -> str:
     entry = step.entry
     if entry.start is None:
         rate = entry.rate if isinstance(entry.rate, str) else f"{entry.rate:.4g}"

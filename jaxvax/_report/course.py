@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy.integrate import solve_ivp
 
 from .._attractors.passive import with_passive
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._errors import SolveError
 from .._model.checks import implied_caps
 from .._model.drive import Drive
@@ -87,19 +87,23 @@ def follow(
     )
 
 
-def round_the_orbit(model: Model, drive: Drive, orbit: Trajectory, *, free: bool = False) -> Course:
+def round_the_orbit(
+    model: Model, drive: Drive, orbit: MeshTrajectory, *, free: bool = False
+) -> Course:
     """One turn of a closed orbit. If it is `free` of the disease, its infected are set to 0."""
     x, start, length = _on_orbit(model, orbit)
     return follow(model, drive, x * ~(model._network.is_infected & free), start, start + length)
 
 
-def state_at_zero(model: Model, drive: Drive, orbit: Trajectory) -> Float[np.ndarray, " species"]:
+def state_at_zero(
+    model: Model, drive: Drive, orbit: MeshTrajectory
+) -> Float[np.ndarray, " species"]:
     """The state of an orbit at t = 0."""
     x, start, length = _on_orbit(model, orbit)
     return follow(model, drive, x, start, length * (start // length + 1)).end if drive.forced else x
 
 
-def _on_orbit(model: Model, orbit: Trajectory) -> tuple[np.ndarray, float, float]:
+def _on_orbit(model: Model, orbit: MeshTrajectory) -> tuple[np.ndarray, float, float]:
     """A state that is at no pulse, its time, and the orbit's period."""
     with np.errstate(all="ignore"):
         x = np.nan_to_num(with_passive(model, orbit)[0])

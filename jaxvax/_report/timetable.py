@@ -16,7 +16,7 @@ from .findings import Findings, timing_is_free
 from .units import Units, count, percent
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """One part of a plan, in words."""
 
     when: str
@@ -31,7 +31,7 @@ class Step(NamedTuple):
         return f"{self.when[0].upper()}{self.when[1:]}, {self.what}{doses}."
 
 
-def steps(findings: Findings) -> list[Step]:
+def steps(findings: Findings) -> list[Instruction]:
     """The parts of the plan, standing rates first."""
     plan, model = findings.plan, findings.model
     if plan.schedule is None:
@@ -80,12 +80,12 @@ class _Writer:
         starts = {entry.start for entry in entries} - {None}
         self._undated = timing_is_free(findings.study) and len(starts) == 1
 
-    def step(self, entry: Entry) -> Step:
+    def step(self, entry: Entry) -> Instruction:
         units, doses = self._units, self._doses(entry)
         if entry.start is None:
             span = "in all" if self._deadline else units.per
             spent = f"{count(doses)} doses {span}" if doses else None
-            return Step("all the time", self._standing(entry), spent, entry)
+            return Instruction("all the time", self._standing(entry), spent, entry)
         manner = f"over {units.span(entry.length)}" if entry.length else "at once"
         shares = self._shares(entry.control, entry.strength or 0.0)
         what = f"reach {shares} {manner}"
@@ -97,7 +97,7 @@ class _Writer:
             )
             what = f"apply {entry.control} at {level} {manner.replace('over', 'for')}"
         each = " each time" if self._period else ""
-        return Step(
+        return Instruction(
             self._when(entry.start), what, f"{count(doses)} doses{each}" if doses else None, entry
         )
 

@@ -9,7 +9,7 @@ import scipy.signal
 from jaxtyping import Float
 
 from .._barrier.candidate import Candidate
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._errors import InputError
 from .._model.probe import Rates
 from .curve import Curve, least, nodes_between
@@ -151,17 +151,17 @@ def require_bounded(effort: Curve | None, name: str) -> Curve:
     return effort
 
 
-def _edges(run: Trajectory) -> Float[np.ndarray, " edges"]:
+def _edges(run: MeshTrajectory) -> Float[np.ndarray, " edges"]:
     phase = run.layout.phase
     return np.append(phase[:-1][np.diff(phase) > 1e-11], phase[-1])
 
 
-def _rates(run: Trajectory, z: np.ndarray, phases: np.ndarray) -> Rates:
+def _rates(run: MeshTrajectory, z: np.ndarray, phases: np.ndarray) -> Rates:
     system, t = run.system, (run.mesh.start + phases.ravel()) * run.drive.period
     return system.probe.rates(system.expand(system.to_x(z)), t)
 
 
-def _doses(orbit: Trajectory, phases: np.ndarray, control: int) -> np.ndarray:
+def _doses(orbit: MeshTrajectory, phases: np.ndarray, control: int) -> np.ndarray:
     doses = _rates(orbit, orbit.sample_cyclic(phases.ravel()), phases).doses[control]
     return doses.reshape(phases.shape)
 

@@ -11,7 +11,7 @@ from .job import Records
 _ADVICE = "The finished points are kept: make room, and run the same sweep again"
 
 
-class Journal:
+class FinishedPoints:
     """One line of JSON for each batch of points, in a file beside the output.
 
     The sweep's fingerprint is part of the file's name, so no other sweep reads or spoils it.

@@ -21,8 +21,8 @@ from .._tasks import TASKS, budget_of, deadline_of, unused_sections
 from .dispatch import dispatch
 from .grid import Grid, Points
 from .job import Job, Records
-from .journal import Journal
-from .table import Table
+from .journal import FinishedPoints
+from .table import Results
 from .workers import dask_cluster, local_processes, this_process
 
 MAX_WORKERS = 256
@@ -128,11 +128,11 @@ class Sweep:
         """Do what is left to do, and write the file. None says that it was already there."""
         dated = self.job.task == "optimize" and self.study.deadline is not None
         figure = TASKS["probability" if dated else self.job.task].figure
-        start, table = _workers(workers, scheduler), Table(self.grid, figure)
+        start, table = _workers(workers, scheduler), Results(self.grid, figure)
         journal = None
         if output is not None:
             check_writable(output)
-            journal = Journal(output, self.fingerprint)
+            journal = FinishedPoints(output, self.fingerprint)
             if read_attrs(output).get("fingerprint") == self.fingerprint:
                 return journal.remove()
             for records in journal.replay():
@@ -153,12 +153,12 @@ class Sweep:
             journal.remove()
         return contents
 
-    def _pending(self, table: Table) -> Iterator[Points]:
+    def _pending(self, table: Results) -> Iterator[Points]:
         for tile in self.grid.tiles(self.tile):
             if points := {place: values for place, values in tile.items() if not table.done[place]}:
                 yield points
 
-    def _attrs(self, table: Table) -> dict[str, Any]:
+    def _attrs(self, table: Results) -> dict[str, Any]:
         warnings = [
             f"Nothing depends on {name}, which only the task optimize reads."
             for name in self.job.names

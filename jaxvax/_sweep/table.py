@@ -9,7 +9,7 @@ from .grid import Grid
 from .job import Records
 
 
-class Table:
+class Results:
     """Arrays over the grid's places. A missing number is NaN, and a missing text is empty."""
 
     def __init__(self, grid: Grid, figure: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._barrier.path import Path
-from .._bvp.trajectory import Trajectory
+from .._bvp.trajectory import MeshTrajectory
 from .._dynamics.integrate import integrate
 from .._dynamics.mesh import GAUSS_NODES, GAUSS_WEIGHTS, Segments
 from .._errors import InputError, suggest
@@ -91,7 +91,7 @@ def timeline(path: Path, ax: Axes | None = None, *, time_unit: str = "time") -> 
     )
 
 
-def _eventful(run: Trajectory) -> tuple[float, float]:
+def _eventful(run: MeshTrajectory) -> tuple[float, float]:
     """The clock readings between which nearly all of the action is paid, with margins."""
     paid, clock = np.append(0.0, np.cumsum(run.flow.action)), run.layout.clock
     first, last = np.interp([2e-3, 0.998], np.maximum.accumulate(paid) / paid[-1], clock)
@@ -99,14 +99,14 @@ def _eventful(run: Trajectory) -> tuple[float, float]:
     return max(first - margin, 0.0), min(last + margin, clock[-1])
 
 
-def _counts_and_momenta(path: Path, run: Trajectory, z: np.ndarray) -> np.ndarray:
+def _counts_and_momenta(path: Path, run: MeshTrajectory, z: np.ndarray) -> np.ndarray:
     """A row for the count of each species, and a last one for the first momentum."""
     system = run.system
     counts = system.expand(system.to_x(z)) * float(path._model.parameters["N"])
     return np.vstack([counts, z[system.size]])
 
 
-def _uninfected(run: Trajectory) -> list[int]:
+def _uninfected(run: MeshTrajectory) -> list[int]:
     """The uninfected species of the solve, by how much of the action they carry."""
     system, z = run.system, run.z
     kept, n = system.reduction.kept, system.size
@@ -115,7 +115,7 @@ def _uninfected(run: Trajectory) -> list[int]:
     return [s for s in order if not system.reduction.network.is_infected[s]]
 
 
-def _plane(path: Path, run: Trajectory, species: Sequence[str]) -> tuple[list[str], np.ndarray]:
+def _plane(path: Path, run: MeshTrajectory, species: Sequence[str]) -> tuple[list[str], np.ndarray]:
     """The two labels, and the rows of `_counts_and_momenta` that each axis sums."""
     names, rows = path.species, np.eye(len(path.species) + 1)
     reduction = run.system.reduction
@@ -135,7 +135,7 @@ def _plane(path: Path, run: Trajectory, species: Sequence[str]) -> tuple[list[st
     return labels, np.array([rows[[names.index(n) for n in g]].sum(axis=0) for g in groups])
 
 
-def _relaxation(run: Trajectory, orbit: Trajectory, clock: np.ndarray) -> np.ndarray:
+def _relaxation(run: MeshTrajectory, orbit: MeshTrajectory, clock: np.ndarray) -> np.ndarray:
     """The mean field from the last point of the path at which the infected are still visible."""
     n, k = run.system.size, run.system.infected
     infected = np.exp(run.sample(clock)[:k]).sum(axis=0)
@@ -169,7 +169,7 @@ def _arrowheads(ax: Axes, curve: np.ndarray, span: np.ndarray, colour: str) -> N
         ax.annotate("", tuple(curve[:, i + 1]), tuple(curve[:, i]), arrowprops=style)
 
 
-def _mark_doses(ax: Axes, run: Trajectory, origin: float, low: float, high: float) -> bool:
+def _mark_doses(ax: Axes, run: MeshTrajectory, origin: float, low: float, high: float) -> bool:
     """A tick for each pulse, and a band whose height follows the rate. Whether there are any."""
     h, dose = run.layout.segments.h, (GAUSS_WEIGHTS @ run.layout.segments.dose.sum(axis=1))
     wide = h > 1e-9 * h.max()

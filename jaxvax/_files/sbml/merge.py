@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from ..._errors import InputError, located, suggest
 from ..._model.reaction import Reaction
-from ..contents import Contents, Value
+from ..contents import Definition, Value
 from ..schema import StudyFile
 from .clock import cancelling_zeros, changing
 from .constants import Constants
@@ -17,7 +17,7 @@ from .source import Source, unused_name
 from .symbols import names_read, parse, reached, readers, substitute, substitute_all
 
 
-def merge_sbml(study: StudyFile, text: str, initial: Mapping[str, Value]) -> Contents:
+def merge_sbml(study: StudyFile, text: str, initial: Mapping[str, Value]) -> Definition:
     """The file with the study's changes and these counts. N is there only if either gives it."""
     added = []
     for index, line in enumerate(study.model.reactions):
@@ -68,7 +68,7 @@ class _Merger:
             taken = {*source.names, *self._at_start.values()}
             self._at_start[name] = unused_name(f"initial_{name}", taken)
 
-    def contents(self, counts: Mapping[str, Value]) -> Contents:
+    def contents(self, counts: Mapping[str, Value]) -> Definition:
         rates = {id_: jump.rate for id_, jump in self._jumps.items()}
         read = self._used.union(*map(names_read, rates.values()))
         followed = self._followed(read)
@@ -99,7 +99,7 @@ class _Merger:
         added = [
             Reaction(r.equation, substitute(str(r).partition(";")[2], now)) for r in self._added
         ]
-        return Contents(
+        return Definition(
             reactions=[*reactions.values(), *added],
             parameters={k: v for k, v in values.items() if k not in varying},
             definitions={k: v for k, v in values.items() if k in varying}
