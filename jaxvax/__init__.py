@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     from ._barrier.path import Path as Path
     from ._batch import batch as batch
     from ._control.descent import Descent as Descent
-    from ._control.descent import descent as descent
     from ._control.extend import Constraint as Constraint
     from ._control.extend import Family as Family
     from ._control.extend import Orbit as Orbit
@@ -35,7 +34,6 @@ if TYPE_CHECKING:
     from ._control.optimum import Interrupted as Interrupted
     from ._control.optimum import Optimum as Optimum
     from ._control.switching import Certificate as Certificate
-    from ._deadline.optimize import optimize as optimize
     from ._deadline.plan import Plan as Plan
     from ._deadline.probability import probability as probability
     from ._deadline.result import Probability as Probability
@@ -60,6 +58,8 @@ if TYPE_CHECKING:
     from ._model.schedule import Schedule as Schedule
     from ._model.schedule import Steps as Steps
     from ._model.table import Table as Table
+    from ._optimize.descent import descent as descent
+    from ._optimize.optimize import optimize as optimize
     from ._response.noise import ExtinctionFactor as ExtinctionFactor
     from ._response.noise import Gaussian as Gaussian
     from ._response.noise import extinction_factor as extinction_factor
@@ -84,13 +84,14 @@ _PUBLIC = {
     "_dynamics.flow": ("hamiltonian", "flow", "Trajectory"),
     "_barrier.api": ("barrier",),
     "_barrier.path": ("Path",),
-    "_deadline.optimize": ("optimize",),
+    "_optimize.optimize": ("optimize",),
     "_deadline.plan": ("Plan",),
     "_control.optimum": ("Optimum", "Interrupted"),
     "_control.switching": ("Certificate",),
     "_control.journal": ("Progress",),
     "_control.extend": ("Constraint", "Family", "Orbit"),
-    "_control.descent": ("descent", "Descent"),
+    "_control.descent": ("Descent",),
+    "_optimize.descent": ("descent",),
     "_response.response": ("response", "Response"),
     "_response.noise": ("extinction_factor", "ExtinctionFactor", "Gaussian"),
     "_finite.lifetime": ("lifetime", "Lifetime", "last_stretches"),

@@ -18,7 +18,7 @@ def run_barrier(study: Study, **options: Any) -> Any:
 def run_optimize(study: Study, **options: Any) -> Any:
     """The best schedule within the study's budget."""
     budget = budget_of(study)
-    from ._deadline.optimize import optimize
+    from ._optimize.optimize import optimize
 
     return optimize(study.model, budget, deadline=study.deadline, **options)
 

@@ -47,7 +47,7 @@ def test_an_earlier_optimum_lends_its_paths(monkeypatch):
     first = jaxvax.optimize(SIS, CAPPED, starts=1, brief=True)
     larger = dataclasses.replace(CAPPED, mean_rate=0.33)
     fresh = jaxvax.optimize(SIS, larger, starts=1, brief=True)
-    for name in ("run.search_branches", "optimize.check_untreated"):
+    for name in ("path_run.search_branches", "optimize.check_untreated"):
         monkeypatch.setattr(f"jaxvax._control.{name}", None)
     onward = jaxvax.optimize(SIS, larger, starts=0, guess=first, brief=True)
     assert list(onward.starts) == ["guess"]
@@ -107,7 +107,7 @@ def test_the_final_check_finds_a_lower_phase_and_a_gap_is_called_stalled():
         rates[:, [cell, cell + 4]] = [[0.25, 0.15], [0.15, 0.25]]
         run = start
         for each in rates:
-            run = run._restarted(run._stepper.problem, np.append(start._numbers[:9], each)).step()
+            run = run.with_values(each).step()
         checked = check(run)
         least = barrier(SIS, jax.tree.map(np.asarray, run.schedule)).action
         assert checked.action == pytest.approx(least, rel=1e-5)
@@ -158,8 +158,8 @@ def test_a_sweep_on_cells_solves_batches_from_few_searches(study, monkeypatch):
 def test_cells_are_refused_with_limits_that_a_descent_cannot_keep(study):
     with pytest.raises(InputError, match="cells is for the least action"):
         jaxvax.sweep(study, {"R": [2, 3]}, task="optimize", cells=8, starts=2)
-    with pytest.raises(InputError, match="Use optimize for any other limit"):
-        jaxvax.sweep(study, {"budget.max_prevalence": [0.4]}, task="optimize", cells=8)
+    with pytest.raises(InputError, match="max_campaigns cannot be traced"):
+        jaxvax.sweep(study, {"budget.max_campaigns": [2]}, task="optimize", cells=8)
 
 
 def test_a_batch_that_does_not_fit_is_halved(study, monkeypatch):

@@ -5,7 +5,6 @@ import pytest
 from command_line import SIS
 
 import jaxvax
-from jaxvax._control.step import check_optimizer
 
 NEVER = {
     "lookahead": optax.lookahead(optax.adam(0.05), 5, 0.5),
@@ -23,8 +22,8 @@ def test_one_that_needs_more_than_the_objective_is_refused(search, name):
 
 
 @pytest.mark.parametrize("name", NEED_VALUES)
-def test_one_that_needs_the_objective_is_refused_only_with_a_deadline(name):
-    study = jaxvax.load(SIS, ["initial.I=3"])
-    check_optimizer(NEED_VALUES[name])
-    with pytest.raises(jaxvax.InputError, match=r"with a deadline, nothing else.*'value'"):
-        jaxvax.optimize(study.model, study.budget, deadline=4.0, optimizer=NEED_VALUES[name])
+def test_one_that_needs_the_objective_also_serves_a_deadline(name):
+    study = jaxvax.load(SIS, ["initial.I=3", "budget.period="])
+    problem = {"model": study.model, "budget": study.budget, "deadline": 4.0, "cells": 4}
+    start = jaxvax.descent(**problem, optimizer=NEED_VALUES[name])
+    assert start.solve(steps=30).probability > 1.05 * start.probability

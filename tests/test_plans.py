@@ -202,7 +202,6 @@ def test_the_measles_town_and_the_example_get_a_plan():
         ("--set initial=", "Add [initial]"),
         ("--set budget.target_action=0.1", "target_action"),
         ("--method mastr", "'master'"),
-        ("--checkpoint state", "checkpoint"),
     ],
 )
 def test_bad_requests_are_refused(arguments, words, tmp_path, monkeypatch):

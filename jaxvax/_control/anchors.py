@@ -21,11 +21,12 @@ from .._types import Array, Scalar, stacked
 from .audit import filled
 from .branch import Branch, Meshes, freeze, search_branches
 from .journal import Journal
-from .problem import Limits, Starts
+from .limits import Limits
+from .paths import Starts
 from .profile import Profile
 from .search import Search
-from .shapes import Draft
-from .starts import on_a_grid
+from .shapes import Draft, Member, Shape
+from .starts import on_a_grid, within_budget
 from .task import Task
 
 _TOLERANCE = 1e-3
@@ -44,11 +45,13 @@ class Anchor(NamedTuple):
 
 def allowed(limits: Limits, period: Scalar) -> Scalar:
     """The rate that the projected budget allows: of doses, or of u."""
-    return 1 / limits.spent(1.0, 1.0, period)[0]
+    return 1 / limits.spent(1.0, period, 1.0, 1.0)[0]
 
 
-def flat_cells(task: Task, cells: int) -> Draft:
-    """The flat schedule that spends the budget, on so many cells and with no pulses."""
+def first_shape(task: Task, cells: int) -> Shape:
+    """A family's first member, or the flat schedule on so many cells. Both spend the budget."""
+    if task.family is not None:
+        return within_budget(task, Member.of(task.family, *task.first_period), None)
     flat = filled(task, task.flat(*task.first_period), 1e-8)[0]
     return on_a_grid(dataclasses.replace(flat, pulses=0).with_profiles(flat.profiles, cells=cells))
 
@@ -64,7 +67,7 @@ def find_anchors(tasks: Sequence[Task], cells: int) -> tuple[Anchor, list[Branch
             _log.warning("no anchor at %s: %s", task.budget, error)
             continue
         alike = jax.tree.structure(anchor) == jax.tree.structure(first)
-        if alike and route[0].chain == branches[0].chain:
+        if alike and [b.chain for b in route] == [b.chain for b in branches]:
             anchors.append(anchor)
         else:
             _log.warning("no anchor at %s: extinction takes another route there", task.budget)
@@ -77,15 +80,16 @@ def _anchor(task: Task, cells: int) -> tuple[Anchor, list[Branch]]:
     search = Search(task, Journal(tolerance=_TOLERANCE))
     search.explore(1, 0, None)
     best = search.best()
-    if not best.branches or not isinstance(best.shape, Draft):
+    if not best.branches:
         raise SolveError("this budget eradicates the disease. Use optimize", "eradicated")
-    draft = _on_cells(best.shape, flat_cells(task, cells), movable=task.is_autonomous)
-    draft = filled(task, draft, 1e-6)[0]
-    branches, parametrisation = search_branches(task, draft.schedule()), draft.parametrisation()
+    shape = best.shape
+    if isinstance(shape, Draft) and isinstance(grid := first_shape(task, cells), Draft):
+        shape = filled(task, _on_cells(shape, grid, movable=task.is_autonomous), 1e-6)[0]
+    branches, parametrisation = search_branches(task, shape.schedule()), shape.parametrisation()
     meshes = Meshes(padded=False)
     if not (starts := freeze(branches, parametrisation.centre(), meshes, recheck=False)):
         raise SolveError("its path could not be followed on the cells")
-    return Anchor(parametrisation.origin, allowed(task.limits, draft.period), starts), branches
+    return Anchor(parametrisation.origin, allowed(task.limits, shape.period), starts), branches
 
 
 def _on_cells(draft: Draft, grid: Draft, *, movable: bool) -> Draft:
@@ -97,27 +101,24 @@ def _on_cells(draft: Draft, grid: Draft, *, movable: bool) -> Draft:
         shift = peak - period / grid.cells / 2
 
     def averaged(profile: Profile, cells: Profile) -> Profile:
-        turns, rest = np.divmod(np.append(cells.edges, cells.edges[0] + period) + shift, period)
-        given = turns * _integral(profile, period, period) + _integral(profile, period, rest)
+        given = profile.integral(np.append(cells.edges, cells.edges[0] + period) + shift, period)
         return dataclasses.replace(cells, rates=np.diff(given).clip(0) / cells.widths(period))
 
     return grid.with_profiles(map(averaged, draft.profiles, grid.profiles))
 
 
-def _integral(profile: Profile, period: float, t: Array) -> Array:
-    """Of u from 0 to times within the period."""
-    t, widths = np.asarray(t)[..., None], profile.widths(period)
-    begins = profile.edges % period
-    covered = np.clip(t - begins, 0, widths) + np.clip(begins + widths - period, 0, t)
-    return covered @ profile.rates + (profile.at % period < t) @ profile.strengths
-
-
 def _of_one_size(starts: Sequence[WarmStart]) -> list[WarmStart]:
-    """Warm starts, each a batch of one scenario, padded to the largest."""
-    single = [jax.tree.map(lambda a: np.asarray(a)[0], start) for start in starts]
-    sizes = [(s.path.size, max(orbit.size for orbit in s.trajectories[:-1])) for s in single]
+    """Batches of warm starts, with a row for each scenario, padded to the largest."""
+    batches = [
+        [
+            jax.tree.map(lambda a, row=row: np.asarray(a)[row], start)
+            for row in range(len(start.action))
+        ]
+        for start in starts
+    ]
+    sizes = [(s.path.size, max(orbit.size for orbit in s.orbits)) for s, *_ in batches]
     path, orbit = np.max(sizes, axis=0)
     if is_sequential():
         # A CPU skips the padding, so sets of anchors may as well share one compilation.
-        path, orbit = Meshes().capacity((path, orbit), len(single[0].path.z))
-    return [stacked([start.padded_to(path, orbit)]) for start in single]
+        path, orbit = Meshes().capacity((path, orbit), len(batches[0][0].path.z))
+    return [stacked([start.padded_to(path, orbit) for start in batch]) for batch in batches]

@@ -1,20 +1,32 @@
 """What a schedule spends and which limits it breaks, measured without the optimiser's solves."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
 from .._attractors.states import dose_rates, free_orbit
 from .._attractors.survey import Attractors
+from .._bvp.padding import padded_segments
 from .._bvp.trajectory import MeshTrajectory
+from .._compile import Effort, cached_jit
+from .._dynamics.hamiltonian import System
+from .._dynamics.mesh import Segments
 from .._errors import SolveError
-from .problem import make_orbit, scale_of
+from .._model.model import Model
+from .._model.schedule import Schedule
+from .._types import Array, Scalar
+from .lagrangian import RESERVE
+from .limits import Average, Limits
+from .parametrisation import Builder
+from .paths import make_orbit
 from .shapes import Draft, Shape
 from .task import Task
 
-RESERVE = 1e-9
-"""The share of a budget that is left unspent, so that rounding never overspends it."""
+_Result = TypeVar("_Result")
+_LEAST_CAPACITY = 256
+"""Orbits are padded to this many segments, or a multiple of 4 of it, so that little is compiled."""
 
 
 class Audit(NamedTuple):
@@ -44,32 +56,56 @@ class Audit(NamedTuple):
         return not any(self.endemic)
 
 
-def audit(task: Task, shape: Shape, surveys: list[Attractors] | None = None) -> Audit:
+def audit(
+    task: Task, shape: Shape, surveys: list[Attractors] | None = None, *, endemic_only: bool = False
+) -> Audit:
     """Measure a shape on its endemic orbits, or on the disease-free ones that replace them."""
     surveys = surveys or task.surveys(shape.schedule())
     costs, limits, rows = np.array(task.model._costs), task.limits, []
-    for attractors in surveys:
+    for model, attractors in zip(task.scenarios, surveys, strict=True):
+        if endemic_only and attractors.attractor is None:
+            continue
         orbit = attractors.attractor or free_orbit(attractors)
         if orbit is None:
             raise SolveError("the population settles neither with nor without the disease")
         doses = dose_rates(orbit)
         share = np.nan_to_num(costs @ doses) / limits.doses_allowed(shape.period)
         share = max(share, costs @ attractors.drive.mean() / limits.mean_rate)
-        values = [peak(orbit, species) for species in limits.groups] + _own(task, shape, orbit)
-        rows.append((share, doses, (np.array(values) - limits.bounds) / scale_of(limits.bounds)))
+        values = [peak(orbit, species) for species in limits.groups]
+        values += _own(task, model, shape, orbit)
+        rows.append((share, doses, (np.array(values) - limits.bounds) / limits.scales))
     share, doses, _ = max(rows, key=lambda row: row[0])
     endemic = [attractors.attractor is not None for attractors in surveys]
     return Audit(float(share), doses, np.max([row[2] for row in rows], axis=0), endemic)
 
 
-def _own(task: Task, shape: Shape, orbit: MeshTrajectory) -> list[float]:
-    """The user's constraints. They see only the form that they were written for."""
-    functions = task.limits.functions
-    if not functions or isinstance(shape, Draft) != (task.family is None):
-        return [np.inf] * len(functions)
-    inner = orbit.flow.inner[:, : orbit.system.size]
-    view = jax.jit(make_orbit)(orbit.system, orbit.layout.segments, inner)
-    return [float(function(shape.parametrisation().centre(), view)) for function in functions]
+def _own(task: Task, model: Model, shape: Shape, orbit: MeshTrajectory) -> list[float]:
+    """The limits' functions. A user's see only the form that they were written for."""
+    limits, capacity = task.limits, _LEAST_CAPACITY
+    averages = all(isinstance(function, Average) for function in limits.functions)
+    if not limits.functions or not (averages or isinstance(shape, Draft) == (task.family is None)):
+        return [np.inf] * len(limits.functions)
+    while capacity < orbit.size:
+        capacity *= 4
+    segments = padded_segments(orbit.layout.segments, capacity)
+    inner = np.take(orbit.flow.inner[:, : orbit.system.size], range(capacity), -1, mode="clip")
+    around = shape.parametrisation()
+    shown = None if averages else (around.builder, around.origin)
+    return np.asarray(_values(limits, model, shown, orbit.system, segments, inner)).tolist()
+
+
+@functools.partial(cached_jit, effort=Effort.LEAST)
+def _values(
+    limits: Limits,
+    model: Model,
+    shown: tuple[Builder, Array] | None,
+    system: System,
+    segments: Segments,
+    inner: Array,
+) -> list[Scalar]:
+    orbit = make_orbit(system, segments, inner)
+    schedule = shown[0].schedule(shown[1]) if shown else Schedule()
+    return [function(model, schedule, orbit) for function in limits.functions]
 
 
 def peak(orbit: MeshTrajectory, species: tuple[str, ...]) -> float:
@@ -89,28 +125,42 @@ def filled(
     task: Task, draft: Draft, accuracy: float, *, most: float = np.inf
 ) -> tuple[Draft, Audit]:
     """The draft scaled, by at `most` so much, to spend the budget but for `accuracy`."""
+
+    def scaled(factor: float) -> tuple[tuple[Draft, Audit], float]:
+        scaled = draft.scaled(factor)
+        found = audit(task, scaled, task.surveys(scaled.schedule(), thorough=False))
+        return (scaled, found), found.share
+
+    return on_budget(scaled, accuracy, most)
+
+
+def on_budget(
+    scaled: Callable[[float], tuple[_Result, float]], accuracy: float, most: float = np.inf
+) -> _Result:
+    """The result of the factor, up to `most`, that spends the budget or as much of it as it can.
+
+    `scaled(factor)` gives a result and its share of the budget, or raises `SolveError`.
+    """
     factor, tried, best = min(1.0, most), [], None
     for _ in range(24):
-        scaled = draft.scaled(factor)
         try:
-            found = audit(task, scaled, task.surveys(scaled.schedule(), thorough=False))
+            result, share = scaled(factor)
         except SolveError:
             if best is not None:
-                return best
+                break
             most = factor = factor / 2
             if factor < 0.1:
                 raise
             continue
-        if found.share <= 1 - RESERVE / 2 and (best is None or found.share >= best[1].share):
-            saturated = best is not None and found.share <= best[1].share * (1 + 1e-12)
-            best = scaled, found
-            if saturated or factor >= most or not 0 < found.share < 1 - RESERVE - accuracy:
-                return best
-        tried.append((np.log(factor), np.log(found.share / (1 - RESERVE - accuracy / 2))))
+        if share <= 1 - RESERVE / 2 and (best is None or share >= best[1]):
+            saturated, best = best is not None and share <= best[1] * (1 + 1e-12), (result, share)
+            if saturated or factor >= most or not 0 < share < 1 - RESERVE - accuracy:
+                break
+        tried.append((np.log(factor), np.log(share / (1 - RESERVE - accuracy / 2))))
         factor = min(float(np.exp(_next_guess(tried))), most)
     if best is None:
         raise SolveError("no multiple of a starting schedule could be fitted to the budget")
-    return best
+    return best[0]
 
 
 def _next_guess(tried: list[tuple[float, float]]) -> float:

@@ -27,7 +27,8 @@ def constant_rate(search: Search) -> Baseline | None:
     usable = [not admissible.windows for admissible in flat.admissible_sets]
     if not any(usable):
         return None
-    profiles = [p.scaled(float(ok), np.inf) for p, ok in zip(flat.profiles, usable, strict=True)]
+    rows = zip(flat.profiles, flat.admissible_sets, usable, strict=True)
+    profiles = [p.scaled(float(ok), r) for p, r, ok in rows]
     draft = flat.with_profiles(profiles, kind="constant").tidied()
     with contextlib.suppress(SolveError):
         if sum(usable) > 1:
@@ -41,7 +42,7 @@ def single_pulse(search: Search, best: Outcome) -> Baseline | None:
     task, period, outcomes = search.task, best.shape.period, []
     flat = task.flat(period, next(ends for ends in task.brackets if period <= ends[1]))
     for c, admissible in enumerate(flat.admissible_sets):
-        phases = _phases(search, best, flat, c) if np.isinf(admissible.cap) else []
+        phases = _phases(search, best, flat, c) if admissible.strongest else []
         if _is_one_pulse(best.shape, c):
             # The optimum is itself the best pulse at the first of them.
             outcomes, phases = [*outcomes, best], phases[1:]
@@ -74,7 +75,7 @@ def _phases(search: Search, best: Outcome, flat: Draft, control: int) -> list[fl
     top = t[len(t) // 2]
     if best.certificate is not None and np.isfinite(best.certificate.gain[control]).any():
         top = best.certificate.t[np.nanargmax(best.certificate.gain[control])]
-    if task.model.season is None and not task.constraints and task.objective is None:
+    if task.model.season is None and not task.functions and task.objective is None:
         return [float(top)]
     return [float(top), float(t[np.argmax(abs((t - top + period / 2) % period - period / 2))])]
 

@@ -154,5 +154,5 @@ def _time_moves(
 
 def _strength_moves(profile: Profile, admissible: Admissible, period: float) -> _Directions:
     count = len(profile.at)
-    reach = np.array([profile.strengths, np.full(count, np.inf)])
+    reach = np.array([profile.strengths, admissible.strongest - profile.strengths])
     return _Directions(np.eye(count), np.full(count, (admissible.rate or 1.0) * period), reach)

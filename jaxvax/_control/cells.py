@@ -39,10 +39,64 @@ def refined_cells(
         for times in cuts:
             finer = profile.cut(times, period)
             profile = finer if len(finer.edges) <= cells else profile
-        if np.isinf(admissible.cap):
+        if admissible.strongest:
             profile = _with_pulses(profile, period, switching.t, row, draft.pulses)
         profiles.append(profile)
     return draft.with_profiles(profiles, cells=cells)
+
+
+def redrawn_cells(draft: Draft, switching: Switching, allowed: float, most: int) -> Draft:
+    """The same schedule on the cells that a smooth optimum needs to lose only `allowed`.
+
+    A cell loses the variance of the best rate over it, times half the curvature and its width. That
+    goes as the cube of the width, so the cube roots of the losses are shared out evenly.
+    """
+    period, plans = draft.period, []
+    for profile, admissible, best, curvature in zip(
+        draft.tidied().profiles,
+        draft.admissible_sets,
+        switching.best_rate,
+        switching.curvature,
+        strict=True,
+    ):
+        # The best rate is 0, between its bounds, or at the cap. Each change of that gets an edge.
+        place = (best > 1e-9 * admissible.rate).astype(int) + (best > admissible.cap * (1 - 1e-9))
+        turns = (switching.t - switching.width / 2)[place != np.roll(place, 1)]
+        kept = np.unique([*turns, *admissible.walls % period]) if len(turns) else profile.edges[:1]
+        finer = profile.cut(kept, period)
+        cell, size = finer.cell_at(switching.t, period), len(finer.edges)
+        weight = switching.width * curvature / 2
+        mean = np.bincount(cell, weight * best, size) / (np.bincount(cell, weight, size) + 1e-300)
+        roots = np.cbrt(np.bincount(cell, weight * (best - mean[cell]) ** 2, size))
+        plans.append((finer, kept, np.append(0.0, np.cumsum(roots + 1e-6 * roots.max() + 1e-100))))
+    whole = sum(marks[-1] for *_, marks in plans)
+    needed = max(marks[-1] * np.sqrt(whole / allowed) + len(kept) for _, kept, marks in plans)
+    cells = draft.cells
+    while cells < min(needed, most) or cells < 2 * max(len(kept) for _, kept, _ in plans):
+        cells *= 2
+    profiles = (_evenly_cut(*plan, cells, period) for plan in plans)
+    return draft.with_profiles(profiles, cells=cells).scaled(1.0)
+
+
+def _evenly_cut(
+    profile: Profile, kept: np.ndarray, marks: np.ndarray, cells: int, period: float
+) -> Profile:
+    """The profile's means on cells with about equal steps of `marks`, which are at its edges."""
+    edges = np.append(profile.edges, profile.edges[0] + period)
+    edges = np.append(edges[:-1], edges + period)
+    marks = np.append(marks[:-1], marks + marks[-1])
+    kept = np.sort((kept - edges[0]) % period) + edges[0]
+    ends = np.interp(np.append(kept, kept[0] + period), edges, marks)
+    pieces = 1 + np.floor(np.diff(ends) / np.ptp(ends) * (cells - len(kept))).astype(int)
+    inner = [
+        np.linspace(a, b, n + 1)[1:-1] for a, b, n in zip(ends, ends[1:], pieces, strict=False)
+    ]
+    new = dataclasses.replace(profile, edges=kept[:1], rates=np.zeros(1))
+    new = new.cut(np.append(kept, np.interp(np.concatenate(inner), marks, edges)), period)
+    smooth = dataclasses.replace(profile, strengths=0 * profile.strengths)
+    masses = np.diff(smooth.integral(np.append(new.edges, new.edges[0] + period), period))
+    rates = masses / new.widths(period)
+    return dataclasses.replace(new, rates=np.where(rates > 1e-9 * rates.max(), rates, 0.0))
 
 
 def _offers(

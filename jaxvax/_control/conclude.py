@@ -22,14 +22,14 @@ def conclude(
 ) -> Optimum:
     """The result. `extras` are the comparisons and the plan."""
     task, schedule = search.task, best.shape.schedule()
-    path = max(checked.paths, key=lambda path: path.action)
+    path = checked.path
     costs, doses = np.array(task.model._costs), checked.audit.doses
     means = make_drive(task.model, schedule).mean()
     prices = dict(best.prices)
     if task.budget.max_campaigns is not None and best.branches:
         prices["max_campaigns"] = max(best.action - search.journal.unlimited, 0.0)
     status = Status.converged if _is_optimal(search, best) else Status.stalled
-    error = float(max(path.error for path in checked.paths))
+    error = checked.error
     if best.branches and not search.agree(best, checked):
         error = max(error, abs(checked.action - best.action))
     return Optimum(
@@ -38,6 +38,7 @@ def conclude(
         error=error,
         gap=best.gap,
         schedule=schedule,
+        values=best.shape.values,
         dose_rate=finite_or_none(costs @ doses),
         mean_rate=float(costs @ means),
         by_control={
@@ -46,7 +47,7 @@ def conclude(
         },
         shadow_prices=prices,
         starts={stage: o.action for stage, o in search.reached.items() if o.excess <= 0},
-        scenarios=tuple(float(path.action) for path in checked.paths),
+        scenarios=tuple(checked.actions),
         path=path,
         certificate=best.certificate,
         warnings=(*notes, *_warnings(search, best, checked), *path.warnings),

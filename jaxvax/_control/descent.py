@@ -1,42 +1,42 @@
-"""The optimiser's step by itself, for experiments that batch or scan it."""
+"""The optimiser as a pure function of fixed shape, to be batched or differentiated."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from numbers import Real
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Float, PRNGKeyArray
 
-from .._arguments import check_whole, typed
-from .._errors import InputError, SolveError
+from .._compile import cached_jit
+from .._errors import InputError, suggest
 from .._model.budget import Budget
-from .._model.model import Model
+from .._model.drive import control_index
 from .._model.schedule import Schedule
 from .._status import Status
 from .._types import Array, Scalar, choose
-from .anchors import Anchor, allowed, find_anchors, flat_cells
+from .anchors import Anchor, allowed
 from .basis import SPAN
-from .branch import Meshes
-from .journal import Journal
-from .lagrangian import first_multipliers
-from .parametrisation import Parametrisation
-from .problem import Problem
-from .run import Run, problem_of
-from .solve import solve_and_check
-from .step import State, Stepper, check_optimizer, first_state, step
-from .task import Task
+from .envelope import Givens, optimal_value, underived
+from .parametrisation import Cells, Parametrisation
+from .paths import LongRun, restarted
+from .problem import ControlProblem, mapped
+from .solve import Attempt, solve_and_check
+from .step import State, Stepper, step
+from .task import peak_limits
 
 _PERIOD_WEIGHT = 4.0
 """In the distance to an anchor, the ratio of periods counts as this power of that of amounts."""
+_NO_DERIVATIVE = (
+    "only an optimum's objective has a derivative, and not its {}. Return the Descent itself from "
+    "the function that is differentiated, or read this from jax.lax.stop_gradient(run)"
+)
 
 
 class Descent(eqx.Module):
-    """An optimisation of rates on fixed cells, whose methods are pure and of fixed shape.
+    """An optimisation of rates on fixed cells, or of a family, whose methods are pure.
 
     It follows one route on one mesh, adds no pulses and redraws no cells. To certify or to
     finish a result, pass its schedule to `optimize` as `guess`.
@@ -44,231 +44,260 @@ class Descent(eqx.Module):
 
     _stepper: Stepper
     _state: State
+    _period: Scalar
     _caps: Float[Array, " numbers"]
-    """For each number of the schedule, its cap if it is a rate, and NaN if it is a time."""
+    """For each number of the schedule, its cap if it is a rate, and otherwise NaN."""
+    _ceilings: Float[Array, " numbers"]
+    """The caps that no budget can raise."""
     _keeps_period: bool = eqx.field(static=True)
     _anchors: Anchor | None = None
     _stalled: Scalar = np.False_
 
     def step(self) -> "Descent":
         """One solve and one update. A trial that fails or does not descend is shortened."""
-        return dataclasses.replace(
-            self, _state=step(self._stepper, self._state), _stalled=np.False_
-        )
+        state = step(*jax.lax.stop_gradient((self._stepper, self._state)))
+        return dataclasses.replace(self, _state=state, _stalled=np.False_)
 
     def solve(self, tolerance: float = 1e-6, steps: int = 500) -> "Descent":
-        """Step until `gap` is below `tolerance`, and check the result.
+        """Step until `gap` is below `tolerance` and every limit holds, and check the result.
 
         The check delays the path through a turn of the attractor. If that meets a lower path, the
         descent goes on from there. One that fails or stalls sets out again from further anchors.
         """
-        count = 1 if self._anchors is None else len(self._anchors.amount)
-
-        def start(rank: Scalar) -> tuple[Stepper, State]:
-            further = self._from_anchor(rank) if count > 1 else self
-            return choose(rank > 0, *((run._stepper, run._state) for run in (further, self)))
-
-        stepper, state, stalled = solve_and_check(start, count, tolerance, steps)
-        return dataclasses.replace(self, _stepper=stepper, _state=state, _stalled=stalled)
-
-    def with_budget(self, budget: Budget) -> "Descent":
-        """The schedule scaled to another amount and period, which may be traced.
-
-        The budget must be of the same kind. Its other limits are not read: the first ones stay.
-        If there are anchors, the schedule is the nearest one's.
-        """
-        problem, limits = self._stepper.problem, self._stepper.problem.limits
-        old = problem.parametrisation.origin[0]
-        period = old if budget.period is None else budget.period
-        if isinstance(period, tuple) or (self._keeps_period and budget.period is not None):
-            raise InputError(
-                "a descent takes one period, and with seasons or blackouts only the one that it "
-                "has. Leave the period out"
-            )
-        amounts = (budget.dose_rate, budget.max_stock, budget.mean_rate)
-        dose, stock, mean = (jnp.asarray(jnp.inf if a is None else a, float) for a in amounts)
-        new = dataclasses.replace(limits, dose_rate=dose, stock=stock, mean_rate=mean)
-        # A budget of the other kind gives no finite factor, and so a failed status.
-        factors = self._factors(period / old, allowed(new, period) / allowed(limits, old))
-        run = self._restarted(
-            dataclasses.replace(problem, limits=new), self._numbers * factors, factors
+        settings = jnp.asarray(tolerance, float), jnp.asarray(steps, int)
+        around, state, stalled = _solve(jax.lax.stop_gradient(self), *settings)
+        return dataclasses.replace(
+            self._with(parametrisation=around), _state=state, _stalled=stalled
         )
-        return run if self._anchors is None else run._from_anchor(0)
-
-    def _from_anchor(self, rank: Scalar) -> "Descent":
-        """A fresh start from the nearest anchor, or from the next nearest, and so on."""
-        assert self._anchors is not None
-        problem, period = self._stepper.problem, self._numbers[0]
-        stretch = period / self._anchors.numbers[:, 0]
-        strength = allowed(problem.limits, period) / self._anchors.amount
-        order = jnp.argsort(jnp.hypot(_PERIOD_WEIGHT * jnp.log(stretch), jnp.log(strength)))
-        anchor, *ratios = jax.tree.map(
-            lambda a: jnp.asarray(a)[order[rank]], (self._anchors, stretch, strength)
-        )
-        run = self._restarted(problem, anchor.numbers * self._factors(*ratios))
-        return dataclasses.replace(run, _state=run._state.with_starts(anchor.starts))
-
-    @property
-    def _numbers(self) -> Float[Array, " numbers"]:
-        return self._stepper.problem.parametrisation.numbers(self._state.point.x)
-
-    def _factors(self, on_times: Scalar, on_rates: Scalar) -> Float[Array, " numbers"]:
-        return jnp.where(jnp.isnan(self._caps), on_times, on_rates)
-
-    def with_random_start(self, key: PRNGKeyArray) -> "Descent":
-        """The rates multiplied by random factors whose mean is 1."""
-        is_rate = ~jnp.isnan(self._caps)
-        drawn = jax.random.exponential(key, self._caps.shape)
-        factors = jnp.where(is_rate, drawn / drawn.mean(where=is_rate), 1.0)
-        return self._restarted(self._stepper.problem, self._numbers * factors)
-
-    def _restarted(self, problem: Problem, numbers: Array, units: Array = 1.0) -> "Descent":
-        """A fresh start from other numbers, in which the variables have new `units`."""
-        old, x = problem.parametrisation, self._state.point.x
-        origin, basis = jnp.fmin(numbers, self._caps), old.basis * jnp.asarray(units)[..., None]
-        of_rates = jnp.where(jnp.isnan(self._caps)[:, None], 0.0, basis)
-        row, scale = of_rates.argmax(axis=0), of_rates.max(axis=0)
-        moves, scale = (scale > 0) & (old.upper > old.lower), jnp.where(scale > 0, scale, 1.0)
-        lower = jnp.where(moves, -origin[row] / scale, old.lower - x)
-        room = jnp.minimum((self._caps - origin)[row] / scale, SPAN)
-        new = Parametrisation(
-            old.builder, origin, basis, lower, jnp.where(moves, room, old.upper - x)
-        )
-        stepper = dataclasses.replace(
-            self._stepper, problem=dataclasses.replace(problem, parametrisation=new)
-        )
-        state, zero = self._state, jnp.zeros_like(self._state.length)
-        state = state._replace(
-            point=state.point._replace(x=0 * x),
-            memory=stepper.rule.init(0 * x),
-            length=zero,
-            unit=zero,
-            failures=jnp.zeros_like(state.failures),
-        )
-        return dataclasses.replace(self, _stepper=stepper, _state=state)
 
     def with_parameters(
         self, values: Mapping[str, Any] | None = None, /, **named: Any
     ) -> "Descent":
-        """The same schedule on a model with nearby parameters. The next step solves it."""
-        model = jax.tree.map(lambda leaf: leaf[0], self._stepper.problem.models)
-        return self._with_model(model.with_parameters(values, **named))
+        """The same schedule with nearby parameters, in every scenario. The next step solves it."""
+        models = mapped(lambda model: model.with_parameters(values, **named), self._problem.models)
+        return self._with(models=models)
 
-    def _with_model(self, model: Model) -> "Descent":
-        problem, state = self._stepper.problem, self._state
-        problem = dataclasses.replace(
-            problem, models=jax.tree.map(lambda a: jnp.asarray(a)[None], model)
-        )
-        state = state._replace(length=jnp.zeros_like(state.length))
-        stepper = dataclasses.replace(self._stepper, problem=problem)
-        return dataclasses.replace(self, _stepper=stepper, _state=state)
+    def with_budget(self, budget: Budget) -> "Descent":
+        """The schedule scaled to another budget of the same kind, whose numbers may be traced.
+
+        A period, `max_rate`, `max_prevalence` or `limits` that it leaves out stay as they were, as
+        blackouts and scenarios always do. If there are anchors, the schedule is the nearest one's.
+        """
+        limits, old = self._problem.limits, self._period
+        period = old if budget.period is None else budget.period
+        if isinstance(period, tuple) or (self._keeps_period and budget.period is not None):
+            raise InputError(
+                "a descent takes one period, and with seasons, blackouts, a family or a deadline "
+                "only the one that it has. Leave the period out"
+            )
+        given = budget.dose_rate, budget.max_stock, budget.doses, budget.mean_rate
+        dose, stock, doses, mean = (jnp.asarray(np.inf if a is None else a, float) for a in given)
+        new = dataclasses.replace(limits, dose_rate=dose, stock=stock, doses=doses, mean_rate=mean)
+        bounds = peak_limits(budget) | {each["name"]: each["at_most"] for each in budget.limits}
+        changes = {"_period": jnp.asarray(period, float), "_caps": self._caps_of(budget.max_rate)}
+        run = dataclasses.replace(self._with(limits=new).with_limits(bounds), **changes)
+        if self._anchors is not None:
+            return run._from_anchor(0)
+        # A budget of the other kind gives no finite factor, and so a failed status.
+        factors = self._factors(period / old, allowed(new, period) / allowed(limits, old))
+        return run._restarted(self._numbers * factors, factors)
+
+    def with_limits(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Descent":
+        """Other bounds, which may be traced, for constraints and limits by their names."""
+        limits = self._problem.limits
+        bounds = jnp.asarray(limits.bounds)
+        for name, bound in {**(values or {}), **named}.items():
+            if name not in limits.names:
+                hint = suggest(name, limits.names)
+                raise InputError(f"this descent was set up with no limit {name!r}. {hint}")
+            bounds = bounds.at[limits.names.index(name)].set(bound)
+        return self._with(limits=dataclasses.replace(limits, bounds=bounds))
+
+    def with_values(self, values: Any) -> "Descent":
+        """A fresh start from a guess at `values`, which is brought within its bounds."""
+        flat, numbers = self._problem.parametrisation.builder.flattened(values), self._numbers
+        if not self._has_cells:
+            return self._restarted(jnp.append(numbers[0], flat))
+        is_rate = ~jnp.isnan(self._caps)
+        rates = jnp.maximum(jnp.asarray(flat)[jnp.cumsum(is_rate) - 1], 0.0)
+        return self._restarted(jnp.where(is_rate, rates, numbers))
+
+    def with_random_start(self, key: PRNGKeyArray) -> "Descent":
+        """The rates multiplied by random factors whose mean is 1; or any member of the family."""
+        if not self._has_cells:
+            box = self._problem.parametrisation
+            x = jax.random.uniform(key, box.lower.shape, float, box.lower, box.upper)
+            return self._restarted(box.numbers(x))
+        is_rate = ~jnp.isnan(self._caps)
+        drawn = jax.random.exponential(key, self._caps.shape)
+        factors = jnp.where(is_rate, drawn / drawn.mean(where=is_rate), 1.0)
+        return self._restarted(self._numbers * factors)
 
     @property
     def status(self) -> Status:
         """`converged` if the schedule's path is solved, or `stalled` if `solve` then left a gap."""
         solved = jnp.where(self._stalled, Status.stalled.code, Status.converged.code)
-        return Status(jnp.where(self._state.length > 0, solved, Status.not_converged.code))
+        return Status(jnp.where(self._state.solved, solved, Status.not_converged.code))
+
+    @property
+    def objective(self) -> Scalar:
+        """What is minimised, or NaN if the schedule is not solved.
+
+        At an optimum it has first derivatives in the parameters, the budget and the limits. They
+        are NaN where `gap` is above 1e-3.
+        """
+        value = optimal_value(self._givens, jax.lax.stop_gradient(self._problem), self._state)
+        return value * self._if_solved(1.0)
 
     @property
     def action(self) -> Scalar:
-        """s under the present schedule, or NaN if that is not solved."""
-        return jnp.where(self.status.ok, self._state.point.figures.action[..., 0], jnp.nan)
+        """s, or with a deadline -ln(chance)/N. It has derivatives if it is what is minimised."""
+        problem, aim = self._problem, self._problem.aim
+        if problem.objective is not None or (isinstance(aim, LongRun) and aim.by_mean_time):
+            return self._if_solved(self._underived("action", self._state.point.action))
+        return self.objective if isinstance(aim, LongRun) else self.objective / self._size
+
+    @property
+    def probability(self) -> Scalar:
+        """The branching process's chance of extinction by the deadline."""
+        if isinstance(self._problem.aim, LongRun):
+            raise InputError("a probability needs a descent with a deadline")
+        return jnp.exp(-self._size * self.action)
 
     @property
     def error(self) -> Scalar:
-        """An estimate of the absolute error of `action`."""
-        return jnp.where(self.status.ok, self._state.point.figures.error[..., 0], jnp.nan)
+        """An estimate of the absolute error of `action`. With a deadline it is unknown, so inf."""
+        return self._if_solved(self._state.point.figures.error.max(axis=-1))
 
     @property
     def spent(self) -> Scalar:
         """The share of the budget that is spent. It tends to at most 1 as the steps shrink."""
-        return jnp.where(self.status.ok, self._state.point.figures.spent[..., 0], jnp.nan)
+        return self._if_solved(self._state.point.figures.spent.max(axis=-1))
 
     @property
     def gap(self) -> Scalar:
-        """A bound on the first-order gap over these cells, relative to `action`."""
-        return self._state.residual / self.action
+        """A bound on the first-order gap over these cells, relative to `objective`."""
+        return self._if_solved(self._state.gap / abs(self._state.point.objective))
+
+    @property
+    def values(self) -> Any:
+        """The family's values, or else the rates by control and cell."""
+        return self._problem.parametrisation.builder.values(self._shown("values"))
 
     @property
     def schedule(self) -> Schedule:
-        """The present schedule, as `Steps`. For a batch, read it inside `vmap`."""
-        parametrisation, numbers = self._stepper.problem.parametrisation, self._numbers
-        return parametrisation.builder.schedule(
-            jnp.where(parametrisation.origin >= 0, jnp.maximum(numbers, 0), numbers)
+        """The present schedule. For a batch, read it inside `vmap`."""
+        return self._problem.parametrisation.builder.schedule(self._shown("schedule"))
+
+    @property
+    def _problem(self) -> ControlProblem:
+        return self._stepper.problem
+
+    @property
+    def _givens(self) -> Givens:
+        return Givens(self._problem.models, self._problem.limits, self._period, self._caps)
+
+    @property
+    def _has_cells(self) -> bool:
+        return isinstance(self._problem.parametrisation.builder, Cells)
+
+    @property
+    def _size(self) -> Scalar:
+        return self._problem.models.parameters["N"][..., 0]
+
+    @property
+    def _numbers(self) -> Float[Array, "*batch numbers"]:
+        around = self._problem.parametrisation
+        return around.origin + (around.basis @ self._state.point.x[..., None])[..., 0]
+
+    def _shown(self, name: str) -> Float[Array, "*batch numbers"]:
+        numbers = self._numbers
+        return self._underived(name, jnp.where(jnp.isnan(self._caps), numbers, numbers.clip(0)))
+
+    def _underived(self, name: str, value: Array) -> Array:
+        return underived(_NO_DERIVATIVE.format(name), (value, self._givens))[0]
+
+    def _if_solved(self, value: Scalar) -> Scalar:
+        return jnp.where(self._state.solved, value, jnp.nan)
+
+    def _with(self, **changes: Any) -> "Descent":
+        """The same point in a changed problem, which the next step evaluates."""
+        stepper = dataclasses.replace(
+            self._stepper, problem=dataclasses.replace(self._problem, **changes)
         )
+        return dataclasses.replace(self, _stepper=stepper, _state=self._state.anew())
 
-
-@typed
-def descent(
-    model: Model,
-    budget: Budget,
-    *,
-    optimizer: optax.GradientTransformation | None = None,
-    cells: int = 32,
-    anchors: Sequence[Budget] = (),
-) -> Descent:
-    """A `Descent` that stands at the flat schedule.
-
-    Args:
-        model: A model with at least one control.
-        budget: One period, with `mean_rate` or with a budget of doses. `max_rate` and
-            `blackout` may be set; the other limits need `optimize`.
-        optimizer: As for `optimize`.
-        cells: The number of cells for each control.
-        anchors: Budgets that span those of a batch, and differ from `budget` in amount and period
-            alone. Each of them and `budget` is optimised now, with a full search. The descent then
-            sets out from the nearest of these optima, which carries a batch past a period
-            doubling. Its figures are NaN until its first step.
-
-    Example:
-        run = jaxvax.descent(model, budget, cells=16).solve()
-        assert run.gap < 1e-6
-    """
-    task = checked_task(model, budget, cells)
-    check_optimizer(optimizer)
-    for anchor in anchors:
-        if not is_alike(task, anchor):
-            raise InputError(
-                "an anchor may differ from the budget only in its amount and, with no season or "
-                f"blackout, in its one period. This one does not fit: {anchor}"
-            )
-    caps = np.append(np.nan, np.column_stack([np.nan * task.caps, task.caps]).repeat(cells))
-    flat, keeps_period = flat_cells(task, cells), not task.is_autonomous
-    if anchors:
-        others = [Task(model, anchor) for anchor in anchors if anchor != budget]
-        found, branches = find_anchors([task, *others], cells)
-        stepper = Stepper(problem_of(task, flat, branches, first_multipliers(1, 0, 1.0)), optimizer)
-        state = first_state(stepper, jax.tree.map(lambda a: a[0], found.starts))
-        return Descent(stepper, state, caps, keeps_period, found)._from_anchor(0)
-    opened = Run(task, Journal(optimizer, meshes=Meshes(padded=False)), "descent", flat).open()
-    if opened is None:
-        raise SolveError(
-            "the flat schedule leaves no path to follow; it may eradicate. Use optimize"
+    def _caps_of(self, max_rate: Any) -> Float[Array, " numbers"]:
+        if max_rate is None:
+            return self._caps
+        if not self._has_cells:
+            raise InputError("a family keeps its own form, so budget.max_rate cannot apply")
+        model = self._problem.models
+        named = (
+            max_rate if isinstance(max_rate, Mapping) else dict.fromkeys(model.controls, max_rate)
         )
-    return Descent(opened.stepper, opened.state, caps, keeps_period)
+        caps = jnp.full(len(model.controls), np.inf)
+        for name, cap in named.items():
+            caps = caps.at[control_index(model, name)].set(cap)
+        caps = jnp.append(np.inf, caps.repeat(len(self._caps) // len(caps)))
+        return jnp.where(caps <= self._ceilings, caps, self._ceilings)
 
+    def _factors(self, on_times: Scalar, on_rates: Scalar) -> Float[Array, " numbers"]:
+        return jnp.where(jnp.isnan(self._caps), on_times, on_rates)
 
-def checked_task(model: Model, budget: Budget, cells: int) -> Task:
-    """The task, if a descent can keep its limits."""
-    task = Task(model, budget)
-    further = ("max_campaigns", "max_prevalence", "target_action", "robust")
-    both = budget.mean_rate is not None and task.counts_doses
-    one_period = task.brackets[0][0] == task.brackets[-1][1]
-    if both or not one_period or any(getattr(budget, name) is not None for name in further):
-        raise InputError(
-            "a descent keeps one budget at one period, with max_rate and blackout. "
-            "Use optimize for any other limit"
+    def _from_anchor(self, rank: Scalar) -> "Descent":
+        """A fresh start from the nearest anchor, or from the next nearest, and so on."""
+        anchors, limits, period = jax.lax.stop_gradient(
+            (self._anchors, self._problem.limits, self._period)
         )
-    check_whole("cells", cells, 2, 1024)
-    return task
+        stretch, strength = period / anchors.numbers[:, 0], allowed(limits, period) / anchors.amount
+        order = jnp.argsort(jnp.hypot(_PERIOD_WEIGHT * jnp.log(stretch), jnp.log(strength)))
+        anchor, *ratios = jax.tree.map(lambda a: a[order[rank]], (anchors, stretch, strength))
+        # A change of period stretches the cells' own moves too, and one of strength their scale.
+        units = self._factors(period / self._numbers[0], 1.0)
+        run = self._restarted(anchor.numbers * self._factors(*ratios), units)
+        paths = restarted(run._state.point.paths, anchor.starts)
+        return dataclasses.replace(run, _state=run._state.anew(paths))
+
+    def _restarted(self, numbers: Array, units: Array = 1.0) -> "Descent":
+        """A fresh start from other numbers, in which the variables have new `units`."""
+        numbers, units, caps = jax.lax.stop_gradient((numbers, jnp.asarray(units), self._caps))
+        box, x = self._problem.parametrisation, self._state.point.x
+        if self._has_cells:
+            box, x = _around(box, x, jnp.fmin(numbers, caps), caps, units), 0 * x
+        else:
+            x = jnp.clip((numbers - box.origin) / jnp.diag(box.basis), box.lower, box.upper)
+        run = self._with(parametrisation=box)
+        state = run._state._replace(
+            point=run._state.point._replace(x=x),
+            memory=self._stepper.rule.init(x),
+            unit=jnp.zeros_like(run._state.unit),
+        )
+        return dataclasses.replace(run, _state=state)
 
 
-def is_alike(task: Task, budget: Budget) -> bool:
-    """Whether a descent on this task can take the budget."""
-    first, names = task.budget, ("dose_rate", "mean_rate", "max_stock")
-    if any((getattr(first, name) is None) != (getattr(budget, name) is None) for name in names):
-        return False
-    changes = {name: getattr(first, name) for name in names}
-    if task.is_autonomous and isinstance(budget.period, Real):
-        changes["period"] = first.period
-    return dataclasses.replace(budget, **changes) == first
+def _around(
+    old: Parametrisation, x: Array, origin: Array, caps: Array, units: Array
+) -> Parametrisation:
+    """The same directions from a new origin, with the room that its rates leave."""
+    basis = old.basis * units[..., None]
+    of_rates = jnp.where(jnp.isnan(caps)[:, None], 0.0, basis)
+    row, scale = of_rates.argmax(axis=0), of_rates.max(axis=0)
+    moves, scale = (scale > 0) & (old.upper > old.lower), jnp.where(scale > 0, scale, 1.0)
+    barred = (of_rates > 0) @ ~moves
+    lower = jnp.where(moves, -origin[row] / scale, old.lower - x)
+    room = jnp.minimum((caps - origin)[row] / scale, SPAN)
+    origin = jnp.where(barred, 0.0, origin)
+    return Parametrisation(old.builder, origin, basis, lower, jnp.where(moves, room, old.upper - x))
+
+
+@cached_jit
+def _solve(run: Descent, tolerance: Scalar, steps: Scalar) -> tuple[Parametrisation, State, Scalar]:
+    count = 1 if run._anchors is None else len(run._anchors.amount)
+
+    def start(rank: Scalar) -> Attempt:
+        runs = run._from_anchor(rank) if count > 1 else run, run
+        return choose(rank > 0, *(Attempt(each._stepper, each._state) for each in runs))
+
+    (stepper, state), stalled = solve_and_check(start, count, tolerance, steps)
+    return stepper.problem.parametrisation, state, stalled

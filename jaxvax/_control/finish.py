@@ -34,8 +34,7 @@ def without_control(search: Search, untreated: Checked) -> Optimum | None:
     """The result if no control is needed, or none is allowed."""
     task, budget, action = search.task, search.task.budget, untreated.action
     enough = untreated.audit.holds and action <= (budget.target_action or 0)
-    amounts = (budget.dose_rate, budget.mean_rate, budget.max_stock, budget.max_campaigns)
-    allowed = 0 not in amounts and task.flat(task.brackets[-1][1], task.brackets[-1]).pieces
+    allowed = task.has_budget and task.flat(task.brackets[-1][1], task.brackets[-1]).pieces
     if untreated.branches and allowed and not enough:
         return None
     excesses = np.append(np.nan_to_num(untreated.audit.excesses, posinf=0.0) - 1e-9, -1.0)

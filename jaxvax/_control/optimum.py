@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import jax
+
 from .._barrier.path import Path
 from .._model.schedule import Schedule, _rate_text, varies
 from .._status import Status
@@ -26,6 +28,7 @@ class Optimum:
         gap: The most that an allowed change could gain to first order, over the objective.
             It is a local certificate, and infinite (null in JSON) if it could not be measured.
         schedule: The optimum.
+        values: With a `Family`, its values at the optimum, in the structure of its bounds.
         plan: A short version of it in round numbers, or None if none was asked for.
         plan_action: s under exactly that plan.
         unvaccinated: s with no schedule.
@@ -47,6 +50,7 @@ class Optimum:
     error: float
     gap: float
     schedule: Schedule
+    values: Any = None
     plan: Schedule | None = None
     plan_action: float | None = None
     unvaccinated: float | None = None
@@ -75,8 +79,9 @@ class Optimum:
             "barrier": self._barrier(self.action),
             "gap": finite_or_none(self.gap),
             **self.path._time_figures(),
-            "schedule": self.schedule.to_dict(),
-            "plan": self.plan and self.plan.to_dict(),
+            "schedule": table_of(self.schedule),
+            "values": listed(self.values),
+            "plan": self.plan and table_of(self.plan),
             "scenarios": list(self.scenarios),
             "warnings": list(self.warnings),
         }
@@ -131,6 +136,16 @@ class Optimum:
         return summarise(f"Optimal schedule: {self.status}", rows, self.warnings)
 
 
+def table_of(schedule: Schedule) -> dict[str, Any] | None:
+    """A schedule for a file, or None for a family's Python function, which its values stand for."""
+    return None if any(map(callable, schedule._rates.values())) else schedule.to_dict()
+
+
+def listed(values: Any) -> list[Any] | None:
+    """A family's values for a file: their leaves, as numbers and nested lists."""
+    return None if values is None else [leaf.tolist() for leaf in jax.tree.leaves(values)]
+
+
 def _spending(amounts: dict[str, float | None]) -> dict[str, float]:
     return {name: amount for name, amount in amounts.items() if amount is not None}
 
@@ -168,9 +183,9 @@ class Interrupted(KeyboardInterrupt):
     """Ctrl-C during `optimize`.
 
     Attributes:
-        result: The best `Optimum` so far, checked like any other; or None if there was none.
+        result: The best `Optimum` or `Plan` so far, checked like any other; or None.
     """
 
-    def __init__(self, result: Optimum | None) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__()
         self.result = result

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .profile import Admissible, Profile
-from .shapes import Draft
+from .shapes import CELLS, Draft
 from .switching import Switching
 
 _INSTANT = 2e-3
@@ -52,7 +52,7 @@ def shortened(draft: Draft, count: int) -> Draft:
         lists[c][i : i + taken] = [lists[c][i].joined(lists[c][i + 1])] if taken == 2 else []
     pairs = zip(lists, draft.admissible_sets, strict=True)
     return draft.with_profiles(
-        (_profile(p, admissible, period) for p, admissible in pairs), kind="pieces"
+        (_profile(p, admissible, period) for p, admissible in pairs), kind="pieces", cells=CELLS
     )
 
 
@@ -91,24 +91,16 @@ def _pieces(profile: Profile, period: float) -> list[_Piece]:
 
 def _profile(pieces: list[_Piece], admissible: Admissible, period: float) -> Profile:
     """Each piece as the pulse or the campaign with its mass, centre and variance."""
-    at, strengths, campaigns = [], [], []
+    pulses, campaigns = [], []
     for piece in pieces:
         width = max(np.sqrt(12 * piece.variance), piece.mass / admissible.cap)
         width = min(width, piece.end - piece.start)
-        if np.isinf(admissible.cap) and (
-            width < _INSTANT * period or piece.pulsed > 0.6 * piece.mass
-        ):
-            at.append(piece.centre % period)
-            strengths.append(piece.mass)
+        if admissible.strongest and (width < _INSTANT * period or piece.pulsed > 0.6 * piece.mass):
+            pulses.append((piece.centre % period, piece.mass))
         else:
             start = min(max(piece.centre - width / 2, piece.start), piece.end - width)
             campaigns.append((start, width, min(piece.mass / width, admissible.cap)))
-    start, width, rate = np.reshape(campaigns, (-1, 3)).T
-    empty = Profile(start[:1] % period if campaigns else np.zeros(1), np.zeros(1), at, strengths)  # pyright: ignore[reportArgumentType]
-    edges = empty.cut(np.append(start, start + width), period)
-    middles = edges.edges + edges.widths(period) / 2
-    rates = ((middles[:, None] - start) % period < width) @ rate
-    return Profile(edges.edges, rates, np.array(at), np.array(strengths))
+    return Profile.of(pulses, campaigns, period)
 
 
 def rounded(draft: Draft, digits: int, *, down: bool) -> Draft:

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .problem import Multipliers, scale_of
 from .profile import Profile
 from .shapes import Draft, Shape
 from .step import State
@@ -12,12 +11,10 @@ from .switching import Certificate, Switching
 from .task import Task
 
 
-def shadow_prices(
-    task: Task, shape: Shape, start: Shape, state: State, multipliers: Multipliers
-) -> dict[str, float]:
+def shadow_prices(task: Task, shape: Shape, start: Shape, state: State) -> dict[str, float]:
     """A price for every limit that the budget sets and that has a derivative."""
     budget, limits, period = task.budget, task.limits, shape.period
-    priced = multipliers.prices.sum(axis=0)
+    priced = state.multipliers.prices_at(state.point.figures.constraints).sum(axis=0)
     of_doses, of_mean = (state.price, priced[0])[:: 1 if limits.doses_first else -1]
     allowed = limits.doses_allowed(period) * (1 + 1e-9)
     prices = {
@@ -26,7 +23,7 @@ def shadow_prices(
         "mean_rate": of_mean / limits.mean_rate,
     }
     prices = {name: price for name, price in prices.items() if getattr(budget, name) is not None}
-    prices |= dict(zip(task.names, priced[1:] / scale_of(limits.bounds), strict=True))
+    prices |= dict(zip(task.names, priced[1:] / limits.scales, strict=True))
     slopes = state.point.slopes.numbers[0] + state.price * state.point.slopes.numbers[1]
     if isinstance(shape, Draft) and isinstance(start, Draft):
         prices |= _of_form(task, shape, start.gathered(slopes))

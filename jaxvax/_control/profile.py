@@ -1,7 +1,7 @@
 """One control's part of a free-form schedule, and where that control may act."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -21,11 +21,19 @@ class Admissible(NamedTuple):
     """The blackouts. One whose end is before its start wraps round."""
     rate: float
     """The constant rate at which it alone would spend the budget, or the cap if that is less."""
+    strongest: float
+    """The most for one pulse: 0 where pulses are ruled out."""
 
     @property
     def walls(self) -> Float[np.ndarray, " walls"]:
         """The ends of the blackouts."""
         return np.ravel(self.windows)
+
+    def open_windows(self, period: float) -> list[tuple[float, float]]:
+        """The stretches between 0 and the period's end that no blackout touches."""
+        edges = np.unique([0.0, period, *self.walls])
+        usable = ~self.closed((edges[:-1] + edges[1:]) / 2, period)
+        return list(zip(edges[:-1][usable], edges[1:][usable], strict=True))
 
     def closed(self, t: np.ndarray, period: float) -> np.ndarray:
         """Whether each time is barred."""
@@ -57,6 +65,25 @@ class Profile:
         rates = np.where(admissible.closed(middles, period), 0.0, min(rate, admissible.cap))
         return cls(edges, rates, np.zeros(0), np.zeros(0))
 
+    @classmethod
+    def of(cls, pulses: Any, campaigns: Any, period: float) -> "Profile":
+        """From rows of (time, strength) and of (start, length, rate)."""
+        start, width, rate = np.reshape(campaigns, (-1, 3)).T
+        first = start[:1] % period if len(start) else np.zeros(1)
+        cells = cls(first, np.zeros(1), *np.reshape(pulses, (-1, 2)).T)
+        cells = cells.cut(np.append(start, start + width), period)
+        middles = cells.edges + cells.widths(period) / 2
+        rates = ((middles[:, None] - start) % period < width) @ rate
+        return dataclasses.replace(cells, rates=rates)
+
+    def integral(self, t: Any, period: float) -> np.ndarray:
+        """Of u from 0 to any times."""
+        turns, t = np.divmod(np.asarray(t, float), period)
+        widths, begins, t = self.widths(period), self.edges % period, t[..., None]
+        covered = np.clip(t - begins, 0, widths) + np.clip(begins + widths - period, 0, t)
+        within = covered @ self.rates + (self.at % period < t) @ self.strengths
+        return turns * (widths @ self.rates + self.strengths.sum()) + within
+
     def widths(self, period: float) -> Float[np.ndarray, " cells"]:
         """The length of each cell."""
         return np.diff(self.edges, append=self.edges[0] + period)
@@ -75,15 +102,17 @@ class Profile:
 
     def cut(self, times: np.ndarray, period: float) -> "Profile":
         """The same rate, with further edges."""
-        edges = np.sort(np.append(self.edges, times) % period)
+        edges = np.append(self.edges, times) % period
+        edges = np.sort(np.where(edges > period * (1 - SLIVER), 0.0, edges))
         edges = edges[np.diff(edges, append=edges[0] + period) > 10 * SLIVER * period]
         rates = self.rates[self.cell_at(edges + 5 * SLIVER * period, period)]
         return dataclasses.replace(self, edges=edges, rates=rates)
 
-    def scaled(self, factor: float, cap: float) -> "Profile":
+    def scaled(self, factor: float, admissible: Admissible) -> "Profile":
         """The same shape, stronger or weaker."""
-        rates = np.minimum(factor * self.rates, cap)
-        return dataclasses.replace(self, rates=rates, strengths=factor * self.strengths)
+        rates = np.minimum(factor * self.rates, admissible.cap)
+        strengths = np.minimum(factor * self.strengths, admissible.strongest)
+        return dataclasses.replace(self, rates=rates, strengths=strengths)
 
     def tidied(
         self, admissible: Admissible, period: float, *, merge_all: bool = False

@@ -1,25 +1,24 @@
 """One round of a descent: compiled steps on one basis and one mesh, and what they reached."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._types import on_host
-from . import lagrangian
-from .audit import RESERVE, peak
 from .branch import Branch
+from .lagrangian import RESERVE
+from .paths import starts_of
 from .prices import certificate, shadow_prices
-from .problem import Figures, Multipliers, scale_of
 from .shapes import Draft, Shape
-from .step import State, Stepper, step
+from .step import STALLED, State, Stepper, step
 from .switching import Certificate, Switching, switching_function
 from .task import Task
 
-_UPDATES, _STEPS, _FAILURES = 6, 120, 6
-"""The most in one round: updates of the multipliers, steps for each, and failed solves."""
+_UPDATES, _STEPS, _PRICED_STEPS, _FAILURES = 12, 120, 500, 6
+"""The most in one round: updates of the multipliers, steps without and with those, and failures."""
 _RESTORING = 0.1
 """From this length up, a step that only returns to the budget spends all that is left of it."""
 
@@ -52,6 +51,11 @@ class Outcome:
         """What orders outcomes: first keeping the limits, then the objective."""
         return max(self.excess, 0.0), self.score
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether a cost of every control is convex in its rate, so the best rate has no jumps."""
+        return self.switching is not None and bool(self.switching.curvature.any(axis=1).all())
+
     def beats(self, other: "Outcome", margin: float) -> bool:
         """Whether it is better by a relative `margin`, which may be negative."""
         return self.rank < (other.rank[0], other.score - margin * abs(other.score))
@@ -63,15 +67,11 @@ class Round:
 
     task: Task
     start: Shape
-    origins: list[Branch]
+    origins: Sequence[Branch]
+    """The routes that its paths follow. A chance by a deadline has none."""
     stepper: Stepper
     state: State
-    steps: Iterator[int]
-
-    @property
-    def multipliers(self) -> Multipliers:
-        """The augmented Lagrangian's."""
-        return self.stepper.problem.multipliers
+    solve: Callable[[Any, Any], Any]
 
     @property
     def unit(self) -> float:
@@ -90,67 +90,41 @@ class Round:
 
     def allowed(self, tolerance: float) -> float:
         """The gap at which to stop. It is measured by the budget's effect where that is small."""
-        score = abs(self.task.combined(np.asarray(self.state.point.figures.objective)))
+        score = abs(float(self.state.point.objective))
         gap = tolerance * float(np.clip(5 * self.unit, 1e-4 * score, score))
         return max(gap, self.task.resolution)
 
-    def reprice(self, multipliers: Multipliers) -> None:
-        """Change the multipliers, and evaluate the point anew."""
-        problem = dataclasses.replace(self.stepper.problem, multipliers=multipliers)
-        self.stepper = dataclasses.replace(self.stepper, problem=problem)
-        self.state = step(self.stepper, self.state._replace(length=np.zeros(())), next(self.steps))
-
-    def settle(self, target: float, final: bool, watch: Watcher) -> None:
-        """Steps and updates of the prices, until the residual is below `target`.
-
-        If `final`, every priced limit must also hold.
-        """
-        before = np.inf
-        for _ in range(_UPDATES):
-            self._advance(target, watch)
-            figures = on_host(self.state.point.figures)
-            excesses = self._excesses(figures)
-            now, excess = lagrangian.effective(self.multipliers, figures), max(excesses.max(), 0.0)
-            error = lagrangian.slack(now, figures, excesses) + self.unit * excess
-            if (error < target and not (final and excess)) or self.blocked:
-                return
-            stiffer = error > before / 4 and not lagrangian.is_stiff(now, self.unit)
-            self.reprice(lagrangian.updated(self.multipliers, figures, excesses, stiffer=stiffer))
-            before = error
-
-    def _advance(self, target: float, watch: Watcher) -> None:
-        stepper = jax.device_put(self.stepper)
-        for _ in range(_STEPS):
+    def settle(self, target: float, watch: Watcher) -> None:
+        """Step until the residual, and the error of any prices, are below `target`."""
+        stepper, scale = jax.device_put(self.stepper), abs(float(self.state.point.objective))
+        self.state = self.state._replace(tolerance=np.float64(target / (scale + 1e-300)))
+        for _ in range(_PRICED_STEPS if stepper.problem.priced else _STEPS):
             state, point = self.state, self.state.point
             watch(
-                self.task.combined(np.asarray(point.figures.action)),
+                float(point.action),
                 lambda x=point.x: self.shape_at(x),
             )
             excess, length = float(point.excess), float(state.length)
-            stalled = length < 1e-5 or not np.asarray(state.direction).any()
+            stalled = length < STALLED or not np.asarray(state.direction).any()
             # The last of a budget costs a step or two to spend, and shows in the eighth digit.
             spent = -excess * float(state.price) < 1e-4 * target
             near = float(state.residual) <= target
             done = (stalled or (near and spent)) and excess <= RESERVE / 2
-            if done or length < 1e-8 or self.blocked:
+            if stepper.problem.priced:
+                figures, multipliers = on_host((point.figures, state.multipliers))
+                kept = figures.excesses.max() <= 0 and multipliers.slack(figures) < 2 * target
+                near, done = near and kept, (done and kept) or int(state.updates) >= _UPDATES
+            # At the length 0 the prices are new, and the point is still to be evaluated with them.
+            if self.blocked or (length and (done or length < 1e-8)):
                 return
             if near and length >= _RESTORING:
                 # Long moves along a flat direction would leave the curved budget again and again.
                 state = state._replace(direction=np.zeros(state.direction.shape))
-            self.state = step(stepper, state, next(self.steps))
+            self.state = step(stepper, state, self.solve)
 
-    def _excesses(self, figures: Figures) -> np.ndarray:
-        """The constraints, with true peaks in place of smoothed ones."""
-        excesses, limits = np.array(figures.constraints), self.task.limits
-        for s, branch in enumerate(self._branches(figures) if limits.groups else ()):
-            peaks = np.array([peak(branch.steps[0].orbit, species) for species in limits.groups])
-            bounds = limits.bounds[: len(peaks)]
-            excesses[s, 1 : 1 + len(peaks)] = (peaks - bounds) / scale_of(bounds)
-        return excesses
-
-    def _branches(self, figures: Figures) -> tuple[Branch, ...]:
+    def _branches(self, paths: Any) -> tuple[Branch, ...]:
         return tuple(
-            branch.moved_to(jax.tree.map(lambda a, s=s: a[s], figures.starts))
+            branch.moved_to(jax.tree.map(lambda a, s=s: a[s], starts_of(paths)))
             for s, branch in enumerate(self.origins)
         )
 
@@ -158,30 +132,25 @@ class Round:
         """The present point as an outcome."""
         task, state = self.task, on_host(self.state._replace(memory=None))
         point, figures, shape = state.point, state.point.figures, self.shape_at(state.point.x)
-        excesses, multipliers = (
-            self._excesses(figures),
-            lagrangian.effective(self.multipliers, figures),
-        )
         moves, switching = self._moves(state), None
         gap = moves.sum() + state.price * abs(point.excess)
-        if isinstance(shape, Draft) and isinstance(self.start, Draft):
+        if point.slopes.doses and isinstance(shape, Draft) and isinstance(self.start, Draft):
             switching = switching_function(shape, self.start, point)
         if switching is not None and isinstance(shape, Draft) and shape.kind == "free":
             # The step's own price is not pinned down when every variable ends on its box.
             gap, state = switching.gap + moves[0], state._replace(price=np.float64(switching.price))
-        gap += lagrangian.slack(multipliers, figures, excesses)
-        score = task.combined(figures.objective)
+        gap, score = gap + state.multipliers.slack(figures), float(point.objective)
         budgets = ["dose_rate", "mean_rate"][:: 1 if task.limits.doses_first else -1]
-        worst = np.append(point.excess - 0.9 * RESERVE, excesses.max(axis=0))
+        worst = np.append(point.excess - 0.9 * RESERVE, figures.excesses.max(axis=0))
         return Outcome(
             shape=shape,
             score=score,
-            action=task.combined(figures.action),
+            action=float(point.action),
             gap=float(gap / (abs(score) + 1e-300)),
             excess=float(worst.max()),
             broken=[*budgets, *task.names][int(worst.argmax())],
-            branches=self._branches(figures),
-            prices=shadow_prices(task, shape, self.start, state, multipliers),
+            branches=self._branches(point.paths),
+            prices=shadow_prices(task, shape, self.start, state) if self.origins else {},
             certificate=switching
             and certificate(task, switching, float(state.price), shape.period),
             switching=switching,

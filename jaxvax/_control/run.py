@@ -1,25 +1,22 @@
 """From one start to a local optimum, in rounds.
 
 Within a round everything has a fixed shape and only the compiled step runs. Between rounds
-the host measures the gap, refines the cells, refits the mesh and re-checks the path's phase.
+the host measures the gap and refines the cells. A subclass says what is minimised.
 """
 
-import contextlib
+import abc
 import functools
 import logging
 from collections.abc import Sequence
-
-import numpy as np
+from typing import Any
 
 from .._errors import SolveError
-from .._types import stacked
-from . import lagrangian
-from .audit import RESERVE, audit, eradicates, filled
-from .branch import Branch, freeze, search_branches
-from .cells import refined_cells
+from .._types import on_host
+from .branch import Branch
+from .cells import MOST_CELLS, redrawn_cells, refined_cells
 from .journal import Journal
-from .pieces import sharpened
-from .problem import Multipliers, Problem, Starts
+from .lagrangian import Multipliers
+from .problem import ControlProblem
 from .round import Outcome, Round
 from .shapes import Draft, Shape
 from .step import Stepper, first_state, step
@@ -30,25 +27,40 @@ _RECHECK = 4
 """Every so many rounds the path is delayed through a period, in case another phase is lower."""
 _INEXACT = 0.01
 """A round stops at this share of the last one's gap, since new cells will move its optimum."""
-_BEYOND = 8
-"""A leap past a bifurcation goes so many times as far as the last trial that failed."""
-_UNLOCKED, _LOCKED = 1.0, 10.0
-"""The N a at which a descent takes up the integral over the delay, and at which it drops it."""
+_COARSE = 0.6
+"""The share of the tolerance that the cells of a smooth optimum may lose."""
 _log = logging.getLogger(__name__)
 
 
-class Run:
-    """One descent. `near` are branches of a schedule close to the shape, if any are known."""
+class Run(abc.ABC):
+    """One descent."""
 
-    def __init__(
-        self, task: Task, journal: Journal, stage: str, shape: Shape, near: Sequence[Branch] = ()
-    ) -> None:
+    def __init__(self, task: Task, journal: Journal, stage: str, shape: Shape) -> None:
         self.task, self.journal, self.stage = task, journal, stage
         self.shape = journal.resumed(stage, shape)
-        self.branches = list((self.shape is shape and near) or journal.known_branches)
+        self.branches: Sequence[Branch] = ()
         self.best: Outcome | None = None
         self.round: Round | None = None
         journal.runs.append(self)
+
+    @abc.abstractmethod
+    def pose(self, recheck: bool) -> tuple[ControlProblem, Any] | None:
+        """The problem around the present shape, and its first paths; None if that ends the run."""
+
+    def solve(self, problem: ControlProblem, paths: Any, targets: Any) -> Any:
+        """The paths at a trial point."""
+        return problem.aim.solve(paths, targets)
+
+    def multipliers(self, count: int) -> Multipliers:
+        """The last round's, if it had as many scenarios."""
+        last = self.round and on_host(self.round.state.anew().multipliers)
+        if last is not None and len(last.weights) == count:
+            return last
+        return Multipliers.first(count, len(self.task.bounds))
+
+    def escapes(self, current: Round, outcome: Outcome) -> bool:
+        """Whether the run could leap to a better place, after its steps were blocked."""
+        return False
 
     def descend(self) -> Outcome:
         """Run until the gap is small, or until rounds stop helping."""
@@ -60,16 +72,16 @@ class Run:
                 break
             allowed = current.allowed(self.journal.tolerance)
             last = min([current.unit, *(o.gap * abs(o.score) for o in history[-1:])])
-            current.settle(max(0.3 * allowed, _INEXACT * last), _INEXACT * last < allowed, watch)
+            current.settle(max(0.3 * allowed, _INEXACT * last), watch)
             outcome, allowed = self.measure(), current.allowed(self.journal.tolerance)
             history.append(outcome)
             figures = outcome.score, outcome.gap, outcome.excess
             _log.debug("%s, round %d: %.10g, gap %.1e, excess %.1e", self.stage, number, *figures)
             if outcome.gap * abs(outcome.score) <= allowed and outcome.excess <= 0:
                 break
-            if outcome.blocked and self._escapes(current, outcome):
+            if outcome.blocked and self.escapes(current, outcome):
                 continue
-            if _is_stuck(history, lagrangian.is_stiff(current.multipliers, current.unit)):
+            if _is_stuck(history, bool(current.state.multipliers.is_stiff(current.unit))):
                 break
             self._refine_cells(float(current.state.price), history, allowed)
         if self.best is None:
@@ -97,120 +109,34 @@ class Run:
         return self.task.resolution / (abs(outcome.score) + 1e-300)
 
     def open(self, *, recheck: bool = False) -> Round | None:
-        """Parametrise the shape, fit meshes to it and evaluate it; None if that ends the run."""
-        starts, previous = self._warm_starts(recheck), self.round
-        if starts is None:
+        """Parametrise the shape and evaluate it; None if that ends the run."""
+        posed = self.pose(recheck)
+        if posed is None:
             return None
-        multipliers = self._multipliers(previous)
-        problem = problem_of(self.task, self.shape, self.branches, multipliers)
-        stepper = Stepper(problem, self.journal.optimizer)
-        state = step(stepper, first_state(stepper, starts), next(self.journal.steps))
-        opened = Round(self.task, self.shape, self.branches, stepper, state, self.journal.steps)
-        if opened.state.failures:
+        problem, paths = posed
+        stepper, solve = (
+            Stepper(problem, self.journal.optimizer),
+            functools.partial(self.solve, problem),
+        )
+        multipliers = self.multipliers(len(self.task.scenarios) - problem.eradicated)
+        state = step(stepper, first_state(stepper, multipliers, paths), solve)
+        if state.failures:
             return None
-        if multipliers.penalty <= 1e-300:
-            opened.reprice(lagrangian.scaled_to(multipliers, opened.unit, self.task.worst_case))
-        self.round = opened
-        return opened
-
-    def _warm_starts(self, recheck: bool) -> Starts | None:
-        task, meshes = self.task, self.journal.meshes
-        schedule = self.shape.parametrisation().centre()
-        below = self._pinned_below()
-        try:
-            if len(self.branches) == len(task.scenarios):
-                starts = freeze(
-                    self.branches, schedule, meshes, recheck=recheck, pinned_below=below
-                )
-                if starts is not None:
-                    return starts
-            self.branches = search_branches(task, self.shape.schedule())
-            if self.branches:
-                return freeze(self.branches, schedule, meshes, recheck=False, pinned_below=below)
-        except SolveError:
-            if self.best is None:
-                raise
-            return None
-        if eradicates(task, self.shape):
-            self.best = Outcome(self.shape)
-        return None
-
-    def _pinned_below(self) -> float:
-        """The N a below which a mean time is integrated over the delay.
-
-        The least path's own formula is much cheaper, but has a kink at a constant rate. That kink
-        lets the first round leave a flat start, where the true gradient is level.
-        """
-        if self.round is None or self.task.budget.minimize != "mean_time":
-            return 0.0
-        pinned = len(self.round.state.point.figures.starts[0].action) > len(self.round.origins)
-        return _LOCKED if pinned else _UNLOCKED
-
-    def _multipliers(self, previous: Round | None) -> Multipliers:
-        """The last round's, with a reserve for what scenarios spend once they are eradicated."""
-        task, count = self.task, len(self.branches)
-        share = 1 / (count if task.worst_case else len(task.scenarios))
-        multipliers = lagrangian.first_multipliers(count, len(task.bounds), share)
-        if previous is not None and len(previous.origins) == count:
-            multipliers = previous.multipliers
-        if count == len(task.scenarios):
-            return multipliers
-        shape = self.shape
-        surveys = task.surveys(shape.schedule())
-        endemic = [
-            attractors for attractors in surveys if attractors.attractor is not None
-        ] or surveys
-        hidden = audit(task, shape, surveys).share - audit(task, shape, endemic).share
-        return multipliers._replace(reserve=np.asarray(RESERVE + hidden * (1 + 1e-5)))
+        self.round = Round(self.task, self.shape, self.branches, stepper, state, solve)
+        return self.round
 
     def _refine_cells(self, price: float, history: list[Outcome], allowed: float) -> None:
         draft, now = self.shape, history[-1]
-        if not isinstance(draft, Draft) or now.switching is None:
+        if not isinstance(draft, Draft) or draft.kind == "constant":
             return
-        if draft.kind == "free":
+        if draft.kind == "pieces" or now.switching is None:
+            self.shape = draft.tidied()
+        elif now.is_smooth:
+            self.shape = redrawn_cells(draft, now.switching, _COARSE * allowed, MOST_CELLS)
+        else:
             crowded = len(history) > 2 and now.gap > 0.4 * history[-2].gap
             crowded &= now.excess < 1e-4 and not now.blocked
             self.shape = refined_cells(draft, now.switching, price, allowed / 5, crowded)
-        elif draft.kind == "pieces":
-            self.shape = draft.tidied()
-
-    def _escapes(self, current: Round, outcome: Outcome) -> bool:
-        """Leap to a better place, where small steps cannot go: past a bifurcation."""
-        parametrisation, here = (
-            current.stepper.problem.parametrisation,
-            np.asarray(current.state.point.x),
-        )
-        beyond = np.clip(
-            here + _BEYOND * (current.state.lost - here),
-            parametrisation.lower,
-            parametrisation.upper,
-        )
-        trials = [current.shape_at(beyond)]
-        if isinstance(self.shape, Draft) and self.shape.kind == "free" and outcome.switching:
-            trials.insert(0, sharpened(self.shape, outcome.switching))
-        for trial in trials if self.task.minimises_action else ():
-            with contextlib.suppress(SolveError):
-                if isinstance(trial, Draft):
-                    trial = filled(self.task, trial, 1e-6)[0]
-                branches = search_branches(self.task, trial.schedule())
-                action = self.task.combined([branch.action for branch in branches])
-                if action < outcome.action * (1 - 1e-4):
-                    self.shape, self.branches = trial, branches
-                    return True
-        return False
-
-
-def problem_of(
-    task: Task, shape: Shape, branches: Sequence[Branch], multipliers: Multipliers
-) -> Problem:
-    """The compiled form of a task, around a shape and on these routes."""
-    models, eradicated = stacked([b.model for b in branches]), len(task.scenarios) - len(branches)
-    return Problem(
-        *(models, shape.parametrisation(), task.limits, multipliers, task.objective),
-        chain=branches[0].chain,
-        by_mean_time=task.budget.minimize == "mean_time",
-        quantile=None if task.quantile is None else (task.quantile, eradicated),
-    )
 
 
 def _is_stuck(history: list[Outcome], stiff: bool) -> bool:

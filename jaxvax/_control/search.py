@@ -2,25 +2,27 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .._attractors.survey import Attractors
 from .._barrier.api import as_path, eradicated
-from .._barrier.cold import find_routes
+from .._barrier.cold import Routes, find_routes
 from .._barrier.known import Known
 from .._barrier.path import Path
 from .._errors import InputError, SolveError
-from .._model.schedule import Schedule
+from .._model.model import Model
 from .audit import Audit, audit, eradicates, filled, least_eradicating
 from .branch import Branch
 from .journal import Journal
+from .path_run import PathRun
 from .pieces import sharpened, shortened
 from .round import Outcome
-from .run import Run
 from .shapes import Draft, Member, Shape
-from .starts import Period, at_random, from_schedule, on_a_grid, promising_periods, within_budget
+from .starts import Period, at_random, on_a_grid, promising_periods, within_budget
 from .task import Task
 
 _COSTLY, _VERY_COSTLY = 5000, 30_000
@@ -33,20 +35,39 @@ _ONE_OPTIMUM = 1e-7
 """Starts whose actions differ by a smaller share have reached one optimum."""
 
 
-class Checked(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Checked:
     """A schedule with its least paths, refined and with their errors."""
 
-    paths: list[Path]
-    """One for each scenario."""
+    models: Sequence[Model]
+    found: list[Routes | Attractors]
+    """For each scenario its routes, or else what shows that it is eradicated."""
     audit: Audit
     action: float
     branches: list[Branch]
+
+    @property
+    def actions(self) -> list[float]:
+        """In each scenario."""
+        return [each.action if isinstance(each, Routes) else 0.0 for each in self.found]
+
+    @property
+    def error(self) -> float:
+        """The largest of theirs."""
+        return max(each.error if isinstance(each, Routes) else 0.0 for each in self.found)
+
+    @functools.cached_property
+    def path(self) -> Path:
+        """That of the highest action. Its mean time costs half as much as the search."""
+        index = int(np.argmax(self.actions))
+        model, found = self.models[index], self.found[index]
+        return as_path(model, found) if isinstance(found, Routes) else eradicated(model, found)
 
 
 class Guess(NamedTuple):
     """A schedule to start from, and any routes that are known near it."""
 
-    schedule: Schedule
+    shape: Shape
     near: Sequence[Branch] = ()
     most: float = np.inf
     """The largest factor by which it may be scaled to spend the budget."""
@@ -59,19 +80,18 @@ def check(
 
     The paths of the branches that are `near` it compete with those of the search.
     """
-    surveys, paths, branches = task.surveys(shape.schedule()), [], []
+    surveys, found, branches = task.surveys(shape.schedule()), [], []
     for model, attractors in zip(task.scenarios, surveys, strict=True):
         if attractors.attractor is None:
-            paths.append(eradicated(model, attractors))
+            found.append(attractors)
             continue
         own = [branch for branch in near if branch.model is model]
         carried = [path for branch in own for path in branch.carried_to(attractors.drive)]
         known = Known(carried, suffice=not full_search)
-        found = find_routes(model, attractors, 1e-8 if full_search else 1e-6, known=known)
-        paths.append(as_path(model, found))
-        branches.append(Branch.of(model, found))
-    action = task.combined([path.action for path in paths])
-    return Checked(paths, audit(task, shape, surveys), action, branches)
+        found.append(find_routes(model, attractors, 1e-8 if full_search else 1e-6, known=known))
+        branches.append(Branch.of(model, found[-1]))
+    action = task.combined([each.action for each in found if isinstance(each, Routes)])
+    return Checked(task.scenarios, found, audit(task, shape, surveys), action, branches)
 
 
 @dataclasses.dataclass
@@ -117,7 +137,7 @@ class Search:
                     if found.eradicates and eradicates(self.task, shape):
                         return Outcome(shape)
                     shape = shape.scaled(strength)
-                return Run(self.task, self.journal, stage, shape, near).descend()
+                return PathRun(self.task, self.journal, stage, shape, near).descend()
             except SolveError as error:
                 self.failure, near = error, ()
                 if not isinstance(shape, Draft):
@@ -156,9 +176,7 @@ class Search:
             best = self.best().shape.period
             periods = [(best, next(ends for ends in task.brackets if best <= ends[1]))]
         if guess is not None:
-            self.start(
-                f"guess{label}", from_schedule(task, guess.schedule), guess.near, most=guess.most
-            )
+            self.start(f"guess{label}", guess.shape, guess.near, most=guess.most)
         for number in range(1, starts):
             self.start(f"random start {number}{label}", self.first(periods[0], rng))
 
@@ -167,6 +185,8 @@ class Search:
         best = self.best()
         draft = best.shape
         if not isinstance(draft, Draft) or draft.kind != "free" or best.switching is None:
+            return
+        if best.switching.curvature.any():
             return
         pairs = zip(draft.profiles, draft.admissible_sets, strict=True)
         if not any(

@@ -18,6 +18,11 @@ from .extend import Family
 from .parametrisation import Cells, Custom, Parametrisation
 from .profile import Admissible, Profile
 
+CELLS = 16
+"""So many cells for each control do for most schedules."""
+_OFF_CENTRE = 0.1
+"""A family's first member lies up to this share of each range from the middle."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Draft:
@@ -30,8 +35,12 @@ class Draft:
     """The range that the period may move in."""
     kind: Literal["free", "pieces", "constant"] = "free"
     """With `pieces`, the campaigns and pulses may move and grow but none is added."""
-    cells: int = 16
+    cells: int = CELLS
     pulses: int = 2
+    dated: bool = False
+    """Whether it is for a deadline. A blackout then ends the period, so nothing wraps round."""
+    repeats: bool = True
+    """Otherwise the period is the time to a deadline, and the schedule happens once."""
 
     def with_profiles(self, profiles: Iterable[Profile], **changes: Any) -> "Draft":
         """A copy with other profiles, and with cells and pulses enough for them."""
@@ -50,7 +59,7 @@ class Draft:
         """The same shape, stronger or weaker, within the caps."""
         pairs = zip(self.profiles, self.admissible_sets, strict=True)
         return self.with_profiles(
-            profile.scaled(factor, admissible.cap) for profile, admissible in pairs
+            profile.scaled(factor, admissible) for profile, admissible in pairs
         )
 
     def schedule(self) -> Schedule:
@@ -68,7 +77,12 @@ class Draft:
             elif profile.rates[0]:
                 rates[admissible.name] = profile.rates[0]
         rate = rates if len(self.admissible_sets) > 1 else next(iter(rates.values()), None)
-        return Schedule(self.period, pulses=pulses, campaigns=campaigns, rate=rate or None)
+        period = self.period if self.repeats else None
+        return Schedule(period, pulses=pulses, campaigns=campaigns, rate=rate or None)
+
+    @property
+    def values(self) -> None:
+        """Only a family has any."""
 
     @property
     def pieces(self) -> int:
@@ -136,9 +150,8 @@ class Draft:
 
     @property
     def _builder(self) -> Cells:
-        return Cells(
-            tuple(admissible.name for admissible in self.admissible_sets), self.cells, self.pulses
-        )
+        names = tuple(admissible.name for admissible in self.admissible_sets)
+        return Cells(names, self.cells, self.pulses, self.dated, self.repeats)
 
     def state(self) -> dict[str, Any]:
         """What a checkpoint stores."""
@@ -162,7 +175,10 @@ class Member:
 
     @classmethod
     def of(cls, family: Family, period: float, bracket: tuple[float, float]) -> "Member":
-        """The middle of the family's bounds."""
+        """A member near the middle of the family's bounds.
+
+        The middle itself is often stationary, as a network with no weights is.
+        """
         (lows, layout), (highs, other) = map(jax.tree.flatten, family.bounds(period))
         shapes = tuple(map(np.shape, lows))
         if layout != other or shapes != tuple(map(np.shape, highs)):
@@ -172,7 +188,21 @@ class Member:
             raise InputError("a family's bounds must be finite, with the least values first")
         builder = Custom(*eqx.partition(family, eqx.is_array), layout, shapes)
         ends = np.append(bracket[0], low), np.append(bracket[1], high)
-        return cls(builder, *ends, np.append(period, (low + high) / 2))
+        shares = 0.5 + _OFF_CENTRE * np.random.default_rng(0).uniform(-1, 1, len(low))
+        return cls(builder, *ends, np.append(period, low + shares * (high - low)))
+
+    def at_random(self, rng: np.random.Generator) -> "Member":
+        """Any member of the same period."""
+        return self.at(np.append(self.period, rng.uniform(self.lowest, self.highest)[1:]))
+
+    def with_values(self, values: Any) -> "Member":
+        """The member with these values, or the nearest within the bounds."""
+        return self.at(np.append(self.period, self.builder.flattened(values)))
+
+    @property
+    def values(self) -> Any:
+        """In the structure of the family's bounds."""
+        return self.builder.values(self.numbers)
 
     @property
     def period(self) -> float:

@@ -10,12 +10,14 @@ from .._attractors.passive import gauss_times
 from .._dynamics.mesh import GAUSS_NODES
 from .._errors import InputError, SolveError
 from .._model.drive import make_drive
+from .._model.model import Model
 from .._model.schedule import Schedule
+from .._model.window import drive_until
 from .._types import Array, Scalar
 from .branch import Branch, search_branches
 from .profile import Profile
 from .projection import project
-from .shapes import Draft, Member
+from .shapes import Draft, Member, Shape
 from .switching import best_use
 from .task import Task
 
@@ -47,12 +49,38 @@ def at_random(flat: Draft, rng: np.random.Generator) -> Draft:
     return draft.with_profiles(profiles)
 
 
-def from_schedule(task: Task, schedule: Schedule) -> Draft:
-    """A user's schedule as a draft, cut down to what the caps and blackouts allow."""
+def guessed(guess: Any, task: Task) -> Any:
+    """The schedule that a guess or an earlier result holds, or with a family the values."""
+    is_result = hasattr(guess, "schedule")
+    if task.family is None:
+        schedule = guess.schedule if is_result else guess
+        if not isinstance(schedule, Schedule):
+            raise InputError(f"guess must be a Schedule or an earlier result, not {guess!r}")
+        return schedule
+    stored = getattr(guess, "figures", None) if is_result else None
+    values = stored.get("values") if stored else guess.values if is_result else guess
+    if values is None or isinstance(values, Schedule):
+        raise InputError("with a family, guess must be its values or an earlier result of it")
+    return values
+
+
+def from_guess(task: Task, guess: Any) -> Shape:
+    """A user's schedule or a family's values as a shape."""
+    if task.family is not None:
+        return Member.of(task.family, *task.first_period).with_values(guess)
+    schedule = guess
     wanted = float(schedule.period or task.brackets[0][0])
     bracket = min(task.brackets, key=lambda ends: abs(np.clip(wanted, *ends) - wanted))
     period = float(np.clip(wanted, *bracket))
-    flat, drive = task.flat(period, bracket), make_drive(task.model, schedule)
+    return from_schedule(task.model, schedule, task.flat(period, bracket), wanted)
+
+
+def from_schedule(model: Model, schedule: Schedule, flat: Draft, wanted: float) -> Draft:
+    """The first `wanted` time of a schedule, stretched onto a draft's period.
+
+    It is cut down to what the caps and blackouts allow.
+    """
+    period, drive = flat.period, drive_until(model, schedule, wanted)
     stretch, profiles = period / wanted, []
     times = np.append(
         drive.edge_base + drive.edge_lag, np.arange(16 * drive.is_smooth) * wanted / 16
@@ -65,9 +93,9 @@ def from_schedule(task: Task, schedule: Schedule) -> Draft:
         rates = np.clip(
             drive.rate_at(middles / stretch)[c], 0, admissible.cap
         ) * ~admissible.closed(middles, period)
-        count = len(schedule.pulses)
-        at, strengths = drive.pulse_at[:count] * stretch % period, drive.pulse_dose[:count, c]
-        allowed = (strengths > 0) & ~admissible.closed(at, period) & np.isinf(admissible.cap)
+        at = drive.pulse_at * stretch % period
+        strengths = np.minimum(drive.pulse_dose[:, c], admissible.strongest)
+        allowed = (strengths > 0) & ~admissible.closed(at, period)
         profile = Profile(profile.edges, rates, at[allowed], strengths[allowed])
         profiles.append(profile.tidied(admissible, period, merge_all=True))
     if max(len(p.edges) + len(p.at) for p in profiles) > 256:
@@ -76,10 +104,8 @@ def from_schedule(task: Task, schedule: Schedule) -> Draft:
 
 
 def within_budget(task: Task, member: Member, rng: np.random.Generator | None) -> Member:
-    """The middle of a family, or a random member, moved until it spends about the budget."""
-    if rng is not None:
-        drawn = rng.uniform(member.lowest, member.highest)
-        member = member.at(np.append(member.period, drawn[1:]))
+    """The first member of a family, or a random member, moved until it spends about the budget."""
+    member = member if rng is None else member.at_random(rng)
     like = make_drive(task.model, member.schedule())
     per_unit = np.array(
         [1 / admissible.rate for admissible in task.admissible_sets(member.period, capped=False)]

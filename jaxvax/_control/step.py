@@ -2,10 +2,11 @@
 
 Optax is given the projected gradient, which vanishes exactly at constrained optima, so any
 optimiser has the right fixed points. Its update is projected in turn. A trial that fails to
-solve, or to descend, is shortened.
+solve, or to descend, is shortened. The other limits have prices, which the step updates.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,19 +14,24 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .._barrier.correct import Corrected, Target
 from .._compile import Effort, cached_jit
 from .._errors import InputError
-from .._types import Array, Scalar, choose, pytree, static
+from .._types import Array, Scalar, choose, namespace, pytree, static
+from .lagrangian import Multipliers
 from .parametrisation import Parametrisation
-from .paths import correct_all, targets_at
-from .problem import Figures, Point, Problem, Slopes, Starts, doses_along, evaluate
+from .problem import ControlProblem, Point, evaluate
 from .projection import Vector, project
 
 _PROBE = 0.05
 """The length of the gradient step whose projection is the projected gradient."""
 _NOISE = 3e-12
 """The relative rounding of the objective, which a step may lose without being refused."""
+_FINE = 1e-9
+"""A smaller relative change of the objective is judged by the gradients at its two ends."""
+_INNER, _OLDEST = 0.2, 120
+"""Prices are updated when the residual is this share of their own error, or after so many steps."""
+STALLED = 1e-5
+"""A move that has been shortened this far leads nowhere at the present prices."""
 _ARMIJO = 1e-4
 """The share of the expected decrease that a step must achieve."""
 _SHRINKAGE, _GROWTH = 0.3, 3.0
@@ -58,24 +64,24 @@ def quasi_newton(memory: int = 24) -> optax.GradientTransformation:
     return optax.GradientTransformation(lbfgs.init, update)
 
 
-def check_optimizer(optimizer: optax.GradientTransformation | None, *, values: bool = True) -> None:
-    """Refuse one that needs more than the gradient and, with `values`, the objective."""
+def check_optimizer(optimizer: optax.GradientTransformation | None) -> None:
+    """Refuse one that needs more than the objective and its gradient."""
     if optimizer is None:
         return
     if not isinstance(optimizer, optax.GradientTransformation):
         raise InputError(f"optimizer must be Optax's, such as optax.adam(0.05), not {optimizer!r}")
-    rule, x = optax.with_extra_args_support(optimizer), np.ones(2)
+    rule = optax.with_extra_args_support(optimizer)
 
     def first_update(x: Vector) -> Any:
         return rule.update(x, rule.init(x), x, value=x.sum(), grad=x, value_fn=jnp.sum)
 
     try:
-        jax.eval_shape(first_update, x) if values else rule.update(x, rule.init(x), x)
+        jax.eval_shape(first_update, np.ones(2))
     except (TypeError, ValueError, AttributeError) as error:
-        given = "`value`, `grad` and `value_fn`" if values else "with a deadline, nothing else"
         raise InputError(
-            f"this optimizer needs more than it is given: one array, its gradient, and {given}. "
-            f"Use another, such as optax.adam(0.05). Its update raised: {error}"
+            "this optimizer needs more than it is given: one array, its gradient, and `value`, "
+            f"`grad` and `value_fn`. Use another, such as optax.adam(0.05). "
+            f"Its update raised: {error}"
         ) from None
 
 
@@ -83,6 +89,14 @@ class State(NamedTuple):
     """The best point so far, and the next move."""
 
     point: Point
+    solved: Scalar
+    """Whether the point has been evaluated for the present problem."""
+    multipliers: Multipliers
+    tolerance: Scalar
+    """The share of the objective that the multipliers may leave in error."""
+    updates: Scalar
+    age: Scalar
+    """The multipliers' updates, and the steps since the last."""
     memory: Any
     """Optax's state."""
     direction: Vector
@@ -96,22 +110,31 @@ class State(NamedTuple):
     """The size of the first gradient, by which Optax's input is divided."""
     residual: Scalar
     """A bound on what any move of up to 1 in each variable could gain, to first order."""
+    gap: Scalar
+    """The same with the slack of the priced limits, and a charge for a broken one."""
     failures: Scalar
     lost: Vector
     """The last trial that could not be solved."""
 
-    def with_starts(self, starts: Starts) -> "State":
-        """The state whose next step evaluates the same point from other warm starts."""
-        point = self.point._replace(figures=self.point.figures._replace(starts=starts))
-        zeros = jax.tree.map(jnp.zeros_like, (self.length, self.failures))
-        return self._replace(point=point, length=zeros[0], failures=zeros[1])
+    def anew(self, paths: Any = None) -> "State":
+        """The state whose next step evaluates the same point, from other `paths` if given."""
+        xp, names = namespace(self), ("solved", "length", "failures", "updates", "age")
+        zeros = {name: xp.zeros_like(getattr(self, name)) for name in names}
+        multipliers = self.multipliers._replace(error=self.multipliers.error + np.inf)
+        point = self.point._replace(paths=self.point.paths if paths is None else paths)
+        return self._replace(point=point, multipliers=multipliers, **zeros)
+
+    @property
+    def violation(self) -> Scalar:
+        """The largest relative excess over a priced limit, or 0."""
+        return self.point.figures.excesses.max(initial=0.0)
 
 
 @pytree
 class Stepper:
     """A problem with its optimiser."""
 
-    problem: Problem
+    problem: ControlProblem
     optimizer: optax.GradientTransformation | None = static()
 
     @property
@@ -120,60 +143,61 @@ class Stepper:
         return optax.with_extra_args_support(self.optimizer or quasi_newton())
 
 
-def first_state(stepper: Stepper, starts: Starts) -> State:
-    """The state whose step evaluates x = 0. It is built in NumPy, so it compiles nothing."""
-    parametrisation, scenarios = (
-        stepper.problem.parametrisation,
-        len(stepper.problem.multipliers.weights),
-    )
-    x, zero, zeros = 0 * parametrisation.lower, np.zeros(()), np.zeros(scenarios)
-    once = Slopes(parametrisation.origin, parametrisation.origin, doses_along(starts))
-    slopes = jax.tree.map(lambda a: np.zeros((2, *a.shape)), once)
-    constraints = np.zeros_like(stepper.problem.multipliers.prices)
-    figures = Figures(
-        zeros,
-        starts[0].action[:scenarios],
-        zeros,
-        zeros.astype(np.int32),
-        zeros,
-        constraints,
-        starts,
-        zeros,
-    )
-    point = Point(x, zero, zero, np.zeros((2, len(x))), slopes, figures)
+def first_state(stepper: Stepper, multipliers: Multipliers, paths: Any) -> State:
+    """The state whose step evaluates x = 0."""
+    point, zero, none = Point.blank(stepper.problem, multipliers, paths), np.zeros(()), np.int64(0)
+    memory = _first_memory(Stepper(None, stepper.optimizer), point.x)  # pyright: ignore[reportArgumentType]
     # The keys of Optax's noisy optimisers have no NumPy form.
-    memory = jax.tree.map(lambda a: a if _is_key(a) else np.asarray(a), stepper.rule.init(x))
-    return State(point, memory, x, x, zero, zero, zero, zero + np.inf, np.zeros((), int), x)
+    memory = jax.tree.map(lambda a: a if _is_key(a) else np.asarray(a), memory)
+    moves = point.x, point.x, zero, zero, zero, zero + np.inf, zero + np.inf, none, point.x
+    return State(point, zero > 0, multipliers, zero + 3e-7, none, none, memory, *moves)
+
+
+@jax.jit
+def _first_memory(stepper: Stepper, x: Vector) -> Any:
+    return stepper.rule.init(x)
 
 
 def _is_key(leaf: Any) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
-def step(stepper: Stepper, state: State, steps: int = 0) -> State:
-    """Try the next point, and keep it or shorten the move. So many `steps` went before.
+def step(stepper: Stepper, state: State, solve: Callable[[Any, Any], Any] | None = None) -> State:
+    """Try the next point, and keep it or shorten the move. `solve` stands in for the aim's.
 
     The solver is outside both compiled parts, so a short descent can use the search's program.
     """
-    trial, targets = _propose(stepper.problem, state._replace(memory=None))
-    return _decide(stepper, state, trial, correct_all(state.point.figures.starts, targets, steps))
+    trial, targets = propose(stepper.problem, state._replace(memory=None))
+    paths = (solve or stepper.problem.aim.solve)(state.point.paths, targets)
+    return decide(stepper, state, trial, paths)
 
 
 @functools.partial(cached_jit, effort=Effort.LEAST)
-def _propose(problem: Problem, state: State) -> tuple[Vector, tuple[Target, ...]]:
+def propose(problem: ControlProblem, state: State) -> tuple[Vector, Any]:
+    """The next trial, and what its paths must be continued to."""
     trial = jnp.where(state.length == 0, state.point.x, _trial(problem.parametrisation, state))
-    return trial, targets_at(problem, trial, state.point.figures.starts)
+    return trial, _targets(problem, trial, state.point.paths)
+
+
+def _targets(problem: ControlProblem, x: Vector, paths: Any) -> Any:
+    numbers = problem.parametrisation.numbers(x)
+    schedule = problem.parametrisation.builder.schedule(numbers)
+    return problem.aim.targets(problem.models, schedule, numbers, paths)
 
 
 @functools.partial(cached_jit, effort=Effort.LIGHT)
-def _decide(stepper: Stepper, state: State, trial: Vector, paths: tuple[Corrected, ...]) -> State:
+def decide(stepper: Stepper, state: State, trial: Vector, paths: Any) -> State:
+    """The state after a trial whose paths are solved."""
     old, fresh = state.point, state.length == 0
-    new = evaluate(stepper.problem, trial, paths)
+    new = evaluate(stepper.problem, state.multipliers, trial, paths)
+    new = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)
     expected = _lagrangian_gradient(state) @ (trial - old.x)
     change = new.value - old.value + state.price * (new.excess - old.excess)
     # The return to the budget is shortened less than the move, so it may cost a little.
     restored = 0.1 * state.price * jnp.maximum(abs(old.excess) - abs(new.excess), 0.0)
     descends = change <= _ARMIJO * jnp.minimum(expected, 0.0) + restored + _NOISE * abs(old.value)
+    onward = (new.gradients[0] + state.price * new.gradients[1]) @ (trial - old.x)
+    descends |= (abs(change) < _FINE * abs(old.value)) & (expected + onward < 0)
     # The minimum of the parabola through the two values and the slope.
     shorter = jnp.clip(jnp.nan_to_num(expected / (2 * (expected - change))), 0.1, 0.5)
     length = state.length * jnp.where(new.ok, shorter, _SHRINKAGE)
@@ -183,8 +207,27 @@ def _decide(stepper: Stepper, state: State, trial: Vector, paths: tuple[Correcte
         failures=state.failures + ~new.ok,
         lost=jnp.where(new.ok, state.lost, trial),
     )
-    return jax.lax.cond(
+    state = jax.lax.cond(
         new.ok & (descends | fresh), lambda: _accepted(stepper, state, new), lambda: rejected
+    )
+    return _repriced(stepper.problem, state, fresh) if stepper.problem.priced else state
+
+
+def _repriced(problem: ControlProblem, state: State, fresh: Scalar) -> State:
+    """The state with new multipliers if they are due, in which case it is evaluated anew."""
+    old, figures = state.multipliers, state.point.figures
+    allowed = state.tolerance * abs(state.point.objective)
+    error = old.slack(figures, old.margin(figures, allowed)) + state.unit * state.violation
+    settled = state.residual < _INNER * jnp.maximum(error, allowed)
+    settled |= (state.length < STALLED) | (state.age >= _OLDEST)
+    due = ((error > allowed) | (state.violation > 0)) & settled & ~fresh
+    due = state.solved & (due | ~old.is_scaled)
+    new = old.updated(figures, error, allowed, state.unit, problem.worst_case)
+    return state._replace(
+        multipliers=choose(due, new, old),
+        length=state.length * ~due,
+        updates=state.updates + due,
+        age=(state.age + 1) * ~due,
     )
 
 
@@ -201,16 +244,16 @@ def _accepted(stepper: Stepper, state: State, point: Point) -> State:
         -_PROBE * gradient / unit, lower - x, upper - x, normal, -point.excess, on_plane=False
     )
     state = state._replace(point=point, probe=probe, price=shift * unit / _PROBE, unit=unit)
+    state = state._replace(solved=jnp.asarray(True))
     slope, projected = _lagrangian_gradient(state), -probe / _PROBE
     slack = jnp.minimum(jnp.where(slope > 0, x - lower, upper - x), 1.0)
 
     def lagrangian(y: Vector) -> Scalar:
         """For optimisers with a line search, which differentiate it."""
         fixed = jax.lax.stop_gradient(y)
-        allowed, starts = jnp.clip(fixed, lower, upper), point.figures.starts
-        other = evaluate(
-            problem, allowed, correct_all(starts, targets_at(problem, allowed, starts))
-        )
+        allowed = jnp.clip(fixed, lower, upper)
+        paths = problem.aim.solve(point.paths, _targets(problem, allowed, point.paths))
+        other = evaluate(problem, state.multipliers, allowed, paths)
         weights, inside = jnp.array([1.0, state.price]) / unit, (fixed >= lower) & (fixed <= upper)
         change = jnp.nan_to_num(weights @ other.gradients) * inside @ (y - fixed)
         return (
@@ -229,8 +272,9 @@ def _accepted(stepper: Stepper, state: State, point: Point) -> State:
         length=jnp.where(state.length == 0, 1.0, jnp.minimum(_GROWTH * state.length, 1.0)),
         residual=abs(slope) @ slack + state.price * abs(point.excess),
     )
-    uphill = projected @ state.direction >= 0
-    return state._replace(direction=jnp.where(uphill, _steepest(state), state.direction))
+    direction = jnp.where(projected @ state.direction >= 0, _steepest(state), state.direction)
+    slack = state.multipliers.slack(point.figures) + unit * state.violation if problem.priced else 0
+    return state._replace(direction=direction, gap=state.residual + slack)
 
 
 def _held(parametrisation: Parametrisation, state: State) -> Array:

@@ -15,16 +15,20 @@ from .._model.averaging import at_all_times
 from .._model.budget import Budget
 from .._model.checks import implied_caps
 from .._model.drive import control_index, count_repeats, make_drive
+from .._model.expression import Expression
 from .._model.model import Model
 from .._model.probe import Probe, sample_states
 from .._model.reduction import Reduction, reduce_model
 from .._model.schedule import Pulse, Schedule
+from .._types import stacked
 from .extend import Constraint, Family, Objective, Orbit
-from .problem import Limits
+from .limits import Average, Limits, UserFunction
+from .problem import Aim, ControlProblem
 from .profile import Admissible, Profile
-from .shapes import Draft, Member
+from .shapes import Draft, Member, Shape
 
 _MOST_MULTIPLES = 16
+_REMEDY = "Use budget.mean_rate, or say what a dose is with [controls.{}] doses = ..."
 _TIME_RESOLUTION = 0.02
 """The share of a mean time that its prefactor may move with the mesh and the pin."""
 
@@ -44,23 +48,29 @@ class Task:
         if not isinstance(model, Model) or not isinstance(budget, Budget):
             kinds = f"{type(model).__name__} and {type(budget).__name__}"
             raise InputError(f"expected a Model and a Budget; got {kinds}. A study needs [budget]")
-        if budget.doses is not None:
-            raise InputError("budget.doses is for a [deadline]. A periodic budget has dose_rate")
         control_index(model, next(iter(model.controls), None))
-        for scenario in self.scenarios:
-            checked_drive(scenario, None)
-        if self.counts_doses:
-            _check_doses(model)
         if self.family is not None:
             for name in ("max_rate", "blackout", "max_campaigns", "target_action"):
                 if getattr(budget, name) not in (None, (), [], {}):
                     raise InputError(f"a family keeps its own form, so budget.{name} cannot apply")
+        if len(set(self.names)) < len(self.names):
+            raise InputError(f"limits and constraints need distinct names, not {self.names}")
+        if not np.isfinite(self.bounds).all():
+            raise InputError("a constraint's limit must be finite")
+        self._check_horizon()
+
+    def _check_horizon(self) -> None:
+        """Refuse what does not suit the long run."""
+        model, budget = self.model, self.budget
+        if budget.doses is not None:
+            raise InputError("budget.doses is for a [deadline]. A periodic budget has dose_rate")
+        for scenario in self.scenarios:
+            checked_drive(scenario, None)
+        if self.counts_doses:
+            check_countable(model)
+            _check_doses(model)
         if not self.minimises_action and budget.target_action is not None:
             raise InputError("budget.target_action is for the action, not for another objective")
-        if len(set(self.names)) < len(self.names):
-            raise InputError(f"constraints need distinct names, not {self.names}")
-        if not (self.bounds == self.bounds).all() or np.isinf(self.bounds).any():
-            raise InputError("a constraint's limit must be finite")
         shortest = self.brackets[0][0]
         for window in (w for windows in self.windows for w in windows if max(w) > shortest):
             raise InputError(f"budget.blackout {list(window)} runs past the period, {shortest:g}")
@@ -79,7 +89,14 @@ class Task:
     @property
     def counts_doses(self) -> bool:
         """Whether the budget bounds the doses."""
-        return self.budget.dose_rate is not None or self.budget.max_stock is not None
+        budget = self.budget
+        return any(a is not None for a in (budget.dose_rate, budget.max_stock, budget.doses))
+
+    @property
+    def has_budget(self) -> bool:
+        """Whether the budget allows any control at all."""
+        names = "dose_rate", "mean_rate", "max_stock", "doses", "max_campaigns"
+        return all(getattr(self.budget, name) != 0 for name in names)
 
     @property
     def is_plain(self) -> bool:
@@ -88,8 +105,8 @@ class Task:
 
     @property
     def is_autonomous(self) -> bool:
-        """Whether a schedule may be shifted in time at no cost: no season or blackout fixes it."""
-        return self.model.season is None and not any(self.windows)
+        """Whether a schedule may be shifted in time and stretched: nothing fixes its period."""
+        return self.model.season is None and not any(self.windows) and self.family is None
 
     @property
     def minimises_action(self) -> bool:
@@ -130,37 +147,65 @@ class Task:
     @functools.cached_property
     def groups(self) -> dict[str, tuple[tuple[str, ...], float]]:
         """By its name, each limit on prevalence: the species that it adds up, and its bound."""
-        limit, species = self.budget.max_prevalence, self.model.species
-        if not isinstance(limit, Mapping):
-            return {} if limit is None else {"max_prevalence": (self.model.infected, limit)}
-        for name in sorted(limit.keys() - set(species)):
-            raise InputError(
-                f"budget.max_prevalence: no species {name!r}. {suggest(name, species)}"
-            )
-        return {f"max_prevalence.{name}": ((name,), bound) for name, bound in limit.items()}
+        species, groups = self.model.species, {}
+        for key, bound in peak_limits(self.budget).items():
+            name = key.partition(".")[2]
+            if name and name not in species:
+                raise InputError(
+                    f"budget.max_prevalence: no species {name!r}. {suggest(name, species)}"
+                )
+            groups[key] = (name,) if name else self.model.infected, bound
+        return groups
+
+    @functools.cached_property
+    def functions(self) -> list[tuple[str, Average | UserFunction, float]]:
+        """The budget's `limits` and the user's constraints, each with its name and its bound."""
+        averages = [
+            (limit["name"], Average(Expression.parse(limit["mean"])), limit["at_most"])
+            for limit in self.budget.limits
+        ]
+        return averages + [(c.name, UserFunction(c.function), c.limit) for c in self.constraints]
 
     @property
     def names(self) -> list[str]:
         """The names of the limits in `bounds`."""
-        return [*self.groups, *(constraint.name for constraint in self.constraints)]
+        return [*self.groups, *(name for name, *_ in self.functions)]
 
     @property
     def bounds(self) -> np.ndarray:
-        """The bounds on prevalence, then those of the user's constraints."""
-        bounds = [bound for _, bound in self.groups.values()]
-        return np.array(bounds + [constraint.limit for constraint in self.constraints], float)
+        """The bounds on prevalence, then those of the `functions`."""
+        return np.array([each[-1] for each in (*self.groups.values(), *self.functions)], float)
 
     @functools.cached_property
     def limits(self) -> Limits:
         """The limits for compiled code."""
         budget = self.budget
-        amounts = (budget.dose_rate, budget.max_stock, budget.mean_rate)
-        dose, stock, mean = (np.float64(np.inf if a is None else max(a, 1e-300)) for a in amounts)
-        allowed = min(dose, stock / self.brackets[0][0]) / self._doses_per_unit.mean()
+        amounts = (budget.dose_rate, budget.max_stock, budget.doses, budget.mean_rate)
+        amounts = [np.float64(np.inf if a is None else max(a, 1e-100)) for a in amounts]
         return Limits(
-            *(dose, stock, mean, np.bool_(allowed < mean), self.bounds),
+            *(*amounts, np.bool_(self._rate_by_doses(*amounts[:3]) < amounts[3]), self.bounds),
+            names=tuple(self.names),
             groups=tuple(species for species, _ in self.groups.values()),
-            functions=tuple(constraint.function for constraint in self.constraints),
+            functions=tuple(function for _, function, _ in self.functions),
+        )
+
+    def _rate_by_doses(self, dose_rate: float, stock: float, doses: float) -> float:
+        """Roughly, the mean u that the bounds on doses allow."""
+        return min(dose_rate, stock / self.brackets[0][0]) / self._doses_per_unit.mean()
+
+    def problem(
+        self, shape: Shape, aim: Aim, models: Sequence[Model], *, probed: bool = False
+    ) -> ControlProblem:
+        """The compiled form, around a shape and for those scenarios that are not eradicated."""
+        two_budgets = self.counts_doses and self.budget.mean_rate is not None
+        worst_case = self.worst_case and len(models) > 1
+        return ControlProblem(
+            *(stacked(models), shape.parametrisation(), self.limits, aim, self.objective),
+            worst_case=self.worst_case,
+            quantile=self.quantile,
+            eradicated=len(self.scenarios) - len(models),
+            priced=bool(self.names or two_budgets or worst_case),
+            curved=probed and bool(self.reads[1]),
         )
 
     @functools.cached_property
@@ -215,33 +260,52 @@ class Task:
     def reduction(self) -> Reduction:
         """The species that the solves keep: also those that a limit or the objective reads."""
         watched = {name for species, _ in self.groups.values() for name in species}
-        return reduce_model(self.model, watched=frozenset(watched | self._species_read()))
+        return reduce_model(self.model, watched=frozenset(watched | self.reads[0]))
 
-    def _species_read(self) -> set[str]:
-        if not self.constraints and self.objective is None:
-            return set()
-        model, read, schedule = self.model, set(), self.empty
-
-        class Watched(dict[str, Any]):
-            def __getitem__(self, name: str) -> Any:
-                read.add(name)
-                return super().__getitem__(name)
+    @functools.cached_property
+    def reads(self) -> tuple[set[str], set[str]]:
+        """The species, and the controls' rates, that a limit or the objective reads."""
+        model, species, rates = self.model, _Watched(), _Watched()
+        if not self.functions and self.objective is None:
+            return set(), set()
 
         def call(points: Any, numbers: Any) -> None:
-            by_control = (dict.fromkeys(model.controls, v) for v in (points, points[0], points[0]))
-            orbit = Orbit(points, points, Watched.fromkeys(model.species, points), *by_control)
-            shown = parametrisation.builder.schedule(numbers)
-            results = {c.name: c.function(shown, orbit) for c in self.constraints}
+            species.update(dict.fromkeys(model.species, points))
+            rates.update(dict.fromkeys(model.controls, points))
+            means = dict.fromkeys(model.controls, points[0])
+            orbit, shown = Orbit(points, points, species, rates, means, means), builder(numbers)
+            results = {name: function(model, shown, orbit) for name, function, _ in self.functions}
             results["the objective"] = self.objective and self.objective(points[0], shown, orbit)
             for name, result in results.items():
                 if np.shape(result) != ():
                     raise InputError(f"{name} must return one number, not shape {np.shape(result)}")
+            pulsed = {pulse.control or model.controls[0] for pulse in shown.pulses}
+            for name in sorted(pulsed & rates.read) if self.family else ():
+                raise InputError(
+                    f"a limit or the objective reads the rate {name}, which a pulse does not have. "
+                    "Give the family campaigns in place of its pulses"
+                )
 
-        parametrisation = (
-            Member.of(self.family, *self.first_period) if self.family else schedule
-        ).parametrisation()
+        parametrisation = self._sample().parametrisation()
+        builder = parametrisation.builder.schedule
         jax.eval_shape(call, np.ones(8), parametrisation.origin)
-        return read
+        return species.read, rates.read
+
+    def _sample(self) -> Shape:
+        """Any shape of the form that users' functions will see."""
+        if self.family:
+            return Member.of(self.family, *self.first_period)
+        return self._any_draft()
+
+    def _any_draft(self) -> Draft:
+        period, bracket = self.first_period
+        unlimited = tuple(Admissible(name, np.inf, (), 1.0, np.inf) for name in self.model.controls)
+        return Draft(period, [Profile.level(0.0, r, period) for r in unlimited], unlimited, bracket)
+
+    @property
+    def pulsed(self) -> np.ndarray:
+        """Which controls may have pulses. A cap rules them out, and so does a cost of the rate."""
+        return np.isinf(self.caps) & ~np.isin(self.model.controls, list(self.reads[1]))
 
     @property
     def first_period(self) -> tuple[float, tuple[float, float]]:
@@ -270,10 +334,9 @@ class Task:
         rates = np.minimum(
             np.minimum(doses, limits.mean_rate) / costs, self.caps if capped else np.inf
         )
-        rows = zip(self.model.controls, self.caps, self.windows, rates, strict=True)
-        return tuple(
-            Admissible(name, float(cap), bars, float(rate)) for name, cap, bars, rate in rows
-        )
+        strongest = np.where(self.pulsed, np.inf, 0.0)
+        rows = zip(self.model.controls, self.caps, self.windows, rates, strongest, strict=True)
+        return tuple(Admissible(*row) for row in rows)
 
     def flat(self, period: float, bracket: tuple[float, float], strength: float = 1.0) -> Draft:
         """A level rate wherever control is allowed, which spends about `strength` budgets."""
@@ -282,7 +345,7 @@ class Task:
             Profile.level(strength * r.rate / len(admissible_sets), r, period)
             for r in admissible_sets
         ]
-        pulses = 2 if np.isinf(self.caps).any() else 0
+        pulses = 2 if self.pulsed.any() else 0
         return Draft(period, (), admissible_sets, bracket, pulses=pulses).with_profiles(profiles)
 
     def surveys(self, schedule: Schedule | None, *, thorough: bool = True) -> list[Attractors]:
@@ -293,18 +356,49 @@ class Task:
         ]
 
 
-def _check_doses(model: Model) -> None:
-    """Refuse a budget of doses where they cannot be counted, or vanish with the infected."""
-    remedy = "Use budget.mean_rate, or say what a dose is with [controls.{}] doses = ..."
+def peak_limits(budget: Budget) -> dict[str, Any]:
+    """A budget's bounds on prevalence, by the names that their prices have."""
+    limit = budget.max_prevalence
+    if isinstance(limit, Mapping):
+        return {f"max_prevalence.{name}": bound for name, bound in limit.items()}
+    return {} if limit is None else {"max_prevalence": limit}
+
+
+class _Watched(dict[str, Any]):
+    """A mapping that notes which entries are read."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def values(self) -> Any:
+        self.read.update(self)
+        return super().values()
+
+    def items(self) -> Any:
+        self.read.update(self)
+        return super().items()
+
+
+def check_countable(model: Model) -> None:
+    """Refuse a budget of doses where they cannot be counted."""
     for name in model._network.uncounted_controls:
         raise InputError(
-            f"{name} acts on several reactions, so its doses are unclear. " + remedy.format(name)
+            f"{name} acts on several reactions, so its doses are unclear. " + _REMEDY.format(name)
         )
+
+
+def _check_doses(model: Model) -> None:
+    """Refuse a periodic budget of doses that vanish with the infected."""
     healthy = np.where(model._network.is_infected[:, None], 0.0, sample_states(model))
     doses = Probe.of(model).rates(*at_all_times(model, healthy)).doses
     for index in np.flatnonzero(~np.nan_to_num(doses).any(axis=1)):
         name = model.controls[index]
         raise InputError(
             f"the doses of {name} vanish with the infected, so eradication would cost nothing "
-            "and any budget of doses would do. " + remedy.format(name)
+            "and any budget of doses would do. " + _REMEDY.format(name)
         )

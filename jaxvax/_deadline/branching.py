@@ -40,7 +40,7 @@ class Resolution(NamedTuple):
     """Those that were found from the rates of any scenario."""
 
 
-class Run(NamedTuple):
+class MeanField(NamedTuple):
     """The mean field at the middle of each step, and what follows from it."""
 
     t: Float[Array, " steps"]
@@ -56,7 +56,9 @@ class Run(NamedTuple):
     """The most events of one infected in one step, which must be about 1 at most."""
 
 
-def run_until(model: Model, schedule: Schedule, deadline: Scalar, resolution: Resolution) -> Run:
+def run_until(
+    model: Model, schedule: Schedule, deadline: Scalar, resolution: Resolution
+) -> MeanField:
     """Both equations by the classical Runge-Kutta method, on steps that move with the schedule."""
     drive = drive_until(model, schedule, jnp.asarray(deadline), resolution.turns)
     network, theta = model._network, model._theta
@@ -94,7 +96,7 @@ def run_until(model: Model, schedule: Schedule, deadline: Scalar, resolution: Re
     ended = _lines_ended(rates, change[np.ix_(moving, infected)])
     log_chance = model.parameters["N"] * start[infected] @ jnp.log(jnp.clip(ended, 1e-150, 1))
     stiffness = rates.sum(axis=1).max()
-    return Run(t[:, 1], h, states[:, 1], u, simpson @ dose, doses, log_chance, stiffness)
+    return MeanField(t[:, 1], h, states[:, 1], u, simpson @ dose, doses, log_chance, stiffness)
 
 
 def _steps(drive: Drive, resolution: Resolution) -> tuple[Array, ...]:

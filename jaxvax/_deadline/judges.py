@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._control.shapes import Shape
 from .._errors import InputError, SolveError
 from .._finite.ensemble import GROUPS
 from .._finite.passage import BATCH, allowed_error, batch_steps, extinction_times, start_simulator
 from .._finite.process import Process, process_until
 from .._model.schedule import Schedule
 from .._model.window import drive_until
-from .limits import DeadlineTask, over_scenarios
-from .measure import Chances, Meter
+from .chance import Meter
 from .probability import PRECISION, QUICK, Methods
-from .slots import Point
+from .task import DeadlineTask, over_scenarios
 
 _MASTER_PRECISION, _MASTER_SHARE = 2e-4, 0.05
 _MASTER_SCENARIOS = 4
@@ -35,7 +35,7 @@ _RACE_STEPS = 8e8
 class Contender:
     """A schedule that keeps every limit."""
 
-    point: Point
+    shape: Shape
     promise: float
     """The objective by the branching process."""
     gap: float = math.inf
@@ -43,8 +43,8 @@ class Contender:
 
     @functools.cached_property
     def schedule(self) -> Schedule:
-        """The point's schedule."""
-        return self.point.schedule()
+        """The shape's schedule."""
+        return self.shape.schedule()
 
 
 class Score(NamedTuple):
@@ -216,8 +216,8 @@ class Judge:
     def _value(self, candidate: Contender, logs: np.ndarray) -> float:
         if self.task.objective is None:
             return -float(over_scenarios(self.task, logs))
-        slopes = np.zeros((len(logs), *candidate.point.numbers.shape))
-        return float(self.meter(candidate.point, Chances(logs, slopes)).value)
+        found = self.meter(candidate.shape, logs)
+        return math.inf if found is None else float(found.objective)
 
 
 def _logs(deaths: np.ndarray, runs: int) -> np.ndarray:

@@ -6,42 +6,44 @@ wander by a variance that grows as the integral of dt/I, so it proposes the date
 endemic orbit has the greatest mean of 1/I. The budget is kept on that orbit, as for the action.
 """
 
+import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._attractors.states import dose_rates, free_orbit
+from .._attractors.states import free_orbit
+from .._control.audit import Audit, audit, on_budget
 from .._control.journal import Progress
+from .._control.shapes import Draft, Shape
 from .._control.task import Task
 from .._errors import InputError, SolveError
 from .._finite.process import make_process
 from .._finite.sampling import rough_rate, solve_by_sampling
 from .._finite.work import Estimate
 from .._model.drive import make_drive
-from .._model.schedule import Schedule
 from .._status import Status
 from .judges import Contender, Score, verdict
-from .limits import Paces, over_scenarios, periods_of, slots_for
 from .plan import Plan, spending, tie_warning
-from .slots import Point
+from .starts import single
+from .task import over_scenarios, periods_of
 
 PRECISION = 0.15
 """Of the winner's mean time, and the tolerance of the gap."""
 _DATES, _SHORTLIST = 4, 4
+_STRONGEST = 50.0
+"""A dose is at most so many times its first estimate, since few may be left to take it."""
 
 
 class _Orbits(NamedTuple):
     """The mean field under a schedule, in all scenarios."""
 
-    spent: float
-    keeps_limits: bool
+    audit: Audit
     scarcity: float
     """The logarithm of the mean of 1/I."""
-    dose_rates: np.ndarray
-    mean_rates: np.ndarray
     states: list[np.ndarray]
 
 
@@ -71,15 +73,15 @@ class PeriodicSearch:
             )
         scores = {}
         for index, candidate in enumerate(candidates):
-            self._report("ranking", 0.3 + 0.4 * index / len(candidates), candidate.point)
-            scores[candidate] = self._score(self._rates(candidate.schedule, rough=True))
+            self._report("ranking", 0.3 + 0.4 * index / len(candidates), candidate.shape)
+            scores[candidate] = self._score(self._rates(candidate.shape, rough=True))
         winner, tied, gap = verdict(scores)
-        self._report("checking", 0.7, winner.point)
-        fresh = self._rates(winner.schedule, rough=False)
-        score, orbits = self._score(fresh), self._orbits(winner.schedule)
+        self._report("checking", 0.7, winner.shape)
+        fresh = self._rates(winner.shape, rough=False)
+        score, orbits = self._score(fresh), self._orbits(winner.shape)
         time = math.exp(score.value)
         # Ranking runs share a bias, so they give the rivals' times as ratios to the winner's.
-        untreated = self._score(self._rates(Schedule(), rough=True))
+        untreated = self._score(self._rates(task.empty, rough=True))
         ratios = {"unvaccinated": untreated, "even": scores.get(even) if even else None}
         rivals = {k: s and score.value + s.value - scores[winner].value for k, s in ratios.items()}
         warnings = (
@@ -100,66 +102,72 @@ class PeriodicSearch:
             tied=tuple(candidate.schedule for candidate in tied),
             scenarios=tuple(1 / estimate.rate for estimate in fresh),
             warnings=warnings,
-            **spending(task.model, orbits.dose_rates, orbits.mean_rates),
+            **spending(
+                task.model,
+                np.nan_to_num(orbits.audit.doses),
+                make_drive(task.model, winner.schedule).mean(),
+            ),
         )
 
     def _propose(self) -> tuple[Contender | None, list[Contender]]:
         """The even spread, and for each period and control the best single dose, best first."""
         task, periods, singles, even = self.task, periods_of(self.task), [], None
-        state, season = self._orbits(Schedule()).states[0], task.model.season
         for index, period in enumerate(periods):
-            slots = slots_for(task, Paces(task.scenarios[0], state, period), period, 1)
-            self._report("proposing", 0.3 * index / len(periods), slots.even())
-            even = even or self._candidate(slots.even())
+            flat = task.flat(period, (period, period))
+            self._report("proposing", 0.3 * index / len(periods), flat)
+            even = even or self._candidate(flat.scaled)
             # Without seasons or blackouts, all dates are alike.
-            span = period if any(task.windows) else min(float(season or 0.0), period)
-            for control in range(len(slots.rooms)):
+            span = period if any(task.windows) else min(float(task.model.season or 0.0), period)
+            for control in range(len(flat.admissible_sets)):
                 dates = np.unique(span * np.arange(_DATES) / _DATES)
-                points = [slots.single(date, [control]) for date in dates]
-                best = max(points, key=lambda point: self._orbits(point.schedule()).scarcity)
+                doses = [functools.partial(single, flat, t, [control], np.inf) for t in dates]
+                best = max(doses, key=self._scarcity)
                 singles += filter(None, [self._candidate(best)])
         return even, sorted(singles, key=lambda candidate: candidate.promise)
 
-    def _candidate(self, point: Point) -> Contender | None:
-        point = point.tidied().fitted(lambda point: self._orbits(point.schedule()).spent)
-        orbits = self._orbits(point.schedule())
-        allowed = orbits.keeps_limits and orbits.spent <= 1
-        return Contender(point, -orbits.scarcity) if allowed else None
+    def _scarcity(self, scaled: Callable[[float], Draft]) -> float:
+        with contextlib.suppress(SolveError):
+            return self._orbits(scaled(1.0)).scarcity
+        return -math.inf
 
-    def _orbits(self, schedule: Schedule) -> _Orbits:
-        key = repr(schedule.to_dict())
+    def _candidate(self, scaled: Callable[[float], Draft]) -> Contender | None:
+        """The one of a series of drafts that spends the budget, if it keeps the limits."""
+        with contextlib.suppress(SolveError):
+            draft = on_budget(
+                lambda f: (d := scaled(f), self._orbits(d).audit.share), 1e-7, _STRONGEST
+            )
+            orbits, most = self._orbits(draft), self.task.budget.max_campaigns
+            if orbits.audit.holds and (most is None or draft.pieces <= most):
+                return Contender(draft, -orbits.scarcity)
+        return None
+
+    def _orbits(self, shape: Shape) -> _Orbits:
+        key = repr(shape.schedule().to_dict())
         if key not in self._known:
-            try:
-                self._known[key] = self._survey(schedule)
-            except SolveError:
-                if not schedule._varies:
-                    raise
-                self._known[key] = _Orbits(math.inf, False, -math.inf, np.zeros(0), np.zeros(0), [])
+            self._known[key] = self._survey(shape)
         return self._known[key]
 
-    def _survey(self, schedule: Schedule) -> _Orbits:
-        task, budget, costs = self.task, self.task.budget, np.array(self.task.model._costs)
-        doses, states, scarcity, keeps = [], [], [], True
-        for attractors in task.surveys(schedule, thorough=False):
+    def _survey(self, shape: Shape) -> _Orbits:
+        task, states, scarcity = self.task, [], []
+        surveys = task.surveys(shape.schedule(), thorough=False)
+        for attractors in surveys:
             if (orbit := attractors.attractor or free_orbit(attractors)) is None:
                 raise SolveError("the mean field does not settle", "no_periodic_attractor")
             system = orbit.system
-            x = system.expand(system.to_x(orbit.z[: system.size]))
-            for species, bound in task.groups.values():
-                keeps &= x[np.isin(task.model.species, species)].sum(axis=0).max() <= bound
             inverse = np.trapezoid(1 / (orbit.prevalence + 1e-100), orbit.t) / np.ptp(orbit.t)
-            doses.append(np.nan_to_num(dose_rates(orbit)))
-            states.append(x.mean(axis=1))
+            states.append(system.expand(system.to_x(orbit.z[: system.size])).mean(axis=1))
             scarcity.append(np.log(inverse))
-        doses, means = np.max(doses, axis=0), make_drive(task.model, schedule).mean()
-        used = doses @ costs, doses @ costs * float(schedule.period or 0.0), means @ costs
-        allowed = zip(used, (budget.dose_rate, budget.max_stock, budget.mean_rate), strict=True)
-        spent = max(use / max(limit, 1e-100) for use, limit in allowed if limit is not None)
-        return _Orbits(spent, keeps, over_scenarios(task, np.array(scarcity)), doses, means, states)
+        return _Orbits(
+            audit(task, shape, surveys), over_scenarios(task, np.array(scarcity)), states
+        )
 
-    def _rates(self, schedule: Schedule, *, rough: bool) -> list[Estimate]:
+    def _rates(self, shape: Shape, *, rough: bool) -> list[Estimate]:
         """The extinction rate in each scenario. All rough runs share a seed and a length."""
-        states, longest = self._orbits(schedule).states, periods_of(self.task)[-1]
+        schedule, states, longest = (
+            shape.schedule(),
+            self._orbits(shape).states,
+            periods_of(self.task)[-1],
+        )
         pairs = zip(self.task.scenarios, states, strict=True)
         processes = [make_process(model, schedule, None, state) for model, state in pairs]
         if rough:
@@ -174,6 +182,6 @@ class PeriodicSearch:
             return Score(-float(over_scenarios(self.task, -logs)), error)
         return Score(float(over_scenarios(self.task, logs)), error)
 
-    def _report(self, stage: str, done: float, point: Point) -> None:
+    def _report(self, stage: str, done: float, shape: Shape) -> None:
         if self.callback is not None:
-            self.callback(Progress(stage, done, math.nan, lambda: point))  # pyright: ignore[reportArgumentType]
+            self.callback(Progress(stage, done, math.nan, lambda: shape))

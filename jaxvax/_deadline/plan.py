@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from .._control.optimum import describe
+from .._control.optimum import describe, listed, table_of
 from .._model.schedule import Schedule
 from .._status import Status
 from .._summary import finite_or_none, show, show_time, summarise
@@ -21,8 +21,9 @@ class Plan:
     the highest. Figures come from fresh runs, which had no part in the choice.
 
     Attributes:
-        status: `converged` if the gap meets the tolerance, and otherwise `stalled`.
+        status: `converged` if the gap meets the tolerance, or else `stalled` or `interrupted`.
         schedule: The best of the candidates.
+        values: With a `Family`, its values, in the structure of its bounds.
         method: What ranked them: `"master"`, `"simulate"` or `"asymptotic"`.
         probability: With a deadline, the chance of extinction by then; otherwise None.
         log_probability: Its natural logarithm, which does not underflow.
@@ -45,6 +46,7 @@ class Plan:
 
     status: Status
     schedule: Schedule
+    values: Any = None
     method: str
     probability: float | None = None
     log_probability: float | None = None
@@ -87,9 +89,10 @@ class Plan:
             "action": None,
             "log_mean_time": self.mean_time and math.log(self.mean_time),
             "gap": finite_or_none(self.gap),
-            "schedule": self.schedule.to_dict(),
-            "plan": self.schedule.to_dict(),
-            "tied": [schedule.to_dict() for schedule in self.tied],
+            "schedule": table_of(self.schedule),
+            "values": listed(self.values),
+            "plan": table_of(self.schedule),
+            "tied": list(map(table_of, self.tied)),
             "scenarios": list(self.scenarios),
             "warnings": list(self.warnings),
         }

@@ -1,48 +1,48 @@
 """The schedule with the greatest chance of extinction by a deadline.
 
-The branching process proposes: Optax descends on its chance from several starts. The master
-equation or simulation then ranks the candidates. Where the population is too large for both, Optax
-goes on with the asymptotic chance, which ranks them.
+The branching process proposes: the optimiser descends on its chance from several starts. The master
+equation or simulation then ranks the candidates. Where the population is too large for both, the
+optimiser goes on with the asymptotic chance, which ranks them.
 """
 
 import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-import optax
 
-from .._control.journal import Progress
+from .._control.audit import on_budget
+from .._control.journal import Journal, Progress
+from .._control.optimum import Interrupted, table_of
+from .._control.pieces import shortened
+from .._control.problem import Point
+from .._control.profile import Profile
+from .._control.round import Outcome
+from .._control.run import Run
+from .._control.shapes import Draft, Member, Shape
+from .._control.starts import from_guess, from_schedule, guessed, on_a_grid
 from .._errors import InputError, SolveError
-from .._finite.process import process_until
 from .._model.model import Model
-from .._model.schedule import Pulse, Schedule
-from .._model.window import count_turns, drive_until
+from .._model.schedule import Schedule
 from .._status import Status
-from .._types import Array, Scalar
-from .asymptotic import Asymptotic, warm_probability
-from .branching import Resolution
-from .descent import descend
-from .judges import Contender, Judge, Scores, verdict
-from .limits import SATURATED, DeadlineTask, Paces, over_scenarios, periods_of, slots_for
-from .measure import Chances, Measures, Meter
+from .chance import Meter
+from .judges import Contender, Judge, Score, Scores, verdict
 from .plan import Plan, spending, tie_warning
 from .probability import PRECISION, QUICK, probability
 from .result import Probability
-from .slots import Point, Slots
-from .warm import WarmPaths
+from .run import AsymptoticRun, BranchingRun
+from .starts import even, scattered, shifted, single, tidied
+from .task import DeadlineTask, over_scenarios
 
 TOLERANCE = 1e-3
 _DATES, _SPREAD = 24, 4
 """Single doses are tried on so many dates, of which every so manieth is a candidate."""
-_STEPS, _ASYMPTOTIC_STEPS = 120, 120
-_PULSE_STEP = 0.4
-"""The most that one step of a pulse may act, in units of the rate that it acts on."""
+_FITTED = 1e-7
+"""A candidate spends all of the budget but this share."""
 _SHORTLIST = 4
 """How many candidates are ranked where each takes long."""
 _ROUGH = {"master": 1e-4, "simulate": 0.1, "asymptotic": None}
@@ -52,26 +52,40 @@ _HALVINGS, _LEVEL = 5, 0.02
 
 
 @dataclasses.dataclass
-class Search:
+class PlanSearch:
     """One call's settings, and the candidates so far."""
 
     task: DeadlineTask
-    optimizer: optax.GradientTransformation
+    journal: Journal
     starts: int
     seed: int
     tolerance: float | None
-    callback: Callable[[Progress], Any] | None
+    guess: Any = None
     candidates: list[Contender] = dataclasses.field(default_factory=list)
-    nearest: Measures | None = None
-    """The figures of the point that came nearest to keeping the limits."""
+    nearest: Point | None = None
+    """The figures of the shape that came nearest to keeping the limits."""
 
-    def run(self, method: str, *, brief: bool) -> Plan:
+    def run(self, method: str, checkpoint: Any, *, brief: bool) -> Plan:
         """Propose, rank, and measure the winner afresh."""
+        if checkpoint is not None:
+            settings = (
+                self.task.deadline,
+                self.starts,
+                self.seed,
+                self._guessed and self._guessed.state(),
+            )
+            self.journal.open(checkpoint, self.task, settings)
+        try:
+            return self._run(method, brief)
+        except KeyboardInterrupt:
+            raise Interrupted(self._salvage()) from None
+
+    def _run(self, method: str, brief: bool) -> Plan:
         rivals, spread = self._propose()
         if not self.candidates:
             raise self._infeasible()
         ranked = sorted(self.candidates, key=lambda candidate: candidate.promise)
-        report = functools.partial(self._report, "ranking", ranked[0].point, 0.5, 0.9)
+        report = functools.partial(self._report, "ranking", ranked[0].shape, 0.5, 0.9)
         judge = Judge(self.meter, self.seed, report)
         method, counted = judge.choose(method, ranked[0])
         best = [*ranked[:_SHORTLIST], *filter(None, rivals.values())]
@@ -86,104 +100,126 @@ class Search:
             scores = judge.separately(ranked[:_SHORTLIST], method)
         return self._conclude(method, scores, {} if brief else rivals)
 
-    @functools.cached_property
-    def paces(self) -> Paces:
-        """At today's counts."""
-        model = self.task.scenarios[0]
-        return Paces(model, np.asarray(model._initial_state), self.task.deadline)
-
-    @functools.cached_property
-    def layouts(self) -> list[Slots]:
-        """The slots for each period, or for a schedule that happens once."""
-        if self.task.budget.period is None:
-            return [slots_for(self.task, self.paces, None, 4)]
-        return [slots_for(self.task, self.paces, period, 2) for period in periods_of(self.task)]
+    def _salvage(self) -> Plan | None:
+        """The most promising candidate of an interrupted search, with its chance."""
+        for run in self.journal.runs[-1:]:
+            if run.round is not None:
+                run.measure()
+                self._admit(run.kept().shape)
+        if not self.candidates:
+            return None
+        best = min(self.candidates, key=lambda candidate: candidate.promise)
+        self.journal.callback = None
+        plan = self._conclude("auto", {best: Score(best.promise, 0.0)}, {})
+        assert plan.chance is not None
+        warnings = ("Interrupted: this is the most promising schedule so far.", *plan.warnings)
+        changes = {"method": plan.chance.method, "gap": math.inf, "warnings": warnings}
+        return dataclasses.replace(plan, status=Status.interrupted, **changes)
 
     @functools.cached_property
     def meter(self) -> Meter:
         """One program for every candidate."""
-        task, paces, slots = self.task, self.paces, self.layouts[0]
-        acts = np.array([(r.strongest, r.fastest) for r in slots.rooms]) * paces.controlled[:, None]
-        pace = 1.2 * paces.free + acts[:, 1].sum() / 2
-        period = slots.form.period
-        point = slots.even() if task.family is None else self._member(slots, lambda _: 0.5)
-        shown = point.schedule() if task.family else Schedule(period, pulses=[Pulse(0.0, 0.0)])
-        turns = count_turns(task.model, shown, task.deadline)
-        steps = max(pace * task.deadline, 16 * max(turns), 64)
-        strongest = SATURATED if task.family else acts[:, 0].max()
-        parts = max(math.ceil(strongest / _PULSE_STEP), 1)
-        drives = [drive_until(model, None, task.deadline) for model in task.scenarios]
-        found = tuple(sorted({float(t) for drive in drives if drive.found for t in drive.breaks}))
-        steps = 2 ** math.ceil(math.log2(steps))
-        return Meter.of(task, Resolution(steps, parts, turns, found), point)
+        task = self.task
+        first = Member.of(task.family, *task.first_period) if task.family else even(task.blanks[0])
+        return Meter.of(task, first, self.journal.optimizer)
+
+    @functools.cached_property
+    def _guessed(self) -> Shape | None:
+        task = self.task
+        if self.guess is None or task.family is not None:
+            return None if self.guess is None else from_guess(task, guessed(self.guess, task))
+        schedule = guessed(self.guess, task)
+        wanted = float(schedule.period or task.deadline) if task.budget.period else task.deadline
+        blank = min(task.blanks, key=lambda blank: abs(blank.period - wanted))
+        walled = [Profile.level(0.0, each, blank.period) for each in blank.admissible_sets]
+        draft = from_schedule(task.model, schedule, blank.with_profiles(walled), wanted)
+        most = task.budget.max_campaigns
+        return draft if most is None or draft.pieces <= most else shortened(draft, most)
 
     def _propose(self) -> tuple[dict[str, Contender | None], list[Contender]]:
         """Fill `candidates`. Returns the rivals, and single doses spread over the dates."""
-        rng, starts, spread = np.random.default_rng(self.seed), [], []
+        task, rng, starts, spread = self.task, np.random.default_rng(self.seed), [], []
         rivals: dict[str, Contender | None] = {"at_once": None, "even": None}
-        for slots in self.layouts:
-            if self.task.family is not None:
-                starts += [self._member(slots, lambda _: 0.5)]
-                starts += [self._member(slots, rng.random) for _ in range(self.starts)]
+        most = math.inf if task.budget.max_campaigns is None else task.budget.max_campaigns
+        for blank in task.blanks:
+            if task.family is not None:
+                first = Member.of(task.family, blank.period, blank.bracket)
+                starts += [first] * bool(self.starts)
+                starts += [first.at_random(rng) for _ in range(self.starts)]
                 continue
-            everyone = range(len(slots.rooms))
-            plain = {"at_once": slots.single(0.0, everyone), "even": slots.even()}
-            for name, point in plain.items():
-                candidate = self._admit(point, fill=True)
+            everyone, level = range(len(blank.admissible_sets)), even(blank, most)
+            plain = {
+                "at_once": functools.partial(single, blank, 0.0, everyone, most),
+                "even": level.scaled,
+            }
+            for name, scaled in plain.items():
+                candidate = self._admit(self._filled(scaled))
                 rivals[name] = rivals[name] or candidate
-            dates = slots.span * np.append(np.arange(_DATES) / _DATES, 0.9998)
-            for control in everyone:
-                points = [self._filled(slots.single(date, [control])) for date in dates]
-                values = np.nan_to_num([self.meter(p).merit for p in points], nan=np.inf)
-                padded = np.pad(values, 1, constant_values=np.inf)
-                troughs = np.flatnonzero((values < padded[:-2]) & (values <= padded[2:]))
-                starts += [points[i] for i in troughs[np.argsort(values[troughs])][:2]]
-                if len(self.layouts) == 1:
-                    spread += filter(None, map(self._admit, points[::_SPREAD]))
-            if len(self.layouts) == 1:
-                starts.append(self._filled(plain["even"]))
-                starts += [self._filled(slots.random(rng)) for _ in range(self.starts - 1)]
-        for index, point in enumerate(starts):
-            self._report("proposing", point, 0.0, 0.5, index / len(starts))
-            self._admit(point)
-            self._admit(self._descend(point, lambda p, m: self.meter(p, None, m), _STEPS)[0])
-        if self.task.family is None:
-            self._admit(self.layouts[0].even().times(0.0))
+            for control in everyone if self.starts else ():
+                troughs, dated = self._single_doses(blank, control, most)
+                starts += troughs
+                spread += filter(None, map(self._admit, dated)) if len(task.blanks) == 1 else ()
+            if len(task.blanks) == 1 and self.starts:
+                # A cost of the rate makes the best one smooth, which takes many campaigns.
+                level = on_a_grid(level) if task.reads[1] and most == math.inf else level
+                others = [
+                    scattered(blank, rng, blank.pulses or 4, most) for _ in range(1, self.starts)
+                ]
+                starts += [self._filled(draft.scaled) for draft in (level, *others)]
+        starts = list(filter(None, [self._guessed, *starts]))
+        self.journal.expected = 2 * len(starts)
+        for number, shape in enumerate(starts):
+            self._admit(shape)
+            outcome = _descended(
+                BranchingRun(self.meter, self.journal, f"start {number + 1}", shape)
+            )
+            self._admit(outcome and outcome.shape)
+        if task.family is None:
+            self._admit(task.blanks[0])
         return rivals, spread
 
-    def _member(self, slots: Slots, share: Callable[[int], Any]) -> Point:
-        assert self.task.family is not None
-        return Point.of_family(self.task.family, slots.span, share)
+    def _single_doses(self, blank: Draft, control: int, most: float) -> tuple[list[Any], list[Any]]:
+        """The whole budget at once: on the two best dates, and on a few evenly spread ones."""
+        dates = blank.period * np.append(np.arange(_DATES) / _DATES, 0.9998)
+        drafts = [self._filled(functools.partial(single, blank, t, [control], most)) for t in dates]
+        points = [draft and self.meter(draft) for draft in drafts]
+        values = np.array([np.inf if point is None else point.objective for point in points])
+        padded = np.pad(values, 1, constant_values=np.inf)
+        troughs = np.flatnonzero((values < padded[:-2]) & (values <= padded[2:]))
+        return [drafts[i] for i in troughs[np.argsort(values[troughs])][:2]], drafts[::_SPREAD]
 
-    def _filled(self, point: Point) -> Point:
-        return point.fitted(self.meter.spending)
+    def _filled(self, scaled: Callable[[float], Draft], most: float = np.inf) -> Draft | None:
+        """The one of a series of drafts that spends the budget, or as much of it as it can."""
+        with contextlib.suppress(SolveError):
+            return on_budget(lambda f: (draft := scaled(f), self.meter.share(draft)), _FITTED, most)
+        return None
 
-    def _descend(self, point: Point, measure: Any, steps: int) -> tuple[Point, float]:
-        limits, tolerance = len(self.task.names), self.tolerance or TOLERANCE
-        return descend(point, measure, limits, self.optimizer, steps, tolerance)
-
-    def _admit(self, point: Point, *, fill: bool = False) -> Contender | None:
-        """The candidate for a point, made tidy, if it keeps the limits. Equal ones are one."""
-        fill = fill or self.meter.spending(point) > 0.99
-        for version in (point.tidied().fitted(self.meter.spending, fill=fill), point):
-            found = self.meter(version)
-            if not found.is_sound:
+    def _admit(self, shape: Shape | None) -> Contender | None:
+        """The candidate for a shape, made tidy, if it keeps the limits. Equal ones are one."""
+        versions: list[Shape | None] = [shape]
+        if isinstance(shape, Draft):
+            found = self.meter(shape)
+            spends_all = found is not None and _faults(found)[:2].max() > -0.01
+            versions.insert(0, self._filled(tidied(shape).scaled, np.inf if spends_all else 1.0))
+        for version in filter(None, versions):
+            if (found := self.meter(version)) is None:
                 continue
-            if self.nearest is None or _fault(found) < _fault(self.nearest):
+            if self.nearest is None or _faults(found).max() < _faults(self.nearest).max():
                 self.nearest = found
-            if _fault(found) <= 1e-6:
-                new = Contender(version, float(found.value))
+            if _faults(found).max() <= 1e-9:
+                new = Contender(version, float(found.objective))
                 for known in self.candidates:
-                    if _is_same(known.schedule, new.schedule, point.span):
+                    if _is_same(known, new):
                         return known
                 self.candidates.append(new)
                 return new
+        return None
 
     def _infeasible(self) -> Exception:
         if self.nearest is None:
             return SolveError("the mean field could not be followed under any schedule")
-        excess = [self.nearest.spent - 1, *self.nearest.excess]
-        name = ["the budget", *self.task.names][int(np.argmax(excess))]
+        excess = _faults(self.nearest)
+        name = ["the budget", "the budget", *self.task.names][int(np.argmax(excess))]
         return InputError(
             f"no schedule was found that keeps {name} up to the deadline: the nearest passes it "
             f"by {max(excess):.2%}. Ease that limit, or raise the budget"
@@ -194,9 +230,10 @@ class Search:
         scores = judge.separately(candidates, "master")
         for halving in range(_HALVINGS * (self.task.family is None)):
             winner = verdict(scores)[0]
-            point = winner.point
-            step = point.span * _SPREAD / _DATES / 2 ** (1 + halving)
-            near = dict.fromkeys(self._admit(point.shifted(sign * step)) for sign in (-1, 1))
+            draft = winner.shape
+            assert isinstance(draft, Draft)
+            step = draft.period * _SPREAD / _DATES / 2 ** (1 + halving)
+            near = dict.fromkeys(self._admit(shifted(draft, sign * step)) for sign in (-1, 1))
             with contextlib.suppress(SolveError):
                 scores |= judge.separately([c for c in near if c and c not in scores], "master")
             values = [scores[c].value for c in (winner, *near) if c in scores]
@@ -208,50 +245,22 @@ class Search:
         """Rank, and then descend from the winner on the asymptotic chance."""
         scores = judge.separately(candidates, "asymptotic")
         start = verdict(scores)[0]
-        guesses: list[WarmPaths | None] = [None] * len(self.task.scenarios)
-
-        def measure(point: Point, multipliers: np.ndarray) -> Measures | None:
-            self._report("improving", point, 0.9, 0.9, 0.0)
-            found = list(self._follow(point, guesses))
-            if len(found) < len(guesses):
-                return None
-            return self.meter(point, Chances(*map(np.array, zip(*found, strict=True))), multipliers)
-
-        point, gap = self._descend(start.point, measure, _ASYMPTOTIC_STEPS)
-        self.candidates = []  # A small move must count as a new candidate.
-        if better := self._admit(point):
-            better.gap = gap
+        outcome = _descended(AsymptoticRun(self.meter, self.journal, "improving", start.shape))
+        known, self.candidates = self.candidates, []  # A small move must count as a new candidate.
+        better = outcome and self._admit(outcome.shape)
+        self.candidates += known
+        if outcome and better:
+            better.gap = outcome.gap
             with contextlib.suppress(SolveError):
                 (score,) = judge.separately([better], "asymptotic").values()
                 if score.value <= scores[start].value + 1e-4 * abs(score.value):
                     return {better: score}
         return {start: scores[start]}
 
-    def _follow(self, point: Point, guesses: list[WarmPaths | None]) -> Iterator[tuple[Any, Any]]:
-        """Each scenario's ln(chance) and slopes, from its last paths or else from a new search."""
-        deadline = self.task.deadline
-        for index, model in enumerate(self.task.scenarios):
-            for guess in (guesses[index], None) if guesses[index] else (None,):
-                if guess is None:
-                    schedule = jax.device_get(point.form(point.numbers))
-                    try:
-                        process = process_until(model, schedule, deadline)
-                        guess = Asymptotic.of(process, schedule).guess()
-                    except SolveError:
-                        return
-                arguments = model, point.form, point.numbers, np.asarray(deadline), guess
-                (value, after), slopes = _log_chance(*arguments)
-                if np.isfinite(value) and np.isfinite(slopes).all():
-                    guesses[index] = after
-                    yield np.asarray(value), np.asarray(slopes)
-                    break
-            else:
-                return
-
     def _conclude(self, method: str, scores: Scores, rivals: dict[str, Any]) -> Plan:
         task = self.task
         winner, tied, gap = verdict(scores)
-        self._report("checking", winner.point, 0.9, 1.0, 0.5)
+        self._report("checking", winner.shape, 0.9, 1.0, 0.5)
         chances = self._afresh(winner.schedule, method)
         logs = np.array([chance.log_probability for chance in chances])
         errors = np.array([chance.error for chance in chances])
@@ -264,13 +273,13 @@ class Search:
         figures: dict[Any, float | None] = dict.fromkeys(("unvaccinated", "at_once", "even"))
         warnings = []
         for name, schedule in compared.items():
-            if schedule is not None and schedule.to_dict() == winner.schedule.to_dict():
+            if schedule is not None and table_of(schedule) == table_of(winner.schedule):
                 figures[name] = log_chance
             elif schedule is not None:
                 try:
                     others = [
                         chance.log_probability
-                        for chance in self._afresh(schedule, method, _ROUGH[method])
+                        for chance in self._afresh(schedule, method, _ROUGH.get(method))
                     ]
                     figures[name] = float(over_scenarios(task, np.array(others)))
                 except SolveError as failure:
@@ -282,12 +291,15 @@ class Search:
                 f"The gap is above the tolerance of {tolerance:g}, so a better schedule may exist. "
                 "The chance is right for this one."
             )
-        found, least = self.meter(winner.point), chances[int(np.argmin(logs))]
-        spent = spending(task.model, found.dose_rate, found.mean_rate)
+        found, least = self.meter(winner.shape), chances[int(np.argmin(logs))]
+        assert found is not None
+        rates = found.figures.dose_rates, found.figures.mean_rates
+        spent = spending(task.model, *(each.max(axis=0) for each in rates))
         per_head = spent["dose_rate"] and spent["dose_rate"] * task.deadline
         return Plan(
             status=Status.converged if gap <= tolerance else Status.stalled,
             schedule=winner.schedule,
+            values=winner.shape.values,
             method=method,
             probability=math.exp(log_chance),
             log_probability=log_chance,
@@ -320,34 +332,30 @@ class Search:
 
         return [one(index, model) for index, model in enumerate(self.task.scenarios)]
 
-    def _report(self, stage: str, point: Point, first: float, last: float, done: float) -> None:
-        if self.callback is not None:
-            self.callback(Progress(stage, first + done * (last - first), math.nan, lambda: point))  # pyright: ignore[reportArgumentType]
+    def _report(self, stage: str, shape: Shape, first: float, last: float, done: float) -> None:
+        if (callback := self.journal.callback) is not None:
+            callback(Progress(stage, first + done * (last - first), math.nan, lambda: shape))
 
 
-@eqx.filter_jit
-def _log_chance(model: Model, form: Any, numbers: Array, deadline: Scalar, guess: WarmPaths) -> Any:
-    def log_chance(numbers: Array) -> tuple[Scalar, WarmPaths]:
-        chance = warm_probability(model, form(numbers), deadline, guess)
-        return chance.log_probability, chance._guess
-
-    return jax.value_and_grad(log_chance, has_aux=True)(numbers)
+def _descended(run: Run) -> Outcome | None:
+    with contextlib.suppress(SolveError):
+        return run.descend()
+    return None
 
 
-def _fault(found: Measures) -> float:
-    return float(np.max(found.excess, initial=found.spent - 1))
+def _faults(found: Point) -> np.ndarray:
+    """The relative excesses over the two budgets and the further limits, at their worst."""
+    return np.append(found.figures.spent.max() - 1, found.figures.excesses.max(axis=0))
 
 
-def _is_same(one: Schedule, other: Schedule, span: float) -> bool:
-    """Whether two schedules differ by less than a planner could."""
+def _is_same(one: Contender, other: Contender) -> bool:
+    """Whether two candidates differ by less than a planner could."""
 
-    def parts(schedule: Schedule) -> Sequence[Any]:
-        return jax.tree.flatten(
-            (schedule.period, schedule.pulses, schedule.campaigns, schedule.rate, schedule.steps)
-        )
+    def parts(candidate: Contender) -> Sequence[Any]:
+        if isinstance(candidate.shape, Member):
+            return jax.tree.flatten(candidate.shape.numbers)
+        return jax.tree.flatten(candidate.schedule)
 
     (first, layout), (second, other_layout) = parts(one), parts(other)
-    pairs = zip(first, second, strict=False)
-    return layout == other_layout and all(
-        a is b if callable(a) else np.allclose(a, b, rtol=2e-3, atol=1e-6 * span) for a, b in pairs
-    )
+    pairs, near = zip(first, second, strict=False), 1e-6 * one.shape.period
+    return layout == other_layout and all(np.allclose(a, b, rtol=2e-3, atol=near) for a, b in pairs)

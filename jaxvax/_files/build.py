@@ -17,7 +17,7 @@ from .contents import Definition, Value
 from .labels import axes_of, in_order
 from .samples import read_samples
 from .sbml.merge import merge_sbml
-from .schema import ArrayFile, RobustSection, ScheduleSection, StudyFile, names_in
+from .schema import ArrayFile, LimitSection, RobustSection, ScheduleSection, StudyFile, names_in
 from .tables import read_columns
 from .times import model_times
 
@@ -166,6 +166,7 @@ def build_budget(study: StudyFile, model: Model, files: Mapping[str, str]) -> Bu
         if isinstance(fields.get(key), dict):
             fields[key] = _by_name(f"budget.{key}", fields[key], Writer(model._groups), known)
             check_known(f"budget.{key}", role, fields[key], known)
+    fields["limits"] = [_limit(each, model) for each in fields.get("limits", ())]
     if fields.get("max_campaigns", 0.5).is_integer():
         fields["max_campaigns"] = int(fields["max_campaigns"])
     if "doses" in fields and study.deadline is None:
@@ -179,6 +180,15 @@ def build_budget(study: StudyFile, model: Model, files: Mapping[str, str]) -> Bu
         scenarios = _scenarios(study.robust, model, files)
         fields["robust"] = Robust(scenarios, study.robust.objective, study.robust.quantile)
     return Budget(**fields)
+
+
+def _limit(section: LimitSection, model: Model) -> dict[str, Any]:
+    """A limit with its sums written out, whose names must be the model's."""
+    place = f"budget.limits.{section.name}"
+    with located(place):
+        formula = Expression.parse(Writer(model._groups).formula(section.mean))
+    model._network.names_read(formula, place)
+    return {"name": section.name, "mean": formula.text, "at_most": section.at_most}
 
 
 def _by_name(place: str, table: dict[str, Any], write: Writer, known: Collection[str]) -> Any:

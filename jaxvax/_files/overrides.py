@@ -83,6 +83,9 @@ def _key(holder: Any, part: str, place: str) -> Any:
         return _indexed(part, holder)
     if not isinstance(holder, list):
         raise InputError(f"{place} is a single value, so it has no {part!r}")
+    names = [item.get("name") if isinstance(item, dict) else None for item in holder]
+    if part in names:
+        return names.index(part)
     if part not in map(str, range(len(holder))):
         raise InputError(f"{place} is a list of {len(holder)}, numbered from 0, with no {part!r}")
     return int(part)

@@ -135,6 +135,12 @@ class ScheduleSection(_Section):
     poisson: PoissonSection | None = None
 
 
+class LimitSection(_Section):
+    name: str
+    mean: str
+    at_most: Number
+
+
 class BudgetSection(_Section):
     period: Annotated[Any, PlainValidator(_period)] = None
     dose_rate: Number | None = None
@@ -147,6 +153,7 @@ class BudgetSection(_Section):
     max_prevalence: OrByName[Number] | None = None
     target_action: Number | None = None
     minimize: Literal["action", "mean_time"] | None = None
+    limits: list[LimitSection] | None = None
 
 
 class DeadlineSection(_Section):

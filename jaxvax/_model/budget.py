@@ -7,10 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._arguments import typed
-from .._errors import InputError
+from .._arguments import check_type, typed
+from .._errors import InputError, located
 from .._limits import MAX_SAMPLES
 from .._types import is_traced
+from .expression import Expression, walk
 
 Windows = Sequence[Sequence[float]]
 
@@ -69,6 +70,8 @@ class Budget:
         target_action: Find the least budget, up to the one given, that reaches this action.
         minimize: The `"action"`, or the `"mean_time"` to extinction at this N.
         robust: A `Robust` set of scenarios.
+        limits: Bounds on time averages, as `{"name": "effort", "mean": "u^2", "at_most": 0.2}`.
+            The formula may read controls, species, parameters, definitions and `t`, as a rate does.
 
     Example:
         budget = jaxvax.Budget(period=4.0, mean_rate=0.3, max_rate=2.0)
@@ -86,6 +89,7 @@ class Budget:
     target_action: float | None = None
     minimize: Literal["action", "mean_time"] = "action"
     robust: Robust | None = None
+    limits: Sequence[Mapping[str, Any]] = ()
 
     def __post_init__(self) -> None:
         for name in _BOUNDS:
@@ -116,6 +120,7 @@ class Budget:
             raise InputError(
                 f"budget.period is a positive number or a range [low, high], not {self.period}"
             )
+        object.__setattr__(self, "limits", tuple(map(_checked_limit, self.limits)))
         for windows in _entries(self.blackout):
             for window in windows:
                 if len(window) != 2 or not all(is_traced(t) or 0 <= t < math.inf for t in window):
@@ -132,6 +137,23 @@ _BOUNDS = (
     "max_prevalence",
     "target_action",
 )
+
+
+def _checked_limit(limit: Mapping[str, Any]) -> dict[str, Any]:
+    if set(limit) != {"name", "mean", "at_most"}:
+        raise InputError(f"budget.limits: each has a name, a mean and at_most, not {sorted(limit)}")
+    with located(f"budget.limits.{limit['name']}"):
+        for key, kind in (("name", str), ("mean", str), ("at_most", float)):
+            check_type(key, limit[key], kind)
+        if not is_traced(limit["at_most"]) and not math.isfinite(limit["at_most"]):
+            raise InputError(f"at_most must be finite, not {limit['at_most']}")
+        for kind, label, *_ in walk(Expression.parse(limit["mean"]).tree):
+            if kind == "compare" or (kind, label) in (("call", "mod"), ("call", "where")):
+                raise InputError(
+                    "the mean must be of a formula with no jump, since it is differentiated. "
+                    "Use tanh for a threshold, or a blackout for a time"
+                )
+    return dict(limit)
 
 
 def _entries(value: Any) -> list[Any]:

@@ -75,7 +75,10 @@ def check_model(model: Model, *, imports: bool = False, periodic: bool = True) -
     for index in sorted(controlled):
         if bent[index] or not (index in structure.unread or structure.is_affine(index)):
             raise InputError(
-                f"{network.label(index)}: the rate must be affine in the controls: a + b*u"
+                f"{network.label(index)}: the rate must be affine in the controls: a + b*u. Let "
+                "the control be the effect, and state what that costs: for a rate sqrt(u)*I with "
+                "a mean u of 0.2, write v*I, and in [budget] "
+                'limits = [{ name = "cost", mean = "v^2", at_most = 0.2 }]'
             )
     free = np.where(network.is_infected[:, None], 0.0, x)
     _check_absorbing(model, probe.rates(free, t, u).given, imports)

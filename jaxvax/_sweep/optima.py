@@ -11,12 +11,13 @@ import numpy as np
 
 from .._batch import map_points
 from .._compile import cached_jit
-from .._control.descent import Descent, descent, is_alike
+from .._control.descent import Descent
 from .._control.task import Task
 from .._errors import InputError, SolveError
 from .._files.study import Study
 from .._model.budget import Budget
 from .._model.model import Model
+from .._optimize.descent import descent, is_alike
 from .._results.netcdf import flatten
 from .._status import Status
 from .._tasks import budget_of
@@ -81,7 +82,11 @@ def _amounts(study: Study, task: Task) -> dict[str, Any]:
 
 
 def _optimised(start: Descent, point: _Point) -> dict[str, Any]:
-    run = start._with_model(point[0]).with_budget(Budget(**point[1])).solve(_TOLERANCE)
+    run = (
+        start._with(models=jax.tree.map(lambda a: a[None], point[0]))
+        .with_budget(Budget(**point[1]))
+        .solve(_TOLERANCE)
+    )
     names = "status", "action", "error", "gap", "spent", "schedule"
     return {name: getattr(run, name) for name in names}
 

@@ -186,12 +186,13 @@ def _checked_options(task: str, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_cells(job: Job, study: Study) -> None:
-    from .._control.descent import checked_task
+    from .._control.task import Task
+    from .._optimize.descent import check_traceable
 
     other = job.options.get("method") == "simulate" or "starts" in job.options
     if other or study.deadline is not None:
         raise InputError("cells is for the least action, with no `starts`, `method` or [deadline]")
-    checked_task(study.model, budget_of(study), job.options["cells"])
+    check_traceable(Task(study.model, budget_of(study)), job.options["cells"])
 
 
 def _sample(job: Job, grid: Grid) -> Study:

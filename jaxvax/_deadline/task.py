@@ -1,0 +1,191 @@
+"""A budget checked against a model with a deadline, and the room that it leaves each control."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._control.profile import Admissible, Profile
+from .._control.shapes import CELLS, Draft
+from .._control.task import Task, check_countable
+from .._errors import InputError
+from .._finite.process import process_until
+from .._model.model import Model
+from .._model.probe import Probe, sample_times
+from .._types import Array, Scalar
+
+MAX_SCENARIOS = 256
+SATURATED = 12.0
+"""A pulse that would leave exp(-this) of those it acts on can gain no more by growing."""
+_PERIODS_IN_RANGE = 4
+_MARGIN = 1e-4
+"""Of the span: how far before a blackout or the deadline the last dose comes."""
+_BESIDE_PULSES, _WITHOUT_PULSES = 4, 32
+"""With no cap, a campaign may still not give a whole budget in under 1/this of the span."""
+_CERTAIN = 1e-10
+"""A smaller gain in ln(chance) is none."""
+_FASTEST = 1000.0
+"""The greatest rate of a campaign, times the span, in units of the rate that it acts on."""
+
+
+@dataclasses.dataclass(frozen=True)
+class DeadlineTask(Task):
+    """Everything that defines one optimisation with a deadline."""
+
+    deadline: float = math.nan
+
+    def _check_horizon(self) -> None:
+        budget = self.budget
+        if budget.target_action is not None or budget.minimize != "action":
+            key = "minimize" if budget.target_action is None else "target_action"
+            raise InputError(
+                f"budget.{key} is for the long run. With a deadline, the chance of extinction by "
+                "then is made greatest: remove one of the two"
+            )
+        if len(self.scenarios) > MAX_SCENARIOS:
+            raise InputError(
+                f"robust: with a deadline there may be {MAX_SCENARIOS} scenarios, not "
+                f"{len(self.scenarios)}. Take a random sample of them"
+            )
+        for scenario in self.scenarios:
+            process_until(scenario, None, self.deadline)
+        if self.counts_doses:
+            check_countable(self.model)
+
+    @property
+    def resolution(self) -> float:
+        return _CERTAIN * (self.objective is None)
+
+    @property
+    def is_autonomous(self) -> bool:
+        return False
+
+    @property
+    def first_period(self) -> tuple[float, tuple[float, float]]:
+        if self.budget.period is None:
+            return self.deadline, (self.deadline, self.deadline)
+        return super().first_period
+
+    @functools.cached_property
+    def paces(self) -> "Paces":
+        """At today's counts."""
+        model = self.scenarios[0]
+        return Paces(model, np.asarray(model._initial_state), self.deadline)
+
+    @functools.cached_property
+    def blanks(self) -> list[Draft]:
+        """An empty draft for each period, or one for a schedule that happens once."""
+        return list(map(self.blank, periods_of(self) if self.budget.period else [self.deadline]))
+
+    def blank(self, span: float, *, pulses: bool = True) -> Draft:
+        """An empty draft on one period, or on the time to the deadline."""
+        limits, sets = self.limits, []
+        doses = self._doses_within(span, limits.dose_rate, limits.stock, limits.doses)
+        for c, (name, cost) in enumerate(zip(self.model.controls, self.model._costs, strict=True)):
+            by_doses, by_mean = doses / cost / self.paces.doses[c], limits.mean_rate * span / cost
+            pace, pulsed = max(self.paces.controlled[c], 1e-100), pulses and self.pulsed[c]
+            strongest = min(50 * by_doses, 1.01 * by_mean, SATURATED / pace)
+            sharpest = _BESIDE_PULSES if pulsed else _WITHOUT_PULSES
+            cap = self.caps[c] if np.isfinite(self.caps[c]) else sharpest * strongest / span
+            usual, windows = (
+                min(by_doses, by_mean, SATURATED / 4 / pace),
+                _barred(self.windows[c], span),
+            )
+            cap = min(cap, _FASTEST / pace / span) * self.has_budget
+            sets.append(
+                Admissible(
+                    name, cap, windows, usual / span, strongest * (pulsed and self.has_budget)
+                )
+            )
+        once, cells = self.budget.period is None, CELLS
+        while cells < 2 * max(len(admissible.windows) for admissible in sets) + 8:
+            cells *= 2
+        count = (4 if once else 2) * any(admissible.strongest for admissible in sets)
+        profiles = [Profile.of([], [], span)] * len(sets)
+        return Draft(
+            span, profiles, tuple(sets), (span, span), "pieces", cells, count, True, not once
+        )
+
+    def _doses_within(self, span: float, dose_rate: float, stock: float, doses: float) -> float:
+        """The doses per head that the budget allows in so long a time."""
+        size = float(self.model.parameters["N"])
+        return min(doses / size * span / self.deadline, dose_rate * span, stock)
+
+    def _rate_by_doses(self, dose_rate: float, stock: float, doses: float) -> float:
+        span = self.first_period[0]
+        return self._doses_within(span, dose_rate, stock, doses) / span / self.paces.doses.mean()
+
+    def _any_draft(self) -> Draft:
+        return dataclasses.replace(
+            super()._any_draft(), dated=True, repeats=bool(self.budget.period)
+        )
+
+
+def _barred(
+    blackouts: Sequence[tuple[float, float]], span: float
+) -> tuple[tuple[float, float], ...]:
+    """The blackouts within the span, and one at its end. Each begins a little early."""
+    parts = [w for a, b in blackouts for w in ([(a, b)] if a < b else [(a, span), (0.0, b)])]
+    merged: list[tuple[float, float]] = []
+    for start, end in sorted([*parts, (span, span)]):
+        start, end = max(min(start, span) - _MARGIN * span, 0.0), min(end, span)
+        if merged and start <= merged[-1][1]:
+            first, last = merged.pop()
+            start, end = first, max(end, last)
+        merged.append((start, end))
+    return tuple((start, end) for start, end in merged if end > start)
+
+
+def periods_of(task: Task) -> list[float]:
+    """The periods to try: each that the seasons allow, or a few from each range."""
+    ranges = (np.geomspace(*ends, _PERIODS_IN_RANGE) for ends in task.brackets)
+    return sorted({float(f"{period:.12g}") for periods in ranges for period in periods})
+
+
+def over_scenarios(task: Task, log_values: Array) -> Scalar:
+    """The logarithm of the least, the mean or the quantile of values that should be large."""
+    if task.worst_case or task.quantile is not None:
+        return np.quantile(log_values, 1 - (task.quantile or 1.0), axis=0)
+    top = log_values.max(axis=0)
+    return top + np.log(np.exp(log_values - top).mean(axis=0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Paces:
+    """How fast things happen near one state, over some time."""
+
+    model: Model
+    state: np.ndarray
+    duration: float
+
+    @functools.cached_property
+    def free(self) -> float:
+        """The fastest rate without control."""
+        return self._fastest(self._slopes(0.0))
+
+    @functools.cached_property
+    def controlled(self) -> np.ndarray:
+        """The same that each control adds, per unit of it."""
+        units = np.eye(len(self.model.controls))
+        return np.array([self._fastest(self._slopes(unit) - self._slopes(0.0)) for unit in units])
+
+    @functools.cached_property
+    def doses(self) -> np.ndarray:
+        """Each control's doses per head and unit time, per unit of it."""
+        return np.nan_to_num(Probe.of(self.model).rates(*self._points).doses.mean(axis=1)) + 1e-300
+
+    @property
+    def _points(self) -> tuple[np.ndarray, np.ndarray]:
+        times = np.append(sample_times(self.model, 12), np.linspace(0, self.duration, 12))
+        return np.maximum(self.state, 1e-6 * self.state.max())[:, None], times
+
+    def _slopes(self, u: Any) -> np.ndarray:
+        return np.moveaxis(np.nan_to_num(Probe.of(self.model).slopes(*self._points, u)[1]), -1, 0)
+
+    def _fastest(self, slopes: np.ndarray) -> float:
+        change, infected = self.model._network.stoichiometry, self.model._network.is_infected
+        per_infected = abs(slopes[:, change[:, infected].any(axis=1)][..., infected]).sum(axis=1)
+        return float(max(abs(np.linalg.eigvals(change.T @ slopes)).max(), per_infected.max()))

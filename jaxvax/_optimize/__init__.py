@@ -1,0 +1,1 @@
+"""The entry points of the optimiser, which choose what it minimises."""
