@@ -1,6 +1,7 @@
 """Whole commands, from process start to finish, over the time of `import diffrax, optax`.
 
-    python benchmarks/commands.py [svir] [sweeps] [robust] [town] [measles] [measles_optimum]
+    python benchmarks/commands.py [svir] [limited] [sweeps] [robust] [town] [measles]
+        [measles_optimum]
 
 With no names all are run. A first run has no compiled program cached. Python's bytecode is there,
 as `pip` leaves it, for jaxvax as for the two libraries.
@@ -21,6 +22,19 @@ HERE = Path(__file__).resolve().parent
 EXAMPLES, CASES = HERE.parent / "examples", HERE.parent / "tests" / "fixtures" / "cases"
 STUDY = EXAMPLES / "svir.toml"
 LOW, HIGH = 80, 88
+LIMITED = """
+[model]
+infected = ["I"]
+controls = ["u"]
+reactions = ["S + I -> 2 I ; 2*S*I/N", "I -> S ; (1 + u)*I"]
+[parameters]
+N = 200
+[budget]
+period = 4
+mean_rate = 0.3
+max_rate = 2
+limits = [{ name = "effort", mean = "u^2", at_most = 0.2 }]
+"""
 
 
 def jaxvax(folder, *arguments):
@@ -32,6 +46,12 @@ def svir(folder):
     for command in ("barrier", "optimize"):
         for run in ("first", "second"):
             yield f"`{command}` SVIR, {run} run", jaxvax(folder / command, command, STUDY)
+
+
+def limited(folder):
+    study = folder / "limited.toml"
+    study.write_text(LIMITED)
+    yield "`optimize` SIS under mean(u²) ≤ 0.2, first run", jaxvax(folder, "optimize", study)
 
 
 def sweeps(folder):
@@ -87,7 +107,8 @@ def measles_optimum(folder):
 
 def main():
     groups = {
-        each.__name__: each for each in (svir, sweeps, robust, town, measles, measles_optimum)
+        each.__name__: each
+        for each in (svir, limited, sweeps, robust, town, measles, measles_optimum)
     }
     if unknown := set(sys.argv[1:]) - set(groups):
         sys.exit(f"no group is called {unknown.pop()}. There are: {', '.join(groups)}")

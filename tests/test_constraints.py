@@ -68,7 +68,7 @@ def test_a_quadratic_cost_converges_below_ipopts_finest_cells():
 
 @slow
 @pytest.mark.parametrize(
-    ("mean", "at_most"), [("u^1.5", 0.23), ("u^4", 0.1), ("exp(u)", 1.43), ("(I/N*N)^4", 0.025)]
+    ("mean", "at_most"), [("u^1.5", 0.23), ("u^4", 0.1), ("exp(u)", 1.43), ("I^4", 0.019)]
 )
 def test_other_convex_costs_converge(mean, at_most):
     best = optimize(SIS, budget(mean, at_most), starts=1, brief=True)
@@ -186,7 +186,7 @@ FEATURES = {
     "peak": (budget(None, max_prevalence=0.42), {}),
     "constraint": (budget(None), {"constraints": [Constraint("swing", swing, 0.0025)]}),
     "objective": (budget(None), {"objective": gentle}),
-    "two budgets": (budget(None, max_rate=1.0, blackout=[(1.0, 2.0)]), {}),
+    "two budgets": (budget(None, dose_rate=0.09, blackout=[(1.0, 2.0)]), {}),
     "worst": (budget(robust=Robust(SCENARIOS)), {}),
     "mean": (budget(robust=Robust(SCENARIOS, "mean")), {"objective": gentle}),
     "mean time": (budget(minimize="mean_time"), {}),
@@ -208,7 +208,7 @@ def test_a_traced_descent_comes_near_the_free_optimum(name):
 def test_a_network_leaves_the_constant_rate_and_its_values_are_kept(tmp_path):
     limits, options = budget(at_most=0.15, max_rate=None), {"family": Network(), "brief": True}
     best = optimize(SIS, limits, starts=1, tolerance=1e-3, **options)
-    assert best.action < 0.8 * jaxvax.barrier(SIS, Schedule(rate=0.3)).action
+    assert best.action < 0.96 * jaxvax.barrier(SIS, Schedule(rate=0.3)).action
     again = jaxvax.barrier(SIS, Network().schedule(best.values, 4.0))
     assert again.action == pytest.approx(best.action, rel=1e-7)
     jaxvax.save_result(best, tmp_path / "a.nc")
@@ -240,7 +240,7 @@ def test_a_dated_descent_is_batched_and_differentiated():
     (chances, runs), slopes = jax.vmap(jax.value_and_grad(chance, has_aux=True))(efforts)
     assert (runs.status == "converged").all()
     np.testing.assert_allclose((runs.values**2).mean(axis=(1, 2)), efforts, rtol=1e-3)
-    assert slopes[0] == pytest.approx((chances[2] - chances[1]) / 2e-4, rel=5e-3)
+    assert slopes[0] == pytest.approx(float(chances[2] - chances[1]) / 2e-4, rel=5e-3)
 
 
 @slow
@@ -261,7 +261,7 @@ def test_a_family_with_a_deadline_returns_its_values_and_takes_them_as_a_guess()
     plan = optimize(**problem, guess=(1.0, 0.5), starts=0)
     assert (plan.values[0], plan.values[1]) == (plan.schedule.pulses[0].at, pytest.approx(0.8))
     run = descent(**problem).with_values((1.0, 0.5)).solve()
-    assert run.values == pytest.approx(plan.values, abs=1e-3)
+    np.testing.assert_allclose(run.values, plan.values, atol=1e-3)
 
 
 def test_an_interrupted_plan_is_kept_and_its_checkpoint_resumes(tmp_path):

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 import pytest
-from zoo import CASES, EXAMPLES, case, one_step, sis, sis_action, svir
+from zoo import CASES, EXAMPLES, case, fractions, one_step, sis, sis_action, svir
 
-from jaxvax import Pulse, Schedule, barrier, load
+from jaxvax import Pulse, Schedule, Steps, barrier, load
 from jaxvax._attractors.survey import survey
 from jaxvax._barrier import descend, exits
 from jaxvax._barrier.candidate import Origin
@@ -73,6 +73,15 @@ def test_every_sweep_gives_a_whole_path_and_none_a_dearer_one():
     for path, _ in sweeps:
         run, n = path.trajectory, path.trajectory.system.size
         np.testing.assert_allclose(run.flow.end[:n], run.z[:n, 1:], atol=1e-11)
+
+
+def test_a_mesh_of_events_alone_gets_its_tail():
+    model = fractions("S + I -> 2 I ; 2*S*I \n I -> S ; (1 + u)*I", controls=["u"])
+    wave = np.maximum(np.cos(2 * np.pi * (np.arange(200) + 0.5) / 200) + 0.01, 0.005)
+    path = barrier(model, Schedule(4.0, steps=Steps(wave + 1e-4 * np.arange(200) / 200)))
+    smooth = barrier(model, Schedule(4.0, rate="max(cos(pi*t/2) + 0.01, 0.005) + 5e-5"))
+    assert path.action == pytest.approx(smooth.action, rel=1e-3)
+    assert path.t[-1] - path.t[0] < 100
 
 
 def test_without_a_saddle_the_path_over_the_boundary_is_an_upper_bound(monkeypatch):

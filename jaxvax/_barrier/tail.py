@@ -7,6 +7,7 @@ exponentially, and each extension is sized by the rate at which the last one gai
 
 import numpy as np
 
+from .._bvp.trajectory import SLIVER
 from .candidate import COARSE, LOOSE, Candidate
 from .descend import descend, minimise
 from .goals import Goal
@@ -19,7 +20,7 @@ _STRETCH = 10.0
 _SPARE, _IDLE = 0.01, 0.2
 """A window is cut back to where it leaves the first share of what it may, if that saves the second
 share of its length."""
-_MOST_EXTENSIONS = 40
+_MOST_EXTENSIONS, _FEW_EVENTS = 40, 8
 
 
 def with_tail(path: Candidate, goal: Goal, share: float) -> Candidate | None:
@@ -62,12 +63,16 @@ def _trimmed(path: Candidate, share: float) -> Candidate:
 
 
 def _cut(path: Candidate) -> float:
-    """The phase of the plain node at which the last stretch begins."""
+    """The phase at which the last stretch begins: a plain node, if one is near."""
     run = path.trajectory
     unpaid = np.cumsum(abs(run.flow.action)[::-1])[::-1] / abs(path.action)
     plain = run.mesh.event[run.layout.order] == 0
     before = unpaid > min(_STRETCH * path.share_after, 0.5)
-    return float(run.layout.phase[:-1][plain & before].max(initial=0.0))
+    phase, width = run.layout.phase[:-1], np.diff(run.layout.phase)
+    cut = phase[plain & before].max(initial=0.0)
+    # A schedule of many steps can leave a mesh with no nodes but its events.
+    later = (phase + width / 2)[before & (phase > cut) & (width > SLIVER)]
+    return float(later[-1] if len(later) > _FEW_EVENTS else cut)
 
 
 def _final_rate(path: Candidate) -> float:

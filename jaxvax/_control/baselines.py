@@ -80,8 +80,8 @@ def _phases(search: Search, best: Outcome, flat: Draft, control: int) -> list[fl
     return [float(top), float(t[np.argmax(abs((t - top + period / 2) % period - period / 2))])]
 
 
-def practical_plan(search: Search, best: Outcome, gain: float) -> Baseline | None:
-    """The fewest pieces that keep nearly all of the `gain`, in round numbers."""
+def practical_plan(search: Search, best: Outcome, checked: Checked, gain: float) -> Baseline | None:
+    """The fewest pieces that keep nearly all of a checked optimum's `gain`, in round numbers."""
     task, draft = search.task, best.shape
     if not isinstance(draft, Draft):
         return None
@@ -101,7 +101,9 @@ def practical_plan(search: Search, best: Outcome, gain: float) -> Baseline | Non
             if not audit(task, plan).holds:
                 plan = rounded(filled(task, plan, 1e-7, most=1.0)[0], digits, down=True)
             near = dataclasses.replace(chosen, shape=plan, excess=0.0)
-            baseline = _checked(search, near) if _keeps_blackouts(plan) else None
+            # A schedule that is only rounded has the paths that its search found.
+            near = dataclasses.replace(near, branches=checked.branches) if chosen is best else near
+            baseline = _checked(search, near, chosen is best) if _keeps_blackouts(plan) else None
             if baseline and bool(baseline[1].branches) == bool(chosen.branches):
                 return baseline
     return _checked(search, chosen)
@@ -116,13 +118,15 @@ def _keeps_blackouts(draft: Draft) -> bool:
     return True
 
 
-def _checked(search: Search, outcome: Outcome | None) -> Baseline | None:
+def _checked(search: Search, outcome: Outcome | None, followed: bool = False) -> Baseline | None:
     if outcome is None or outcome.excess > 0 or not isinstance(outcome.shape, Draft):
         return None
     if outcome.shape.pieces > (search.task.budget.max_campaigns or np.inf):
         return None
+    journal = search.journal
+    near = outcome.branches or (journal.known_branches if journal.costly else ())
     try:
-        checked = search.check(outcome.shape, outcome.branches)
+        checked = search.check(outcome.shape, near, followed=followed or journal.costly)
     except SolveError:
         return None
     return (outcome.shape, checked) if checked.audit.holds else None

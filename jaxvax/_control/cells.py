@@ -45,7 +45,7 @@ def refined_cells(
     return draft.with_profiles(profiles, cells=cells)
 
 
-def redrawn_cells(draft: Draft, switching: Switching, allowed: float, most: int) -> Draft:
+def redrawn_cells(draft: Draft, switching: Switching, allowed: float) -> Draft:
     """The same schedule on the cells that a smooth optimum needs to lose only `allowed`.
 
     A cell loses the variance of the best rate over it, times half the curvature and its width. That
@@ -72,7 +72,7 @@ def redrawn_cells(draft: Draft, switching: Switching, allowed: float, most: int)
     whole = sum(marks[-1] for *_, marks in plans)
     needed = max(marks[-1] * np.sqrt(whole / allowed) + len(kept) for _, kept, marks in plans)
     cells = draft.cells
-    while cells < min(needed, most) or cells < 2 * max(len(kept) for _, kept, _ in plans):
+    while cells < min(needed, MOST_CELLS) or cells < 2 * max(len(kept) for _, kept, _ in plans):
         cells *= 2
     profiles = (_evenly_cut(*plan, cells, period) for plan in plans)
     return draft.with_profiles(profiles, cells=cells).scaled(1.0)

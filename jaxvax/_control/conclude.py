@@ -50,7 +50,7 @@ def conclude(
         scenarios=tuple(checked.actions),
         path=path,
         certificate=best.certificate,
-        warnings=(*notes, *_warnings(search, best, checked), *path.warnings),
+        warnings=(*notes, *_warnings(search, best, checked, "plan" in extras), *path.warnings),
         unvaccinated=untreated and untreated.action,
         _checks=(checked, untreated),
         **extras,
@@ -62,7 +62,7 @@ def _is_optimal(search: Search, best: Outcome) -> bool:
     return resolved or best.gap <= search.journal.tolerance
 
 
-def _warnings(search: Search, best: Outcome, checked: Checked) -> list[str]:
+def _warnings(search: Search, best: Outcome, checked: Checked, compared: bool) -> list[str]:
     budget, share, warnings = search.task.budget, checked.audit.share, []
     spent = f"Only {share:.1%} of the budget is spent"
     if not checked.branches:
@@ -84,6 +84,11 @@ def _warnings(search: Search, best: Outcome, checked: Checked) -> list[str]:
         )
     if not search.journal.full_search:
         warnings.append("No full search checked these paths: take the action as an upper bound.")
+    elif search.journal.costly and compared:
+        warnings.append(
+            "Full searches are slow here, so the comparisons and the plan only follow the paths "
+            "that were known: take their actions as upper bounds."
+        )
     if search.journal.unsolved:
         lost = ", ".join(search.journal.unsolved)
         warnings.append(f"A better schedule may lie near a start that could not be solved: {lost}.")

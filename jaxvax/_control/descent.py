@@ -239,7 +239,7 @@ class Descent(eqx.Module):
         caps = jnp.full(len(model.controls), np.inf)
         for name, cap in named.items():
             caps = caps.at[control_index(model, name)].set(cap)
-        caps = jnp.append(np.inf, caps.repeat(len(self._caps) // len(caps)))
+        caps = jnp.append(np.inf, caps.repeat((len(self._caps) - 1) // len(caps)))
         return jnp.where(caps <= self._ceilings, caps, self._ceilings)
 
     def _factors(self, on_times: Scalar, on_rates: Scalar) -> Float[Array, " numbers"]:

@@ -69,7 +69,7 @@ def finish(search: Search, untreated: Checked | None, *, brief: bool) -> Optimum
             best, checked = dataclasses.replace(best, shape=task.empty), untreated
         gain = abs(untreated.action - checked.action)
     if not brief:
-        plan = practical_plan(search, best, gain)
+        plan = practical_plan(search, best, checked, gain)
         if plan is None or plan[1].action > (task.budget.target_action or np.inf):
             plan = best.shape, checked
         extras |= {"plan": plan[0].schedule(), "plan_action": plan[1].action}
@@ -104,7 +104,7 @@ def salvage(search: Search) -> Optimum | None:
             if isinstance(shape, Draft):
                 shape = shape if most is None or shape.pieces <= most else shortened(shape, most)
                 shape = filled(task, shape, 1e-8, most=1.0)[0]
-            checked = check(task, shape, best.branches, full_search=search.journal.full_search)
+            checked = search.check(shape, best.branches)
             if checked.audit.holds:
                 best = dataclasses.replace(best, shape=shape, action=checked.action)
                 result = conclude(search, best, checked, None, note)

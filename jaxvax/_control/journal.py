@@ -68,7 +68,9 @@ class Journal:
     unsolved: list[str] = dataclasses.field(default_factory=list)
     """The starts that led nowhere."""
     known_branches: Sequence[Branch] = ()
-    """Branches to set out from, where a full search for every start would cost too much."""
+    """Branches to set out from, which spare each start a full search."""
+    costly: bool = False
+    """Whether paths are so long or so many that only the optimum is to have a full search."""
     steps: Iterator[int] = dataclasses.field(default_factory=itertools.count)
     """Counts the optimiser's steps."""
     runs: list[Any] = dataclasses.field(default_factory=list)

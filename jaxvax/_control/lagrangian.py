@@ -90,7 +90,7 @@ class Multipliers(NamedTuple):
         excess = jnp.maximum(constraints + self.margins, -self.prices / self.penalty)
         return (excess * (self.prices + self.penalty / 2 * excess)).sum()
 
-    def prices_at(self, constraints: Array) -> Float[Array, "scenarios constraints"]:
+    def prices_at(self, constraints: Array) -> Float[Array, "*scenarios constraints"]:
         """The prices with which the gradient at a point is in fact formed."""
         pushed = self.prices + self.penalty * (constraints + self.margins)
         return namespace(pushed).maximum(pushed, 0.0)

@@ -54,7 +54,8 @@ class Outcome:
     @property
     def is_smooth(self) -> bool:
         """Whether a cost of every control is convex in its rate, so the best rate has no jumps."""
-        return self.switching is not None and bool(self.switching.curvature.any(axis=1).all())
+        free = isinstance(self.shape, Draft) and self.shape.kind == "free"
+        return bool(free and self.switching and self.switching.curvature.any(axis=1).all())
 
     def beats(self, other: "Outcome", margin: float) -> bool:
         """Whether it is better by a relative `margin`, which may be negative."""

@@ -13,7 +13,7 @@ from typing import Any
 from .._errors import SolveError
 from .._types import on_host
 from .branch import Branch
-from .cells import MOST_CELLS, redrawn_cells, refined_cells
+from .cells import redrawn_cells, refined_cells
 from .journal import Journal
 from .lagrangian import Multipliers
 from .problem import ControlProblem
@@ -62,8 +62,11 @@ class Run(abc.ABC):
         """Whether the run could leap to a better place, after its steps were blocked."""
         return False
 
-    def descend(self) -> Outcome:
-        """Run until the gap is small, or until rounds stop helping."""
+    def descend(self, *, coarse: bool = False) -> Outcome:
+        """Run until the gap is small, or until rounds stop helping.
+
+        A `coarse` run also ends where it would take the many cells of a smooth optimum.
+        """
         history: list[Outcome] = []
         watch = functools.partial(self.journal.record, self.stage)
         for number in range(_ROUNDS):
@@ -78,6 +81,8 @@ class Run(abc.ABC):
             figures = outcome.score, outcome.gap, outcome.excess
             _log.debug("%s, round %d: %.10g, gap %.1e, excess %.1e", self.stage, number, *figures)
             if outcome.gap * abs(outcome.score) <= allowed and outcome.excess <= 0:
+                break
+            if coarse and outcome.is_smooth and outcome.excess <= 0 and not outcome.blocked:
                 break
             if outcome.blocked and self.escapes(current, outcome):
                 continue
@@ -132,11 +137,17 @@ class Run(abc.ABC):
         if draft.kind == "pieces" or now.switching is None:
             self.shape = draft.tidied()
         elif now.is_smooth:
-            self.shape = redrawn_cells(draft, now.switching, _COARSE * allowed, MOST_CELLS)
+            self.shape = finer_cells(draft, now, allowed)
         else:
             crowded = len(history) > 2 and now.gap > 0.4 * history[-2].gap
             crowded &= now.excess < 1e-4 and not now.blocked
             self.shape = refined_cells(draft, now.switching, price, allowed / 5, crowded)
+
+
+def finer_cells(draft: Draft, outcome: Outcome, allowed: float) -> Draft:
+    """A smooth outcome's draft on the cells that a gap of `allowed` needs."""
+    assert outcome.switching is not None
+    return redrawn_cells(draft, outcome.switching, _COARSE * allowed)
 
 
 def _is_stuck(history: list[Outcome], stiff: bool) -> bool:

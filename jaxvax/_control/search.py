@@ -13,6 +13,7 @@ from .._barrier.api import as_path, eradicated
 from .._barrier.cold import Routes, find_routes
 from .._barrier.known import Known
 from .._barrier.path import Path
+from .._bvp.precompile import precompile
 from .._errors import InputError, SolveError
 from .._model.model import Model
 from .audit import Audit, audit, eradicates, filled, least_eradicating
@@ -21,6 +22,7 @@ from .journal import Journal
 from .path_run import PathRun
 from .pieces import sharpened, shortened
 from .round import Outcome
+from .run import finer_cells
 from .shapes import Draft, Member, Shape
 from .starts import Period, at_random, on_a_grid, promising_periods, within_budget
 from .task import Task
@@ -74,13 +76,18 @@ class Guess(NamedTuple):
 
 
 def check(
-    task: Task, shape: Shape, near: Sequence[Branch] = (), *, full_search: bool = True
+    task: Task,
+    shape: Shape,
+    near: Sequence[Branch] = (),
+    tolerance: float = 1e-8,
+    *,
+    full_search: bool = True,
 ) -> Checked:
     """The least action and the spending of a schedule, in every scenario.
 
     The paths of the branches that are `near` it compete with those of the search.
     """
-    surveys, found, branches = task.surveys(shape.schedule()), [], []
+    surveys, found, branches = task.surveys(shape.schedule(), prepare=precompile), [], []
     for model, attractors in zip(task.scenarios, surveys, strict=True):
         if attractors.attractor is None:
             found.append(attractors)
@@ -88,7 +95,7 @@ def check(
         own = [branch for branch in near if branch.model is model]
         carried = [path for branch in own for path in branch.carried_to(attractors.drive)]
         known = Known(carried, suffice=not full_search)
-        found.append(find_routes(model, attractors, 1e-8 if full_search else 1e-6, known=known))
+        found.append(find_routes(model, attractors, tolerance, known=known))
         branches.append(Branch.of(model, found[-1]))
     action = task.combined([each.action for each in found if isinstance(each, Routes)])
     return Checked(task.scenarios, found, audit(task, shape, surveys), action, branches)
@@ -105,24 +112,35 @@ class Search:
     failure: SolveError | None = None
     _checks: list[tuple[Shape, Checked]] = dataclasses.field(default_factory=list, init=False)
 
-    def check(self, shape: Shape, near: Sequence[Branch]) -> Checked:
-        """The check of a shape, which is made only once."""
+    def check(self, shape: Shape, near: Sequence[Branch], *, followed: bool = False) -> Checked:
+        """The check of a shape, which is made only once.
+
+        If `followed`, the paths that are `near` it spare it a full search, but none of its digits.
+        """
         known = next((checked for other, checked in self._checks if other is shape), None)
         if known is None:
-            known = check(self.task, shape, near, full_search=self.journal.full_search)
-            self._checks.append((shape, known))
+            full = self.journal.full_search
+            tolerance = 1e-8 if full else 1e-6
+            known = check(self.task, shape, near, tolerance, full_search=full and not followed)
+            self._checks += [] if followed else [(shape, known)]
         return known
 
     def economise(self, untreated: Checked) -> None:
-        """Where paths are long or many, set out from known ones. Long ones get coarser meshes."""
+        """Set out from the untreated paths. Long ones get coarser meshes, and fewer searches."""
         size = max((b.path.z.size for b in untreated.branches if b.path.drive.forced), default=0)
-        if size > _COSTLY or len(untreated.branches) > _MANY:
-            self.journal.known_branches = untreated.branches
+        self.journal.known_branches = untreated.branches
+        self.journal.costly = size > _COSTLY or len(untreated.branches) > _MANY
         if size > _VERY_COSTLY:
             self.journal.meshes.accuracy = 1e-5
 
     def descend(
-        self, stage: str, shape: Shape, near: Sequence[Branch] = (), *, most: float | None = None
+        self,
+        stage: str,
+        shape: Shape,
+        near: Sequence[Branch] = (),
+        *,
+        most: float | None = None,
+        coarse: bool = False,
     ) -> Outcome | None:
         """Descend from a shape; None if it cannot be solved.
 
@@ -137,7 +155,7 @@ class Search:
                     if found.eradicates and eradicates(self.task, shape):
                         return Outcome(shape)
                     shape = shape.scaled(strength)
-                return PathRun(self.task, self.journal, stage, shape, near).descend()
+                return PathRun(self.task, self.journal, stage, shape, near).descend(coarse=coarse)
             except SolveError as error:
                 self.failure, near = error, ()
                 if not isinstance(shape, Draft):
@@ -150,7 +168,8 @@ class Search:
         """Descend from a shape, as a contender for the optimum."""
         if any(not outcome.branches for outcome in self.reached.values()):
             return
-        outcome, count = self.descend(stage, shape, near, most=most), self.task.budget.max_campaigns
+        outcome = self.descend(stage, shape, near, most=most, coarse=True)
+        count = self.task.budget.max_campaigns
         if outcome is not None and count is not None and isinstance(outcome.shape, Draft):
             self.journal.unlimited = min(self.journal.unlimited, outcome.action)
             if outcome.branches or not _is_short_enough(self.task, outcome.shape):
@@ -181,12 +200,21 @@ class Search:
             self.start(f"random start {number}{label}", self.first(periods[0], rng))
 
     def sharpen(self) -> None:
-        """Try the best contender's first-order vertex. Near a flat peak no gap would ask for it."""
+        """Give a smooth optimum its cells. Otherwise try the best contender's first-order vertex.
+
+        Near a flat peak no gap would ask for that.
+        """
         best = self.best()
         draft = best.shape
+        if best.is_smooth and best.gap > self.journal.tolerance:
+            assert isinstance(draft, Draft)
+            finer = finer_cells(draft, best, self.journal.tolerance * abs(best.score))
+            self.reached[self._stage_of(best)] = self.descend("finer", finer, best.branches) or best
+            return
         if not isinstance(draft, Draft) or draft.kind != "free" or best.switching is None:
             return
-        if best.switching.curvature.any():
+        # The vertex knows nothing of the other limits, or of a cost's curvature.
+        if best.switching.curvature.any() or any(best.prices[name] for name in self.task.names):
             return
         pairs = zip(draft.profiles, draft.admissible_sets, strict=True)
         if not any(

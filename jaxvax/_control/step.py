@@ -153,7 +153,7 @@ def first_state(stepper: Stepper, multipliers: Multipliers, paths: Any) -> State
     return State(point, zero > 0, multipliers, zero + 3e-7, none, none, memory, *moves)
 
 
-@jax.jit
+@functools.partial(cached_jit, effort=Effort.LEAST)
 def _first_memory(stepper: Stepper, x: Vector) -> Any:
     return stepper.rule.init(x)
 
@@ -185,7 +185,7 @@ def _targets(problem: ControlProblem, x: Vector, paths: Any) -> Any:
     return problem.aim.targets(problem.models, schedule, numbers, paths)
 
 
-@functools.partial(cached_jit, effort=Effort.LIGHT)
+@functools.partial(cached_jit, effort=Effort.LEAST)
 def decide(stepper: Stepper, state: State, trial: Vector, paths: Any) -> State:
     """The state after a trial whose paths are solved."""
     old, fresh = state.point, state.length == 0

@@ -348,10 +348,10 @@ class Task:
         pulses = 2 if self.pulsed.any() else 0
         return Draft(period, (), admissible_sets, bracket, pulses=pulses).with_profiles(profiles)
 
-    def surveys(self, schedule: Schedule | None, *, thorough: bool = True) -> list[Attractors]:
-        """What the mean field does in each scenario."""
+    def surveys(self, schedule: Schedule | None, **options: Any) -> list[Attractors]:
+        """What the mean field does in each scenario. The options are those of `survey`."""
         return [
-            survey(model, make_drive(model, schedule), self.reduction, thorough=thorough)
+            survey(model, make_drive(model, schedule), self.reduction, **options)
             for model in self.scenarios
         ]
 

@@ -7,7 +7,7 @@
 q_k is the chance that the line of one infected of class k has ended by T (Kendall, 1948), and a_rk
 is that individual's part of the rate of r. The chance leaves out how the infected and the rest
 disturb each other. It covers every trough at once and is smooth in the schedule, so it proposes
-schedules. It is never reported. The doses are, since a budget is defined on the mean field.
+schedules. A `Plan` reports only its doses, since a budget is defined on the mean field.
 """
 
 from typing import NamedTuple
@@ -26,6 +26,7 @@ from .._types import Array, Scalar
 
 _STAGES = np.array([1e-7, 0.5, 1 - 1e-7])
 """Where a step reads the rates. Its ends may be jumps."""
+_SOME = 1e-14
 _RARE = 1e-20
 """Below this share of infected, their rates per head no longer change."""
 
@@ -88,9 +89,13 @@ def run_until(
     def per_head(x: Array, t: Scalar, h: Scalar, dose: Array) -> Array:
         few = jnp.maximum(x[infected], 0) + 1e-100
         few *= jnp.maximum(1, _RARE / few.sum())
-        total, slopes = jax.linearize(lambda y: events(x.at[infected].set(y), t, h, dose), few)
-        weights = abs(jax.vmap(slopes, out_axes=1)(np.eye(len(infected))))[moving]
-        return (jnp.maximum(total[moving], 0) / (weights @ few + 1e-130))[:, None] * weights
+        # A step of no length has no events to share among the classes, and yet has a slope.
+        slopes = jax.jacfwd(lambda y: events(x.at[infected].set(y), t, h + _SOME, dose + _SOME))
+        weights, total = (
+            abs(slopes(few))[moving],
+            events(x.at[infected].set(few), t, h, dose)[moving],
+        )
+        return (jnp.where(total < 0, 0.0, total) / (weights @ few + 1e-130))[:, None] * weights
 
     rates = jax.vmap(per_head)(states[:, 1], t[:, 1], h, dose[:, 1])
     ended = _lines_ended(rates, change[np.ix_(moving, infected)])

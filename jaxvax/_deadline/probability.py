@@ -18,9 +18,8 @@ from .._model.model import Model
 from .._model.schedule import Schedule
 from .._status import Status
 from .._types import Scalar, is_traced
-from .result import Probability
+from .result import METHODS, Probability
 
-METHODS = ("auto", "asymptotic", "master", "simulate")
 PRECISION = 0.05
 _MASTER_PRECISION = 1e-5
 _POINTS = 41

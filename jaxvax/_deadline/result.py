@@ -12,6 +12,8 @@ from .._types import Array, Scalar, is_traced
 
 _QUARTERS = (0.25, 0.5, 0.75)
 
+METHODS = ("auto", "asymptotic", "master", "simulate")
+
 
 class Probability(eqx.Module):
     """The chance that no infected are left by a deadline. With imports, that of a first fade-out.

@@ -97,7 +97,7 @@ def dated_start(
     if task.family is not None:
         shape = Member.of(task.family, *task.first_period)
         return shape, *Meter.of(task, shape, optimizer).opened(shape)
-    spread = even(task.blank(task.blanks[0].period, pulses=False))
+    spread = even(task.blank(task.blanks[0].period, fixed=True))
     grid = on_a_grid(spread.with_profiles(spread.profiles, cells=cells))
     grid = dataclasses.replace(grid, kind="free")
     meter = Meter.of(task, grid, optimizer)

@@ -80,19 +80,22 @@ class DeadlineTask(Task):
         """An empty draft for each period, or one for a schedule that happens once."""
         return list(map(self.blank, periods_of(self) if self.budget.period else [self.deadline]))
 
-    def blank(self, span: float, *, pulses: bool = True) -> Draft:
-        """An empty draft on one period, or on the time to the deadline."""
-        limits, sets = self.limits, []
+    def blank(self, span: float, *, fixed: bool = False) -> Draft:
+        """An empty draft on one period, or on the time to the deadline.
+
+        On `fixed` cells there are no pulses, and no dose can move past the end.
+        """
+        limits, sets, ending = self.limits, [], [] if fixed else [(span, span)]
         doses = self._doses_within(span, limits.dose_rate, limits.stock, limits.doses)
         for c, (name, cost) in enumerate(zip(self.model.controls, self.model._costs, strict=True)):
             by_doses, by_mean = doses / cost / self.paces.doses[c], limits.mean_rate * span / cost
-            pace, pulsed = max(self.paces.controlled[c], 1e-100), pulses and self.pulsed[c]
+            pace, pulsed = max(self.paces.controlled[c], 1e-100), self.pulsed[c] and not fixed
             strongest = min(50 * by_doses, 1.01 * by_mean, SATURATED / pace)
             sharpest = _BESIDE_PULSES if pulsed else _WITHOUT_PULSES
             cap = self.caps[c] if np.isfinite(self.caps[c]) else sharpest * strongest / span
             usual, windows = (
                 min(by_doses, by_mean, SATURATED / 4 / pace),
-                _barred(self.windows[c], span),
+                _barred([*self.windows[c], *ending], span),
             )
             cap = min(cap, _FASTEST / pace / span) * self.has_budget
             sets.append(
@@ -127,10 +130,10 @@ class DeadlineTask(Task):
 def _barred(
     blackouts: Sequence[tuple[float, float]], span: float
 ) -> tuple[tuple[float, float], ...]:
-    """The blackouts within the span, and one at its end. Each begins a little early."""
-    parts = [w for a, b in blackouts for w in ([(a, b)] if a < b else [(a, span), (0.0, b)])]
+    """The blackouts within the span, merged. Each begins a little early."""
+    parts = [w for a, b in blackouts for w in ([(a, b)] if a <= b else [(a, span), (0.0, b)])]
     merged: list[tuple[float, float]] = []
-    for start, end in sorted([*parts, (span, span)]):
+    for start, end in sorted(parts):
         start, end = max(min(start, span) - _MARGIN * span, 0.0), min(end, span)
         if merged and start <= merged[-1][1]:
             first, last = merged.pop()

@@ -25,6 +25,7 @@ from .._errors import InputError, SolveError
 from .._model.budget import Budget
 from .._model.checks import implied_caps
 from .._model.model import Model
+from .._types import is_traced
 
 AMOUNTS = ("dose_rate", "mean_rate", "max_stock", "doses")
 
@@ -62,11 +63,16 @@ def descent(
         run = jaxvax.descent(model, budget, cells=16).solve()
         assert run.gap < 1e-6
     """
-    check_positive(deadline=deadline)
     check_optimizer(optimizer)
-    task = task_of(model, budget, deadline, tuple(constraints), objective, family)
-    check_traceable(task, cells)
-    if deadline is not None:
+    # The set-up needs numbers, also when it is called while some other function is traced.
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        task = task_of(model, budget, deadline, tuple(constraints), objective, family)
+        check_traceable(task, cells)
+        return _set_up(task, optimizer, cells, anchors)
+
+
+def _set_up(task: Task, optimizer: Any, cells: int, anchors: Sequence[Budget]) -> Descent:
+    if hasattr(task, "deadline"):
         if anchors:
             raise InputError("anchors hold paths, and a descent to a deadline has none to follow")
         from .._deadline.run import dated_start
@@ -80,7 +86,7 @@ def descent(
             )
     shape, keeps_period = first_shape(task, cells), not task.is_autonomous
     if anchors:
-        others = [dataclasses.replace(task, budget=each) for each in anchors if each != budget]
+        others = [dataclasses.replace(task, budget=each) for each in anchors if each != task.budget]
         found, branches = find_anchors([task, *others], cells)
         stepper = Stepper(problem_of(task, shape, branches), optimizer)
         paths = unsolved(jax.tree.map(lambda a: a[0], found.starts))
@@ -97,6 +103,12 @@ def descent(
 
 def task_of(model: Model, budget: Budget, deadline: float | None, *parts: Any) -> Task:
     """The checked problem. `parts` are the user's constraints, objective and family."""
+    if is_traced(model, vars(budget), deadline, [constraint.limit for constraint in parts[0]]):
+        raise InputError(
+            "a search needs numbers, and these are traced. Call descent with numbers, and give the "
+            "traced ones to its with_parameters, with_budget and with_limits"
+        )
+    check_positive(deadline=deadline)
     if deadline is None:
         return Task(model, budget, *parts)
     from .._deadline.task import DeadlineTask

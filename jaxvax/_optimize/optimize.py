@@ -6,12 +6,12 @@ from typing import Any
 
 import optax
 
-from .._arguments import check_positive, check_whole, typed
+from .._arguments import check_whole, typed
 from .._control.extend import Constraint, Family, Objective
 from .._control.journal import Journal, Progress
 from .._control.optimize import least_action
 from .._control.step import check_optimizer
-from .._deadline.probability import METHODS
+from .._deadline.result import METHODS
 from .._errors import InputError, suggest
 from .._finite.regime import estimate_regime
 from .._model.budget import Budget
@@ -94,7 +94,6 @@ def optimize(
     known = [name for name in METHODS if deadline is not None or name != "master"]
     if method is not None and method not in known:
         raise InputError(f"unknown method {method!r}. {suggest(method, known)}")
-    check_positive(deadline=deadline)
     check_optimizer(optimizer)
     alone = guess is not None and budget.target_action is None
     check_whole("starts", starts, 0 if alone else 1, _MOST_STARTS)
