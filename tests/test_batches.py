@@ -145,6 +145,9 @@ def test_a_sweep_on_cells_solves_batches_from_few_searches(study, monkeypatch):
     assert (data.status.sel(R=1.1) == "eradicated").all()
     assert (data.status.sel(R=[2.0, 2.1]) == "converged").all()
     assert len(searches) <= 6
+    bounds = data.upper_bound.sel(R=[2.0, 2.1]).values
+    assert set(bounds.ravel()) == {0, 1}
+    assert (bounds == data.warnings.sel(R=[2.0, 2.1]).str.contains("upper bound")).all()
     point = data.sel({"R": 2.1, "budget.mean_rate": 0.25, "budget.period": 4.4})
     table, model = json.loads(point.schedule.item()), SIS.with_parameters(R=2.1)
     schedule = Schedule(4.4, campaigns=[Campaign(**each) for each in table["campaigns"]])

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ _SAME_PATH = 1e-6
 """A path to a face whose action is this near to that of a path to a saddle goes by way of it."""
 _SMALL_BARRIER = 5.0
 """Below this N s the prefactor matters as much as the exponent."""
+_UPPER_BOUND = "take the action as an upper bound"
 _log = logging.getLogger(__name__)
 
 
@@ -260,9 +262,9 @@ def path_warnings(model: Model, found: Routes) -> list[str]:
         found.chain.edges[0][1] is not None,
     )
     counted = [p for p, weight in zip(found.passages, found.weights, strict=True) if weight]
-    verdict = "take the action as an upper bound"
+    verdict = _UPPER_BOUND
     if len(found.chain.places) > 1 and (found.missing or found.weights.min() < 0):
-        verdict = "take the action as an upper bound, unless a way back is cheaper than was found"
+        verdict += ", unless a way back is cheaper than was found"
     if steps:
         warnings.append(
             "Extinction goes in steps here, by way of another attractor. The action is the "
@@ -295,6 +297,11 @@ def path_warnings(model: Model, found: Routes) -> list[str]:
             f"The relative error, {found.error / found.action:.1e}, is above the tolerance."
         )
     return warnings
+
+
+def is_upper_bound(warnings: Sequence[str]) -> bool:
+    """Whether a result's warnings say that a lower path may have been missed."""
+    return any(_UPPER_BOUND in warning for warning in warnings)
 
 
 def size_warnings(barrier: float) -> list[str]:

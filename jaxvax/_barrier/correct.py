@@ -95,7 +95,7 @@ class _Blend(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def correct(start: WarmStart, target: Target, finer: float = 1.0) -> Corrected:
+def correct(start: WarmStart, target: Target, finer: Scalar = 1.0) -> Corrected:
     """Follow the warm start's branch. Newton's last steps are `finer` times shorter than usual."""
     start, target = constant((start, target))
     system, olds, xp = target.system, start.trajectories, namespace(start, target)
@@ -147,7 +147,7 @@ def _blend(before: Segments, after: Segments, z: Array, padded: bool) -> _Blend:
 
 
 def _solve(
-    start: WarmStart, target: Target, finer: float, ends: _Ends, index: Scalar, blend: _Blend
+    start: WarmStart, target: Target, finer: Scalar, ends: _Ends, index: Scalar, blend: _Blend
 ) -> tuple[_Ends, Solution]:
     """MeshTrajectory number `index`, which may be traced, and what it adds to the `ends`."""
     n, z, xp = target.system.size, blend.z, namespace(blend)

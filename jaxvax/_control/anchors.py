@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._barrier.warm_start import WarmStart
+from .._barrier.warm_start import WarmStart, round_size
 from .._compile import is_sequential
 from .._errors import SolveError
 from .._types import Array, Scalar, stacked
@@ -119,6 +119,6 @@ def _of_one_size(starts: Sequence[WarmStart]) -> list[WarmStart]:
     sizes = [(s.path.size, max(orbit.size for orbit in s.orbits)) for s, *_ in batches]
     path, orbit = np.max(sizes, axis=0)
     if is_sequential():
-        # A CPU skips the padding, so sets of anchors may as well share one compilation.
-        path, orbit = Meshes().capacity((path, orbit), len(batches[0][0].path.z))
+        # A CPU's solver skips the padding, so sets of anchors may as well share a compilation.
+        path, orbit = round_size(path, 1), round_size(orbit, 1)
     return [stacked([start.padded_to(path, orbit) for start in batch]) for batch in batches]

@@ -32,8 +32,9 @@ Paths = tuple[Corrected, ...]
 
 _FEW_PATHS, _FEW_SOLVES = 4, 500
 """More paths, or more solves, repay compiling the whole solver. It is then five times as fast."""
-_correct = functools.partial(correct, finer=10.0)
-"""A step is judged by changes in the twelfth digit, so its solves go further than a barrier's."""
+FINE, ROUGH = 10.0, 0.05
+"""A step is judged by changes in the twelfth digit, so its solves go so many times further than a
+barrier's. A delayed path is only compared with another, and its error says how well."""
 _BETWEEN = np.vander(np.linspace(-1, 1, 65), len(GAUSS_NODES)) @ GAUSS_TO_POWERS
 _ODD = np.arange(len(GAUSS_NODES)) % 2 == 1
 _RIPPLE = np.where(_ODD, -1 / GAUSS_WEIGHTS[_ODD].sum(), 1 / GAUSS_WEIGHTS[~_ODD].sum())
@@ -60,12 +61,14 @@ class LongRun:
 
         return tuple(map(targets, starts_of(paths)))
 
-    def solve(self, paths: Paths, targets: tuple[Target, ...], steps: int = 0) -> Paths:
+    def solve(
+        self, paths: Paths, targets: tuple[Target, ...], steps: int = 0, finer: Scalar = FINE
+    ) -> Paths:
         """The search has taken so many `steps` before."""
         starts = starts_of(paths)
         count = max(len(batch.action) for batch in starts)
         if is_tracing(starts, targets) or count > _FEW_PATHS or steps * count > _FEW_SOLVES:
-            return _correct_compiled(starts, targets)
+            return _correct_compiled(starts, targets, finer)
         pairs = zip(*on_host((starts, targets)), strict=True)
         return tuple(_correct_in_turn(*pair) for pair in pairs)
 
@@ -129,14 +132,17 @@ def unsolved(starts: Starts) -> Paths:
 
 def _correct_in_turn(batch: WarmStart, targets: Target) -> Corrected:
     rows = range(len(batch.action))
-    return stacked([_correct(*jax.tree.map(lambda a, i=i: a[i], (batch, targets))) for i in rows])
+    return stacked(
+        [correct(*jax.tree.map(lambda a, i=i: a[i], (batch, targets)), FINE) for i in rows]
+    )
 
 
 @cached_jit
-def _correct_compiled(starts: Starts, targets: tuple[Target, ...]) -> Paths:
+def _correct_compiled(starts: Starts, targets: tuple[Target, ...], finer: Scalar) -> Paths:
     paths: list[Corrected] = []
+    solved = functools.partial(correct, finer=finer)
     for batch, target in zip(starts, targets, strict=True):
-        paths.append(mapped(_correct, after([each.error for each in paths], batch), target))
+        paths.append(mapped(solved, after([each.error for each in paths], batch), target))
     return tuple(paths)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._status import Status
 from .._types import Array, Scalar, choose
-from .paths import LongRun, Paths, delayed, restarted, starts_of
+from .paths import FINE, ROUGH, LongRun, Paths, delayed, restarted, starts_of
 from .step import State, Stepper, decide, propose, step
 
 _STALLED, _MOST_FAILURES, _MOST_UPDATES = 1e-8, 8, 60
@@ -127,7 +127,8 @@ def _descend(run: Attempt, tolerance: Scalar, steps: Scalar, checking: Scalar | 
         if checking is None:
             return step(stepper, state), count + 1
         trial, targets = propose(stepper.problem, state)
-        paths = stepper.problem.aim.solve(state.point.paths, targets)
+        assert isinstance(aim := stepper.problem.aim, LongRun)
+        paths = aim.solve(state.point.paths, targets, finer=jnp.where(checking, ROUGH, FINE))
         after = jax.lax.cond(
             checking,
             lambda: _with_solved(state, paths),

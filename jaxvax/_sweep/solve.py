@@ -53,4 +53,8 @@ def _solve(job: Job, points: Points, anchor: Place, width: int) -> Records:
     check_model(study.model, imports=imports, periodic=study.deadline is None)
     figures = TASKS[job.task].run(study, **options).to_dict()
     figures.pop("curve", None)
+    if job.task == "optimize" and figures["action"] is not None:
+        from .._barrier.cold import is_upper_bound
+
+        figures["upper_bound"] = is_upper_bound(figures["warnings"])
     return [(anchor, {"status": "converged", **flatten(figures)})]
