@@ -124,9 +124,10 @@ def _checked(search: Search, outcome: Outcome | None, followed: bool = False) ->
     if outcome.shape.pieces > (search.task.budget.max_campaigns or np.inf):
         return None
     journal = search.journal
+    spared = journal.costly and outcome is not search.best()
     near = outcome.branches or (journal.known_branches if journal.costly else ())
     try:
-        checked = search.check(outcome.shape, near, followed=followed or journal.costly)
+        checked = search.check(outcome.shape, near, followed=followed or spared)
     except SolveError:
         return None
     return (outcome.shape, checked) if checked.audit.holds else None

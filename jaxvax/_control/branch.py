@@ -48,7 +48,7 @@ _UNLIKE = (
 )
 
 
-class Step(NamedTuple):
+class Leg(NamedTuple):
     """One path of a route."""
 
     path: MeshTrajectory
@@ -56,12 +56,17 @@ class Step(NamedTuple):
     terminal: Terminal
     goal: Goal
 
+    @classmethod
+    def of(cls, path: Candidate, goal: Goal) -> "Leg":
+        """From a solved path."""
+        return cls(path.trajectory, path.origin.orbit, path.terminal, goal)
+
 
 class Branch(NamedTuple):
     """One endemic scenario's least route: its steps, and the ways back that count."""
 
     model: Model
-    steps: tuple[Step, ...]
+    steps: tuple[Leg, ...]
     chain: Chain
 
     @classmethod
@@ -69,8 +74,7 @@ class Branch(NamedTuple):
         """The route that a full search found."""
         length = [target for _, target in found.chain.edges].index(None) + 1
         chosen = [i for i, weight in enumerate(found.weights) if weight or i < length]
-        pairs = ((found.passages[i].refined.path, found.passages[i].goal) for i in chosen)
-        steps = (Step(p.trajectory, p.origin.orbit, p.terminal, goal) for p, goal in pairs)
+        steps = (Leg.of(found.passages[i].refined.path, found.passages[i].goal) for i in chosen)
         edges = found.chain.only(chosen).edges
         # Without its names, the route compiles once for all schedules.
         return cls(
@@ -100,9 +104,7 @@ class Branch(NamedTuple):
     def moved_to(self, starts: tuple[WarmStart, ...]) -> "Branch":
         """The route where a compiled solve left it."""
         steps = (
-            Step(
-                new.path, new.orbit, new.terminal, Crossing(new.saddle) if new.saddle else old.goal
-            )
+            Leg(new.path, new.orbit, new.terminal, Crossing(new.saddle) if new.saddle else old.goal)
             for old, new in zip(self.steps, starts, strict=True)
         )
         return self._replace(steps=tuple(steps))
@@ -112,6 +114,17 @@ def search_branches(task: Task, schedule: Schedule | None) -> list[Branch]:
     """The least route of each scenario that stays endemic, roughly."""
     pairs = zip(task.scenarios, task.surveys(schedule), strict=True)
     return [Branch.of(m, find_routes(m, each, 1e-5)) for m, each in pairs if each.attractor]
+
+
+def carried_branches(branches: Sequence[Branch], schedule: Schedule) -> list[Branch] | None:
+    """The same routes under a schedule that is not too far from theirs; None if one is lost."""
+    carried = []
+    for branch in branches:
+        paths = branch.carried_to(make_drive(branch.model, schedule))
+        if len(paths) < len(branch.steps):
+            return None
+        carried.append(branch._replace(steps=tuple(Leg.of(*each) for each in paths)))
+    return carried
 
 
 @dataclasses.dataclass
@@ -218,7 +231,7 @@ def _batch_of(fitted: list[tuple[Candidate, Goal]], meshes: Meshes, free: int) -
 
 
 def _refitted(
-    step: Step, system: System, drive: Drive, accuracy: float, recheck: bool
+    step: Leg, system: System, drive: Drive, accuracy: float, recheck: bool
 ) -> tuple[Candidate, Goal] | None:
     carried = transfer(*step, system, drive)
     if carried is None:

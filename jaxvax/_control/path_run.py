@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import SolveError
 from .audit import audit, eradicates, filled
-from .branch import Branch, freeze, search_branches
+from .branch import Branch, carried_branches, freeze, search_branches
 from .journal import Journal
 from .lagrangian import RESERVE, Multipliers
 from .paths import LongRun, Starts, starts_of, unsolved
@@ -110,7 +110,11 @@ class PathRun(Run):
             with contextlib.suppress(SolveError):
                 if isinstance(trial, Draft):
                     trial = filled(self.task, trial, 1e-6)[0]
-                branches = search_branches(self.task, trial.schedule())
+                costly = self.journal.costly and len(self.branches) == len(self.task.scenarios)
+                branches = costly and carried_branches(
+                    self.branches, trial.parametrisation().centre()
+                )
+                branches = branches or search_branches(self.task, trial.schedule())
                 action = self.task.combined([branch.action for branch in branches])
                 if action < outcome.action * (1 - 1e-4):
                     self.shape, self.branches = trial, branches

@@ -31,6 +31,8 @@ _COSTLY, _VERY_COSTLY = 5000, 30_000
 """Sizes of a forced path, in numbers, at which a full search takes seconds, and then a step."""
 _MANY = 8
 """So many scenarios take as long to search as one long path."""
+_SCOUTS, _ALIKE = 3, 1e-4
+"""The starts are then tried on so many. Of their optima, those this near in value count once."""
 _MESH_NOISE = 3e-9
 """Actions that differ by a smaller share may be one schedule's, on two meshes."""
 _ONE_OPTIMUM = 1e-7
@@ -115,12 +117,12 @@ class Search:
     def check(self, shape: Shape, near: Sequence[Branch], *, followed: bool = False) -> Checked:
         """The check of a shape, which is made only once.
 
-        If `followed`, the paths that are `near` it spare it a full search, but none of its digits.
+        If `followed`, the paths that are `near` it spare it a full search.
         """
         known = next((checked for other, checked in self._checks if other is shape), None)
         if known is None:
             full = self.journal.full_search
-            tolerance = 1e-8 if full else 1e-6
+            tolerance = 1e-8 if full and not (followed and self.journal.costly) else 1e-6
             known = check(self.task, shape, near, tolerance, full_search=full and not followed)
             self._checks += [] if followed else [(shape, known)]
         return known
@@ -185,6 +187,8 @@ class Search:
 
     def explore(self, starts: int, seed: int, guess: Guess | None, label: str = "") -> None:
         """A flat start at each promising period, then random ones at the best of them."""
+        if starts and len(self.task.scenarios) > _MANY and self._scout(starts, seed, label):
+            starts = 0
         task, rng = self.task, np.random.default_rng(seed)
         periods = promising_periods(task) if starts else []
         self.journal.expected += len(periods) + max(starts - 1, 0) + (guess is not None)
@@ -198,6 +202,37 @@ class Search:
             self.start(f"guess{label}", guess.shape, guess.near, most=guess.most)
         for number in range(1, starts):
             self.start(f"random start {number}{label}", self.first(periods[0], rng))
+
+    def _scout(self, starts: int, seed: int, label: str) -> bool:
+        """Try the starts on a few of many scenarios, and go on from each optimum with all of them.
+
+        The few span the range of the untreated actions. False if that leads nowhere.
+        """
+        task, known = self.task, self.journal.known_branches
+        if len(known) < len(task.scenarios) or task.budget.robust is None:
+            return False
+        order = np.argsort([branch.action for branch in known])
+        chosen = order[np.linspace(0, len(order) - 1, _SCOUTS).round().astype(int)]
+        robust = task.budget.robust
+        robust = dataclasses.replace(robust, parameters=[robust.parameters[i] for i in chosen])
+        few = dataclasses.replace(task, budget=dataclasses.replace(task.budget, robust=robust))
+        scouts, pairs = Search(few, self.journal), zip(chosen, few.scenarios, strict=True)
+        self.journal.known_branches = [known[i]._replace(model=model) for i, model in pairs]
+        scouts.explore(starts, seed, None, f"{label}, on {_SCOUTS} scenarios")
+        self.journal.known_branches, scores = known, []
+        nearest = abs(np.argsort(order)[:, None] - np.argsort(order)[chosen]).argmin(axis=1)
+        for stage, outcome in scouts.reached.items():
+            if any(abs(outcome.score - score) <= _ALIKE * abs(score) for score in scores):
+                continue
+            scores.append(outcome.score)
+            pairs = (
+                zip(nearest, task.scenarios, strict=True)
+                if len(outcome.branches) == _SCOUTS
+                else ()
+            )
+            near = [outcome.branches[i]._replace(model=model) for i, model in pairs]
+            self.start(stage.removesuffix(f", on {_SCOUTS} scenarios"), outcome.shape, near)
+        return bool(self.reached)
 
     def sharpen(self) -> None:
         """Give a smooth optimum its cells. Otherwise try the best contender's first-order vertex.

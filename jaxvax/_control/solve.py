@@ -127,7 +127,8 @@ def _descend(run: Attempt, tolerance: Scalar, steps: Scalar, checking: Scalar | 
         if checking is None:
             return step(stepper, state), count + 1
         trial, targets = propose(stepper.problem, state)
-        assert isinstance(aim := stepper.problem.aim, LongRun)
+        aim = stepper.problem.aim
+        assert isinstance(aim, LongRun)
         paths = aim.solve(state.point.paths, targets, finer=jnp.where(checking, ROUGH, FINE))
         after = jax.lax.cond(
             checking,
