@@ -1,10 +1,11 @@
 """`optimize` on seeded random models, budgets and constraints, with IPOPT and SciPy as judges.
 
-    python benchmarks/optimiser_gauntlet.py [--seed 0] [--count 36]
+    python benchmarks/optimiser_gauntlet.py [--seed 0] [--first 0] [--count 42]
 
 A result is right if SciPy's mean field keeps every limit under its schedule, and its action is no
 higher than IPOPT's on even cells. It may be lower, since its cells move, but not by much unless
-IPOPT's schedule is another local optimum. The exit code is 1 if a result is wrong.
+IPOPT's schedule is another local optimum. The exit code is 1 if a result is wrong, or if under 98%
+reach a gap of 1e-4.
 """
 
 import argparse
@@ -19,7 +20,14 @@ import transcription
 
 import jaxvax
 
-CELLS, HIGHER, LOWER, BROKEN = 24, 1e-4, 0.05, 1e-5
+CELLS, HIGHER, LOWER, BROKEN, GAP = 24, 1e-4, 0.05, 1e-5, 1e-4
+COSTS = {
+    "square": ("(u/usual)^2", lambda x, u, case: (u / case.rate) ** 2),
+    "power": ("(u/usual)^power", lambda x, u, case: (u / case.rate) ** case.power),
+    "exponential": ("exp(u/usual/2)", lambda x, u, case: np.exp(u / case.rate / 2)),
+    "moment": ("(I/level)^4", lambda x, u, case: (x[0] / case.path[0, 0]) ** 4),
+}
+"""Convex costs, whose mean is limited: as a study's formula, and for the judges."""
 
 MODELS = {
     "SIS": ["S + I -> 2 I ; beta*S*I", "I -> S ; (gamma + u)*I"],
@@ -58,10 +66,10 @@ class Case:
 
     def __init__(self, seed, number):
         rng = np.random.default_rng([seed, number])
-        kinds = list(itertools.product(MODELS, (None, "swing", "peak")))
-        self.name, self.limit = kinds[number % len(kinds)]
+        kinds = list(itertools.product((*COSTS, None, "swing", "peak"), MODELS))
+        self.limit, self.name = kinds[number % len(kinds)]
         r0, gamma = rng.uniform(1.4, 3.5), 1.0 if self.name == "SIS" else rng.uniform(4, 30)
-        values = {"N": 1e5, "beta": r0 * gamma, "gamma": gamma}
+        values = {"N": 1e5, "beta": r0 * gamma, "gamma": gamma, "usual": 1, "power": 1, "level": 1}
         self.model = jaxvax.Model(
             MODELS[self.name], infected="I", controls="u", units="fractions", parameters=values
         )
@@ -72,6 +80,10 @@ class Case:
         self.doses = self.name != "SIS" and rng.uniform() < 0.5
         self.flat = jaxvax.barrier(self.model, jaxvax.Schedule(rate=self.rate))
         self.amount, self.bound = float(self.flat.dose_rate) if self.doses else self.rate, None
+        self.power = rng.uniform(1.3, 4)
+        self.model = self.model.with_parameters(
+            usual=self.rate, power=self.power, level=self.path[0, 0]
+        )
 
     def optimize(self):
         amount = {"dose_rate" if self.doses else "mean_rate": self.amount}
@@ -81,8 +93,12 @@ class Case:
             return best
         self.bound = 1.0
         free = np.max(self.limits(*self.replay(best.schedule))[1])
-        least = 0.0 if self.limit == "swing" else self.path[0, 0]
+        level = self.path[:, 0]
+        least = self.limits(lambda f: f(level, self.rate), level)[1]
         self.bound = least + self.tightness * (free - least)
+        if self.limit in COSTS:
+            limits = [{"name": "cost", "mean": COSTS[self.limit][0], "at_most": self.bound}]
+            return jaxvax.optimize(self.model, jaxvax.Budget(**budget, limits=limits), brief=True)
         if self.limit == "peak":
             limited = jaxvax.Budget(**budget, max_prevalence=self.bound)
             return jaxvax.optimize(self.model, limited, brief=True)
@@ -102,6 +118,8 @@ class Case:
     def limits(self, mean, x):
         """What the limits bound, over their bounds."""
         ratios = [mean(lambda x, u: u * x[1] if self.doses else u) / self.amount]
+        if self.limit in COSTS:
+            ratios.append(mean(lambda x, u: COSTS[self.limit][1](x, u, self)) / self.bound)
         if self.limit == "swing":
             level = mean(lambda x, u: x[0])
             ratios.append(mean(lambda x, u: (x[0] / level - 1) ** 2) / self.bound)
@@ -144,25 +162,26 @@ def judge(case):
     """A verdict, and the figures behind it."""
     try:
         best = case.optimize()
-    except jaxvax.SolveError as error:
+    except (jaxvax.SolveError, jaxvax.InputError) as error:
         return "refused", str(error)
     excess = max(np.max(ratio) for ratio in case.limits(*case.replay(best.schedule))) - 1
     peer = case.peer()
     above = peer and best.action / peer - 1
     figures = f"gap {best.gap:.0e}, excess {excess:.0e}, over IPOPT {above and f'{above:.1e}'}"
-    if excess > BROKEN or (peer and above > HIGHER + best.gap):
+    if excess > BROKEN or (peer and above > HIGHER):
         return "wrong", figures
-    if best.status != "converged":
-        return best.status.name, figures
+    if not best.gap <= GAP:
+        return "stalled", figures
     return "right" if peer and above > -LOWER else "limits kept, not judged by IPOPT", figures
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--count", type=int, default=36)
+    parser.add_argument("--count", type=int, default=42)
+    parser.add_argument("--first", type=int, default=0, help="the number of the first case")
     options, verdicts = parser.parse_args(), collections.Counter()
-    for number in range(options.count):
+    for number in range(options.first, options.first + options.count):
         start, case = time.perf_counter(), Case(options.seed, number)
         verdict, figures = judge(case)
         verdicts[verdict] += 1
@@ -171,7 +190,9 @@ def main():
             f"{number} {case.name}, {case.limit}: {verdict}; {figures}; {seconds:.0f} s", flush=True
         )
     print(dict(verdicts))
-    return bool(verdicts["wrong"])
+    return (
+        bool(verdicts["wrong"]) or verdicts["stalled"] + verdicts["refused"] > 0.02 * options.count
+    )
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ class Orbit:
         t: The time of each point within the period.
         weights: Each point's share of the orbit's duration. Points within a pulse have none.
         x: By species, the fractions of N.
-        u: By control, the rate. A pulse has none, so reading it rules out that control's pulses.
+        u: By control, the rate. It is 0 within a pulse.
         dose_rate: By control, doses per head and unit time, pulses included.
         mean_rate: By control, the time average of u, pulses included.
     """

@@ -104,7 +104,9 @@ class PathRun(Run):
             parametrisation.upper,
         )
         trials = [current.shape_at(beyond)]
-        if isinstance(self.shape, Draft) and self.shape.kind == "free" and outcome.switching:
+        free = isinstance(self.shape, Draft) and self.shape.kind == "free"
+        if free and outcome.switching and not outcome.switching.curvature.any():
+            assert isinstance(self.shape, Draft)
             trials.insert(0, sharpened(self.shape, outcome.switching))
         for trial in trials if self.task.minimises_action else ():
             with contextlib.suppress(SolveError):

@@ -95,6 +95,7 @@ def _profile(pieces: list[_Piece], admissible: Admissible, period: float) -> Pro
     for piece in pieces:
         width = max(np.sqrt(12 * piece.variance), piece.mass / admissible.cap)
         width = min(width, piece.end - piece.start)
+        width = width if width or admissible.strongest else piece.end - piece.start
         if admissible.strongest and (width < _INSTANT * period or piece.pulsed > 0.6 * piece.mass):
             pulses.append((piece.centre % period, piece.mass))
         else:

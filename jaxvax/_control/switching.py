@@ -165,7 +165,9 @@ def switching_function(draft: Draft, start: Draft, point: Point) -> Switching:
         rate.append(profile.rates[cell])
         capacity.append(np.where(admissible.closed(t, period), 0.0, admissible.cap * width))
         pulses.append([profile.strengths, -value[c].strengths, excess[c].strengths])
-    curvature = np.maximum(density[2:].sum(axis=0), 0.0)
+    # A pulse has no rate, so it escapes any cost of that.
+    bound = np.array([not admissible.strongest for admissible in draft.admissible_sets])
+    curvature = np.maximum(density[2:].sum(axis=0), 0.0) * bound[:, None]
     arrays = np.array(rate), np.array(capacity), -density[0], density[1], curvature
     return Switching(t, width, *arrays, np.concatenate(pulses, axis=1), -float(point.excess))
 

@@ -280,9 +280,9 @@ class Task:
                 if np.shape(result) != ():
                     raise InputError(f"{name} must return one number, not shape {np.shape(result)}")
             pulsed = {pulse.control or model.controls[0] for pulse in shown.pulses}
-            for name in sorted(pulsed & rates.read) if self.family else ():
+            for name in sorted(pulsed & self._in_formulas) if self.family else ():
                 raise InputError(
-                    f"a limit or the objective reads the rate {name}, which a pulse does not have. "
+                    f"budget.limits reads the rate {name}, which a pulse does not have. "
                     "Give the family campaigns in place of its pulses"
                 )
 
@@ -302,10 +302,17 @@ class Task:
         unlimited = tuple(Admissible(name, np.inf, (), 1.0, np.inf) for name in self.model.controls)
         return Draft(period, [Profile.level(0.0, r, period) for r in unlimited], unlimited, bracket)
 
+    @functools.cached_property
+    def _in_formulas(self) -> set[str]:
+        """The names that the budget's `limits` read."""
+        averages = [each for _, each, _ in self.functions if isinstance(each, Average)]
+        read = self.model._network.names_read
+        return {name for average in averages for name in read(average.formula, "budget.limits")}
+
     @property
     def pulsed(self) -> np.ndarray:
-        """Which controls may have pulses. A cap rules them out, and so does a cost of the rate."""
-        return np.isinf(self.caps) & ~np.isin(self.model.controls, list(self.reads[1]))
+        """Which controls may have pulses. A cap rules them out, as does a formula in the rate."""
+        return np.isinf(self.caps) & ~np.isin(self.model.controls, list(self._in_formulas))
 
     @property
     def first_period(self) -> tuple[float, tuple[float, float]]:
