@@ -24,7 +24,7 @@ CELLS, HIGHER, LOWER, BROKEN, GAP = 24, 1e-4, 0.05, 1e-5, 1e-4
 COSTS = {
     "square": ("(u/usual)^2", lambda x, u, case: (u / case.rate) ** 2),
     "power": ("(u/usual)^power", lambda x, u, case: (u / case.rate) ** case.power),
-    "exponential": ("exp(u/usual/2)", lambda x, u, case: np.exp(u / case.rate / 2)),
+    "exponential": ("exp(u/usual/2)", lambda x, u, case: np.e ** (u / case.rate / 2)),
     "moment": ("(I/level)^4", lambda x, u, case: (x[0] / case.path[0, 0]) ** 4),
 }
 """Convex costs, whose mean is limited: as a study's formula, and for the judges."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._types import on_host
 from .branch import Branch
-from .lagrangian import RESERVE
+from .lagrangian import RESERVE, Multipliers
 from .paths import starts_of
 from .prices import certificate, shadow_prices
 from .shapes import Draft, Shape
@@ -43,6 +43,7 @@ class Outcome:
     prices: dict[str, float] = dataclasses.field(default_factory=dict)
     certificate: Certificate | None = None
     switching: Switching | None = None
+    multipliers: Multipliers | None = None
     blocked: bool = False
     """Whether trials that could not be solved stood in the way."""
 
@@ -83,7 +84,7 @@ class Round:
     def blocked(self) -> bool:
         """Whether failed solves, and not convergence, ended the steps."""
         failures, length = int(self.state.failures), float(self.state.length)
-        return bool(failures >= _FAILURES or (failures and length < 1e-3))
+        return bool(failures >= _FAILURES or (failures and 0 < length < 1e-3))
 
     def shape_at(self, x: Any) -> Shape:
         """The shape at a point of the parametrisation."""
@@ -155,6 +156,7 @@ class Round:
             certificate=switching
             and certificate(task, switching, float(state.price), shape.period),
             switching=switching,
+            multipliers=state.anew().multipliers,
             blocked=self.blocked,
         )
 

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._errors import SolveError
-from .._types import on_host
 from .branch import Branch
 from .cells import redrawn_cells, refined_cells
 from .journal import Journal
@@ -41,6 +40,7 @@ class Run(abc.ABC):
         self.branches: Sequence[Branch] = ()
         self.best: Outcome | None = None
         self.round: Round | None = None
+        self.last_multipliers: Multipliers | None = None
         journal.runs.append(self)
 
     @abc.abstractmethod
@@ -53,7 +53,7 @@ class Run(abc.ABC):
 
     def multipliers(self, count: int) -> Multipliers:
         """The last round's, if it had as many scenarios."""
-        last = self.round and on_host(self.round.state.anew().multipliers)
+        last = self.last_multipliers
         if last is not None and len(last.weights) == count:
             return last
         return Multipliers.first(count, len(self.task.bounds))
@@ -105,6 +105,7 @@ class Run(abc.ABC):
         assert self.round is not None
         outcome = self.round.measure()
         self.shape, self.branches = outcome.shape, list(outcome.branches)
+        self.last_multipliers = outcome.multipliers
         if self.best is None or outcome.beats(self.best, -1e-7 - self._noise(outcome)):
             self.best = outcome
         return outcome

@@ -19,6 +19,7 @@ from .._model.model import Model
 from .audit import Audit, audit, eradicates, filled, least_eradicating
 from .branch import Branch
 from .journal import Journal
+from .lagrangian import Multipliers
 from .path_run import PathRun
 from .pieces import sharpened, shortened
 from .round import Outcome
@@ -143,6 +144,7 @@ class Search:
         *,
         most: float | None = None,
         coarse: bool = False,
+        multipliers: Multipliers | None = None,
     ) -> Outcome | None:
         """Descend from a shape; None if it cannot be solved.
 
@@ -157,7 +159,9 @@ class Search:
                     if found.eradicates and eradicates(self.task, shape):
                         return Outcome(shape)
                     shape = shape.scaled(strength)
-                return PathRun(self.task, self.journal, stage, shape, near).descend(coarse=coarse)
+                run = PathRun(self.task, self.journal, stage, shape, near)
+                run.last_multipliers = multipliers
+                return run.descend(coarse=coarse)
             except SolveError as error:
                 self.failure, near = error, ()
                 if not isinstance(shape, Draft):
@@ -244,7 +248,9 @@ class Search:
         if best.is_smooth and best.gap > self.journal.tolerance:
             assert isinstance(draft, Draft)
             finer = finer_cells(draft, best, self.journal.tolerance * abs(best.score))
-            self.reached[self._stage_of(best)] = self.descend("finer", finer, best.branches) or best
+            outcome = self.descend("finer", finer, best.branches, multipliers=best.multipliers)
+            if outcome is not None and outcome.beats(best, 0.0):
+                self.reached[self._stage_of(best)] = outcome
             return
         if not isinstance(draft, Draft) or draft.kind != "free" or best.switching is None:
             return
