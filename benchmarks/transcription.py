@@ -18,6 +18,7 @@ DEGREE = 4
 _NODES = ca.collocation_points(DEGREE, "legendre")
 _SLOPES, _ENDS, _WEIGHTS = ca.collocation_coeff(_NODES)
 _OPTIONS = {"print_level": 0, "sb": "yes", "mu_init": 1e-4, "tol": 1e-9, "max_iter": 400}
+_OPTIONS["bound_relax_factor"] = 0.0  # A rate under 0 has no fractional power.
 
 
 @dataclasses.dataclass(frozen=True)

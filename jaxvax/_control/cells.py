@@ -74,7 +74,7 @@ def redrawn_cells(draft: Draft, switching: Switching, allowed: float) -> Draft:
     cells = draft.cells
     while cells < min(needed, MOST_CELLS) or cells < 2 * max(len(kept) for _, kept, _ in plans):
         cells *= 2
-    profiles = (_evenly_cut(*plan, cells, period) for plan in plans)
+    profiles = (_evenly_cut(cut, kept, marks, cells, period) for cut, kept, marks in plans)
     return draft.with_profiles(profiles, cells=cells).scaled(1.0)
 
 

@@ -77,6 +77,10 @@ def _warnings(search: Search, best: Outcome, checked: Checked, compared: bool) -
         cause = "Try the default optimiser, or more starts."
         if best.blocked:
             cause = "Nearby schedules could not be solved: the endemic orbit may lose stability."
+            own = search.task.functions or search.task.objective
+            cause += " Or a limit or the objective has no finite slope, as sqrt(u) at 0." * bool(
+                own
+            )
         elif search.journal.optimizer is None:
             cause = "The objective may have a kink here, or need finer cells than are allowed."
         warnings.append(

@@ -96,11 +96,10 @@ class Descent(eqx.Module):
         bounds = peak_limits(budget) | {each["name"]: each["at_most"] for each in budget.limits}
         changes = {"_period": jnp.asarray(period, float), "_caps": self._caps_of(budget.max_rate)}
         run = dataclasses.replace(self._with(limits=new).with_limits(bounds), **changes)
-        if self._anchors is not None:
-            return run._from_anchor(0)
         # A budget of the other kind gives no finite factor, and so a failed status.
         factors = self._factors(period / old, allowed(new, period) / allowed(limits, old))
-        return run._restarted(self._numbers * factors, factors)
+        run = run._restarted(self._numbers * factors, factors)
+        return run if self._anchors is None else run._from_anchor(0)
 
     def with_limits(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Descent":
         """Other bounds, which may be traced, for constraints and limits by their names."""
@@ -247,15 +246,13 @@ class Descent(eqx.Module):
 
     def _from_anchor(self, rank: Scalar) -> "Descent":
         """A fresh start from the nearest anchor, or from the next nearest, and so on."""
-        anchors, limits, period = jax.lax.stop_gradient(
-            (self._anchors, self._problem.limits, self._period)
-        )
+        assert self._anchors is not None
+        limits, period = jax.lax.stop_gradient((self._problem.limits, self._period))
+        anchors = jax.tree.map(jnp.asarray, self._anchors)
         stretch, strength = period / anchors.numbers[:, 0], allowed(limits, period) / anchors.amount
         order = jnp.argsort(jnp.hypot(_PERIOD_WEIGHT * jnp.log(stretch), jnp.log(strength)))
         anchor, *ratios = jax.tree.map(lambda a: a[order[rank]], (anchors, stretch, strength))
-        # A change of period stretches the cells' own moves too, and one of strength their scale.
-        units = self._factors(period / self._numbers[0], 1.0)
-        run = self._restarted(anchor.numbers * self._factors(*ratios), units)
+        run = self._restarted(anchor.numbers * self._factors(*ratios))
         paths = restarted(run._state.point.paths, anchor.starts)
         return dataclasses.replace(run, _state=run._state.anew(paths))
 

@@ -57,7 +57,7 @@ def finish(search: Search, untreated: Checked | None, *, brief: bool) -> Optimum
     extras["_constant"] = (constant := baselines.get("constant")) and constant[0].schedule()
     best, checked = search.confirmed()
     for draft, baseline in filter(None, baselines.values()) if task.is_plain else ():
-        if baseline.action < checked.action * (1 - 1e-7):
+        if baseline.action + baseline.error < checked.action * (1 - 1e-7):
             # No descent could set out from it, so nothing is known of its gap.
             best, checked = (
                 Outcome(draft, baseline.action, baseline.action, np.inf, blocked=True),
@@ -83,7 +83,7 @@ def _compare(search: Search) -> dict[str, Baseline | None]:
         if (
             baseline
             and search.task.is_plain
-            and baseline[1].action < search.best().action * (1 - 1e-8)
+            and baseline[1].action + baseline[1].error < search.best().action * (1 - 1e-8)
         ):
             freed = dataclasses.replace(baseline[0], kind="free")
             search.start(f"{name} start", freed, baseline[1].branches)

@@ -131,10 +131,8 @@ def unsolved(starts: Starts) -> Paths:
 
 
 def _correct_in_turn(batch: WarmStart, targets: Target) -> Corrected:
-    rows = range(len(batch.action))
-    return stacked(
-        [correct(*jax.tree.map(lambda a, i=i: a[i], (batch, targets)), FINE) for i in rows]
-    )
+    rows = (jax.tree.map(lambda a, i=i: a[i], (batch, targets)) for i in range(len(batch.action)))
+    return stacked([correct(start, target, FINE) for start, target in rows])
 
 
 @cached_jit

@@ -159,8 +159,8 @@ def evaluate(
     values, pull_back, figures = jax.vjp(rows, numbers, 0 * numbers, probes, has_aux=True)
     slopes = Slopes(*jax.vmap(pull_back)(jnp.eye(len(values))))
     gradients = slopes.numbers[:2] @ problem.parametrisation.basis
-    combined = map(problem.combined, (figures.objective, figures.action))
-    return Point(x, *values[:2], *combined, gradients, slopes, figures, paths)
+    objective, action = map(problem.combined, (figures.objective, figures.action))
+    return Point(x, values[0], values[1], objective, action, gradients, slopes, figures, paths)
 
 
 def totals(

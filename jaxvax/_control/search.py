@@ -213,7 +213,11 @@ class Search:
         The few span the range of the untreated actions. False if that leads nowhere.
         """
         task, known = self.task, self.journal.known_branches
-        if len(known) < len(task.scenarios) or task.budget.robust is None:
+        if (
+            len(known) < len(task.scenarios)
+            or task.budget.robust is None
+            or task.budget.max_campaigns
+        ):
             return False
         order = np.argsort([branch.action for branch in known])
         chosen = order[np.linspace(0, len(order) - 1, _SCOUTS).round().astype(int)]

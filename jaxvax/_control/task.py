@@ -3,9 +3,8 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
-import jax
 import numpy as np
 
 from .._attractors.states import checked_drive
@@ -21,10 +20,11 @@ from .._model.probe import Probe, sample_states
 from .._model.reduction import Reduction, reduce_model
 from .._model.schedule import Pulse, Schedule
 from .._types import stacked
-from .extend import Constraint, Family, Objective, Orbit
+from .extend import Constraint, Family, Objective
 from .limits import Average, Limits, UserFunction
 from .problem import Aim, ControlProblem
 from .profile import Admissible, Profile
+from .reads import Reads, find_reads
 from .shapes import Draft, Member, Shape
 
 _MOST_MULTIPLES = 16
@@ -42,6 +42,7 @@ class Task:
     constraints: tuple[Constraint, ...] = ()
     objective: Objective | None = None
     family: Family | None = None
+    has_deadline: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         model, budget = self.model, self.budget
@@ -164,7 +165,7 @@ class Task:
             (limit["name"], Average(Expression.parse(limit["mean"])), limit["at_most"])
             for limit in self.budget.limits
         ]
-        return averages + [(c.name, UserFunction(c.function), c.limit) for c in self.constraints]
+        return [*averages, *((c.name, UserFunction(c.function), c.limit) for c in self.constraints)]
 
     @property
     def names(self) -> list[str]:
@@ -181,9 +182,12 @@ class Task:
         """The limits for compiled code."""
         budget = self.budget
         amounts = (budget.dose_rate, budget.max_stock, budget.doses, budget.mean_rate)
-        amounts = [np.float64(np.inf if a is None else max(a, 1e-100)) for a in amounts]
+        dose, stock, doses, mean = (
+            np.float64(np.inf if a is None else max(a, 1e-100)) for a in amounts
+        )
         return Limits(
-            *(*amounts, np.bool_(self._rate_by_doses(*amounts[:3]) < amounts[3]), self.bounds),
+            *(dose, stock, doses, mean, np.bool_(self._rate_by_doses(dose, stock, doses) < mean)),
+            bounds=self.bounds,
             names=tuple(self.names),
             groups=tuple(species for species, _ in self.groups.values()),
             functions=tuple(function for _, function, _ in self.functions),
@@ -205,7 +209,7 @@ class Task:
             quantile=self.quantile,
             eradicated=len(self.scenarios) - len(models),
             priced=bool(self.names or two_budgets or worst_case),
-            curved=probed and bool(self.reads[1]),
+            curved=probed and bool(self.reads.rates),
         )
 
     @functools.cached_property
@@ -260,36 +264,21 @@ class Task:
     def reduction(self) -> Reduction:
         """The species that the solves keep: also those that a limit or the objective reads."""
         watched = {name for species, _ in self.groups.values() for name in species}
-        return reduce_model(self.model, watched=frozenset(watched | self.reads[0]))
+        return reduce_model(self.model, watched=frozenset(watched | self.reads.species))
 
     @functools.cached_property
-    def reads(self) -> tuple[set[str], set[str]]:
+    def reads(self) -> Reads:
         """The species, and the controls' rates, that a limit or the objective reads."""
-        model, species, rates = self.model, _Watched(), _Watched()
         if not self.functions and self.objective is None:
-            return set(), set()
-
-        def call(points: Any, numbers: Any) -> None:
-            species.update(dict.fromkeys(model.species, points))
-            rates.update(dict.fromkeys(model.controls, points))
-            means = dict.fromkeys(model.controls, points[0])
-            orbit, shown = Orbit(points, points, species, rates, means, means), builder(numbers)
-            results = {name: function(model, shown, orbit) for name, function, _ in self.functions}
-            results["the objective"] = self.objective and self.objective(points[0], shown, orbit)
-            for name, result in results.items():
-                if np.shape(result) != ():
-                    raise InputError(f"{name} must return one number, not shape {np.shape(result)}")
-            pulsed = {pulse.control or model.controls[0] for pulse in shown.pulses}
-            for name in sorted(pulsed & self._in_formulas) if self.family else ():
-                raise InputError(
-                    f"budget.limits reads the rate {name}, which a pulse does not have. "
-                    "Give the family campaigns in place of its pulses"
-                )
-
-        parametrisation = self._sample().parametrisation()
-        builder = parametrisation.builder.schedule
-        jax.eval_shape(call, np.ones(8), parametrisation.origin)
-        return species.read, rates.read
+            return Reads()
+        functions = {name: function for name, function, _ in self.functions}
+        found = find_reads(self.model, functions, self.objective, self._sample().parametrisation())
+        for name in sorted(found.pulses & self._in_formulas) if self.family else ():
+            raise InputError(
+                f"budget.limits reads the rate {name}, which a pulse does not have. "
+                "Give the family campaigns in place of its pulses"
+            )
+        return found
 
     def _sample(self) -> Shape:
         """Any shape of the form that users' functions will see."""
@@ -369,26 +358,6 @@ def peak_limits(budget: Budget) -> dict[str, Any]:
     if isinstance(limit, Mapping):
         return {f"max_prevalence.{name}": bound for name, bound in limit.items()}
     return {} if limit is None else {"max_prevalence": limit}
-
-
-class _Watched(dict[str, Any]):
-    """A mapping that notes which entries are read."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.read: set[str] = set()
-
-    def __getitem__(self, name: str) -> Any:
-        self.read.add(name)
-        return super().__getitem__(name)
-
-    def values(self) -> Any:
-        self.read.update(self)
-        return super().values()
-
-    def items(self) -> Any:
-        self.read.update(self)
-        return super().items()
 
 
 def check_countable(model: Model) -> None:

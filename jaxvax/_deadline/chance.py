@@ -134,6 +134,8 @@ class Meter:
             f"the mean field could not be followed to the deadline in {MAX_STEPS:,} steps: it "
             "leaves all bounds, or its fastest rate is too fast for so long a time. Merge a very "
             "short stage with its neighbour, or compare schedules of your own with `probability`"
+            + ". Or else a limit or the objective has no finite slope, as sqrt(u) at 0"
+            * bool(task.functions or task.objective)
         )
 
     def problem(self, shape: Shape) -> ControlProblem:

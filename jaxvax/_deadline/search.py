@@ -161,7 +161,7 @@ class PlanSearch:
                 spread += filter(None, map(self._admit, dated)) if len(task.blanks) == 1 else ()
             if len(task.blanks) == 1 and self.starts:
                 # A cost of the rate makes the best one smooth, which takes many campaigns.
-                level = on_a_grid(level) if task.reads[1] and most == math.inf else level
+                level = on_a_grid(level) if task.reads.rates and most == math.inf else level
                 others = [
                     scattered(blank, rng, blank.pulses or 4, most) for _ in range(1, self.starts)
                 ]

@@ -10,6 +10,8 @@ from .._control.shapes import Draft
 
 _NEAR, _SLIGHT = 5e-3, 2e-3
 """Pulses this share of the period apart are one, and this share of a budget is no dose."""
+_BRISK = 4
+"""With neither pulses nor a cap, a campaign runs at so many times the mean rate."""
 _GOLDEN = 0.618
 """Its multiples spread evenly, however many there are."""
 
@@ -39,9 +41,10 @@ def single(
             if admissible.strongest:
                 doses.append(Dose(control, start, 0.0, min(left, admissible.strongest)))
                 break
-            length = min(left / admissible.cap, end - start)
-            doses.append(Dose(control, start, length, admissible.cap))
-            left = left - length * admissible.cap if length == end - start else 0.0
+            rate = admissible.cap if np.isfinite(admissible.cap) else _BRISK * admissible.rate
+            length = min(left / rate, end - start)
+            doses.append(Dose(control, start, length, rate))
+            left = left - length * rate if length == end - start else 0.0
     return _drafted(blank, doses, most)
 
 

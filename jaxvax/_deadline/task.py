@@ -36,6 +36,7 @@ class DeadlineTask(Task):
     """Everything that defines one optimisation with a deadline."""
 
     deadline: float = math.nan
+    has_deadline = True
 
     def _check_horizon(self) -> None:
         budget = self.budget

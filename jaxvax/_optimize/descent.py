@@ -72,7 +72,7 @@ def descent(
 
 
 def _set_up(task: Task, optimizer: Any, cells: int, anchors: Sequence[Budget]) -> Descent:
-    if hasattr(task, "deadline"):
+    if task.has_deadline:
         if anchors:
             raise InputError("anchors hold paths, and a descent to a deadline has none to follow")
         from .._deadline.run import dated_start
@@ -124,7 +124,7 @@ def _standing(
         allowed = np.array([admissible.cap for admissible in shape.admissible_sets])
         implied = np.min(list(map(implied_caps, task.scenarios)), axis=0)
         # The steps to a deadline are made for the first caps.
-        highest = allowed if hasattr(task, "deadline") else implied
+        highest = allowed if task.has_deadline else implied
         caps, ceilings = (
             np.append(np.nan, np.column_stack([np.nan * each, each]).repeat(shape.cells))
             for each in (allowed, highest)

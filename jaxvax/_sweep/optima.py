@@ -46,6 +46,8 @@ def solve_region(job: Job, points: Points, anchor: Place, width: int) -> Records
     """
     study, options = job.at(points[anchor])
     task, records, pending = Task(study.model, budget_of(study)), [], []
+    if not task.has_budget:
+        raise SolveError("an empty budget leaves nothing to put on cells. `barrier` has its action")
     try:
         start = descent(task.model, task.budget, cells=options["cells"], anchors=[task.budget])
     except SolveError as error:
@@ -141,7 +143,8 @@ def _optimise(start: Descent, formulas: _Formulas, points: _Point) -> dict[str, 
         models, numbers = point
         rows = zip(formulas.pairs, numbers["limits"], strict=True)
         limits = [{"name": name, "mean": mean, "at_most": most} for (name, mean), most in rows]
-        run = start._with(models=models).with_budget(Budget(**numbers | {"limits": limits}))
+        fields: dict[str, Any] = numbers | {"limits": limits}
+        run = start._with(models=models).with_budget(Budget(**fields))
         run, names = (
             run.solve(_TOLERANCE),
             ("status", "action", "error", "gap", "spent", "schedule"),
