@@ -174,7 +174,9 @@ class Search:
         """Descend from a shape, as a contender for the optimum."""
         if any(not outcome.branches for outcome in self.reached.values()):
             return
-        outcome = self.descend(stage, shape, near, most=most, coarse=True)
+        # A budget's formulas are mostly convex, so their starts share one optimum to refine.
+        coarse = not self.task.constraints and self.task.objective is None
+        outcome = self.descend(stage, shape, near, most=most, coarse=coarse)
         count = self.task.budget.max_campaigns
         if outcome is not None and count is not None and isinstance(outcome.shape, Draft):
             self.journal.unlimited = min(self.journal.unlimited, outcome.action)
