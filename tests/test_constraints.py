@@ -186,7 +186,7 @@ FEATURES = {
     "peak": (budget(None, max_prevalence=0.42), {}),
     "constraint": (budget(None), {"constraints": [Constraint("swing", swing, 0.0025)]}),
     "objective": (budget(None), {"objective": gentle}),
-    "two budgets": (budget(None, dose_rate=0.09, blackout=[(1.0, 2.0)]), {}),
+    "blackout": (budget(blackout=[(1.0, 2.0)]), {}),
     "worst": (budget(robust=Robust(SCENARIOS)), {}),
     "mean": (budget(robust=Robust(SCENARIOS, "mean")), {"objective": gentle}),
     "mean time": (budget(minimize="mean_time"), {}),

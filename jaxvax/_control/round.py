@@ -74,6 +74,7 @@ class Round:
     stepper: Stepper
     state: State
     solve: Callable[[Any, Any], Any]
+    _last_failed: bool = False
 
     @property
     def unit(self) -> float:
@@ -84,7 +85,7 @@ class Round:
     def blocked(self) -> bool:
         """Whether failed solves, and not convergence, ended the steps."""
         failures, length = int(self.state.failures), float(self.state.length)
-        return bool(failures >= _FAILURES or (failures and 0 < length < 1e-3))
+        return bool(failures >= _FAILURES or (self._last_failed and 0 < length < 1e-3))
 
     def shape_at(self, x: Any) -> Shape:
         """The shape at a point of the parametrisation."""
@@ -123,6 +124,7 @@ class Round:
                 # Long moves along a flat direction would leave the curved budget again and again.
                 state = state._replace(direction=np.zeros(state.direction.shape))
             self.state = step(stepper, state, self.solve)
+            self._last_failed = int(self.state.failures) > int(state.failures)
 
     def _branches(self, paths: Any) -> tuple[Branch, ...]:
         return tuple(

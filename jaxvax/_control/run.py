@@ -157,6 +157,6 @@ def _is_stuck(history: list[Outcome], stiff: bool) -> bool:
         return False
     then, now = history[-4], history[-1]
     if now.excess > 0:
-        return stiff and now.excess > 0.9 * history[-3].excess
+        return (stiff or all(each.blocked for each in history[-3:])) and now.excess > 0.9 * history[-3].excess
     descending = then.score - now.score > 0.05 * now.gap * abs(now.score)
     return not descending and min(o.gap for o in history[-3:]) > 0.8 * then.gap
