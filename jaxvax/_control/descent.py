@@ -23,6 +23,7 @@ from .envelope import Givens, optimal_value, underived
 from .parametrisation import Cells, Parametrisation
 from .paths import LongRun, restarted
 from .problem import ControlProblem, mapped
+from .shapes import OFF_CENTRE
 from .solve import Attempt, solve_and_check
 from .step import State, Stepper, step
 from .task import peak_limits
@@ -122,11 +123,14 @@ class Descent(eqx.Module):
         return self._restarted(jnp.where(is_rate, rates, numbers))
 
     def with_random_start(self, key: PRNGKeyArray) -> "Descent":
-        """The rates multiplied by random factors whose mean is 1; or any member of the family."""
+        """The rates multiplied by random factors whose mean is 1.
+
+        A family's values move by up to a tenth of their ranges, which a warm solve can follow.
+        """
         if not self._has_cells:
-            box = self._problem.parametrisation
-            x = jax.random.uniform(key, box.lower.shape, float, box.lower, box.upper)
-            return self._restarted(box.numbers(x))
+            x = self._state.point.x
+            x = x + jax.random.uniform(key, x.shape, float, -OFF_CENTRE, OFF_CENTRE)
+            return self._restarted(self._problem.parametrisation.numbers(x))
         is_rate = ~jnp.isnan(self._caps)
         drawn = jax.random.exponential(key, self._caps.shape)
         factors = jnp.where(is_rate, drawn / drawn.mean(where=is_rate), 1.0)

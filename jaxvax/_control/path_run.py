@@ -112,11 +112,6 @@ class PathRun(Run):
             with contextlib.suppress(SolveError):
                 if isinstance(trial, Draft):
                     trial = filled(self.task, trial, 1e-6)[0]
-                if (
-                    self.task.names
-                    and (audit(self.task, trial).excesses > max(outcome.excess, 0)).any()
-                ):
-                    continue
                 costly = self.journal.costly and len(self.branches) == len(self.task.scenarios)
                 branches = costly and carried_branches(
                     self.branches, trial.parametrisation().centre()

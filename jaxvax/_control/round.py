@@ -87,6 +87,11 @@ class Round:
         failures, length = int(self.state.failures), float(self.state.length)
         return bool(failures >= _FAILURES or (self._last_failed and 0 < length < 1e-3))
 
+    def is_jammed(self, residual: float) -> bool:
+        """Whether priced steps shrank to nothing, with more than this still to gain."""
+        short = 0 < float(self.state.length) < STALLED
+        return self.stepper.problem.priced and short and float(self.state.residual) > residual
+
     def shape_at(self, x: Any) -> Shape:
         """The shape at a point of the parametrisation."""
         return self.start.at(self.stepper.problem.parametrisation.numbers(np.asarray(x)))

@@ -20,7 +20,7 @@ from .profile import Admissible, Profile
 
 CELLS = 16
 """So many cells for each control do for most schedules."""
-_OFF_CENTRE = 0.1
+OFF_CENTRE = 0.1
 """A family's first member lies up to this share of each range from the middle."""
 
 
@@ -188,7 +188,7 @@ class Member:
             raise InputError("a family's bounds must be finite, with the least values first")
         builder = Custom(*eqx.partition(family, eqx.is_array), layout, shapes)
         ends = np.append(bracket[0], low), np.append(bracket[1], high)
-        shares = 0.5 + _OFF_CENTRE * np.random.default_rng(0).uniform(-1, 1, len(low))
+        shares = 0.5 + OFF_CENTRE * np.random.default_rng(0).uniform(-1, 1, len(low))
         return cls(builder, *ends, np.append(period, low + shares * (high - low)))
 
     def at_random(self, rng: np.random.Generator) -> "Member":
