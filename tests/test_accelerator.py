@@ -117,6 +117,9 @@ def test_every_cached_program_exports():
     # So has a long descent.
     with exporting(), mock.patch.object(paths, "_FEW_PATHS", 0):
         jaxvax.descent(study.model, study.budget, cells=4)
+    limited = jaxvax.load(SIS, ['budget.limits=[{name="effort", mean="u^2", at_most=0.02}]'])
+    with exporting():
+        assert jaxvax.descent(limited.model, limited.budget, cells=4).solve().status == "converged"
     programs = {each for each in gc.get_objects() if type(each) is cached_jit}
     ours = {program for program in programs if program.__module__.startswith("jaxvax.")}
     # One function may be compiled at several efforts.

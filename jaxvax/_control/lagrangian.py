@@ -107,10 +107,20 @@ class Multipliers(NamedTuple):
         return namespace(price, tolerance).clip(_GIVEN_UP * tolerance / price, *_MARGINS)
 
     def updated(
-        self, figures: Figures, error: Scalar, tolerance: Scalar, unit: Scalar, worst_case: bool
+        self,
+        figures: Figures,
+        error: Scalar,
+        residual: Scalar,
+        tolerance: Scalar,
+        unit: Scalar,
+        worst_case: bool,
     ) -> "Multipliers":
-        """The next ones. The penalty grows unless the `error` has fallen fourfold."""
-        growth = jnp.where((error > self.error / 4) & ~self.is_stiff(unit), 4.0, 1.0)
+        """The next ones. The penalty grows unless the `error` has fallen fourfold.
+
+        It also stays while the steps have left a larger `residual`, since it would slow them more.
+        """
+        slow = (error > self.error / 4) & (error > residual)
+        growth = jnp.where(slow & ~self.is_stiff(unit), 4.0, 1.0)
         stiffness = jnp.where(self.is_scaled, growth * self.stiffness, _FIRST_STIFFNESS / unit)
         return self._replace(
             prices=self.prices_at(figures.constraints) * self.is_scaled,

@@ -19,6 +19,8 @@ from .task import Task
 
 _UPDATES, _STEPS, _PRICED_STEPS, _FAILURES = 12, 120, 500, 6
 """The most in one round: updates of the multipliers, steps without and with those, and failures."""
+_SHORTEST = 1e-5
+"""With no penalty, a move that has been shortened this far leads nowhere."""
 _RESTORING = 0.1
 """From this length up, a step that only returns to the budget spends all that is left of it."""
 
@@ -87,11 +89,6 @@ class Round:
         failures, length = int(self.state.failures), float(self.state.length)
         return bool(failures >= _FAILURES or (self._last_failed and 0 < length < 1e-3))
 
-    def is_jammed(self, residual: float) -> bool:
-        """Whether priced steps shrank to nothing, with more than this still to gain."""
-        short = 0 < float(self.state.length) < STALLED
-        return self.stepper.problem.priced and short and float(self.state.residual) > residual
-
     def shape_at(self, x: Any) -> Shape:
         """The shape at a point of the parametrisation."""
         return self.start.at(self.stepper.problem.parametrisation.numbers(np.asarray(x)))
@@ -106,6 +103,7 @@ class Round:
         """Step until the residual, and the error of any prices, are below `target`."""
         stepper, scale = jax.device_put(self.stepper), abs(float(self.state.point.objective))
         self.state = self.state._replace(tolerance=np.float64(target / (scale + 1e-300)))
+        shortest = STALLED if stepper.problem.priced else _SHORTEST
         for _ in range(_PRICED_STEPS if stepper.problem.priced else _STEPS):
             state, point = self.state, self.state.point
             watch(
@@ -113,7 +111,7 @@ class Round:
                 lambda x=point.x: self.shape_at(x),
             )
             excess, length = float(point.excess), float(state.length)
-            stalled = length < STALLED or not np.asarray(state.direction).any()
+            stalled = length < shortest or not np.asarray(state.direction).any()
             # The last of a budget costs a step or two to spend, and shows in the eighth digit.
             spent = -excess * float(state.price) < 1e-4 * target
             near = float(state.residual) <= target

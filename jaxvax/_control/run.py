@@ -26,8 +26,6 @@ _RECHECK = 4
 """Every so many rounds the path is delayed through a period, in case another phase is lower."""
 _INEXACT = 0.01
 """A round stops at this share of the last one's gap, since new cells will move its optimum."""
-_FAR = 30
-"""A residual of so many times the tolerance is more than rounding."""
 _COARSE = 0.6
 """The share of the tolerance that the cells of a smooth optimum may lose."""
 _log = logging.getLogger(__name__)
@@ -70,7 +68,6 @@ class Run(abc.ABC):
         A `coarse` run also ends where it would take the many cells of a smooth optimum.
         """
         history: list[Outcome] = []
-        leapt = False
         watch = functools.partial(self.journal.record, self.stage)
         for number in range(_ROUNDS):
             current = self.open(recheck=number % _RECHECK == _RECHECK - 1)
@@ -87,10 +84,7 @@ class Run(abc.ABC):
                 break
             if coarse and outcome.is_smooth and outcome.excess <= 0 and not outcome.blocked:
                 break
-            # Under a priced limit the steps can also jam, at a kink that the limit holds them to.
-            jams = current.is_jammed(_FAR * allowed) and not leapt
-            leapt |= jams
-            if (outcome.blocked or jams) and self.escapes(current, outcome):
+            if outcome.blocked and self.escapes(current, outcome):
                 continue
             if _is_stuck(history, bool(current.state.multipliers.is_stiff(current.unit))):
                 break
@@ -163,8 +157,7 @@ def _is_stuck(history: list[Outcome], stiff: bool) -> bool:
         return False
     then, now = history[-4], history[-1]
     if now.excess > 0:
-        return (stiff or all(each.blocked for each in history[-3:])) and now.excess > 0.9 * history[
-            -3
-        ].excess
+        hemmed = stiff or all(each.blocked for each in history[-3:])
+        return hemmed and now.excess > 0.9 * history[-3].excess
     descending = then.score - now.score > 0.05 * now.gap * abs(now.score)
     return not descending and min(o.gap for o in history[-3:]) > 0.8 * then.gap

@@ -30,8 +30,8 @@ _FINE = 1e-9
 """A smaller relative change of the objective is judged by the gradients at its two ends."""
 _INNER, _OLDEST = 0.2, 120
 """Prices are updated when the residual is this share of their own error, or after so many steps."""
-STALLED = 1e-5
-"""A move that has been shortened this far leads nowhere at the present prices."""
+STALLED = 1e-7
+"""A move this short leads nowhere at the present prices. A stiff penalty can need one of 1e-6."""
 _ARMIJO = 1e-4
 """The share of the expected decrease that a step must achieve."""
 _SHRINKAGE, _GROWTH = 0.3, 3.0
@@ -222,7 +222,7 @@ def _repriced(problem: ControlProblem, state: State, fresh: Scalar) -> State:
     settled |= (state.length < STALLED) | (state.age >= _OLDEST)
     due = ((error > allowed) | (state.violation > 0)) & settled & ~fresh
     due = state.solved & (due | ~old.is_scaled)
-    new = old.updated(figures, error, allowed, state.unit, problem.worst_case)
+    new = old.updated(figures, error, state.residual, allowed, state.unit, problem.worst_case)
     return state._replace(
         multipliers=choose(due, new, old),
         length=state.length * ~due,
