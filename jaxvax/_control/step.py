@@ -42,10 +42,11 @@ _MISLED = 0.003
 """At this length the optimiser's direction gives way to the projected gradient."""
 
 
-def quasi_newton(memory: int = 24) -> optax.GradientTransformation:
+def quasi_newton(least: float, memory: int = 24) -> optax.GradientTransformation:
     """The default: L-BFGS, restarted with a longer stride where the action is concave.
 
-    It often is, since a least action over phases is a minimum of smooth functions.
+    It often is, since a least action over phases is a minimum of smooth functions. Such a
+    stride is at `least` this multiple of the gradient, which a stiff penalty could not take.
     """
     lbfgs = optax.scale_by_lbfgs(memory)
 
@@ -58,7 +59,7 @@ def quasi_newton(memory: int = 24) -> optax.GradientTransformation:
         direction, state = lbfgs.update(
             gradient, choose(concave, lbfgs.init(params), state), params
         )
-        direction = choose(concave, gradient * jnp.maximum(3 * stride / size, 1.0), direction)
+        direction = choose(concave, gradient * jnp.maximum(3 * stride / size, least), direction)
         return -direction / jnp.maximum(2 * abs(direction).max(), 1.0), state
 
     return optax.GradientTransformation(lbfgs.init, update)
@@ -140,7 +141,8 @@ class Stepper:
     @property
     def rule(self) -> optax.GradientTransformationExtraArgs:
         """The optimiser, accepting the arguments that line searches want."""
-        return optax.with_extra_args_support(self.optimizer or quasi_newton())
+        default = quasi_newton(0.0 if self.problem and self.problem.priced else 1.0)
+        return optax.with_extra_args_support(self.optimizer or default)
 
 
 def first_state(stepper: Stepper, multipliers: Multipliers, paths: Any) -> State:
