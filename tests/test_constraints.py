@@ -77,6 +77,13 @@ def test_other_convex_costs_converge(mean, at_most):
 
 
 @slow
+def test_a_target_that_only_fine_cells_reach_is_not_refused():
+    best = optimize(SIS, budget(target_action=ON_32_CELLS), starts=1, brief=True)
+    assert best.action == pytest.approx(ON_32_CELLS, rel=1e-4)
+    assert best.mean_rate < 0.3
+
+
+@slow
 def test_a_cost_of_the_rate_rules_out_pulses_and_holds_for_the_plan():
     best = optimize(SIS, budget(max_rate=None))
     assert best.action == pytest.approx(ON_96_CELLS, rel=5e-5)

@@ -214,34 +214,23 @@ class Search:
 
         The few span the range of the untreated actions. False if that leads nowhere.
         """
-        task, known = self.task, self.journal.known_branches
-        if (
-            len(known) < len(task.scenarios)
-            or task.budget.robust is None
-            or task.budget.max_campaigns
-        ):
+        task, known, robust = self.task, self.journal.known_branches, self.task.budget.robust
+        if len(known) < len(task.scenarios) or robust is None or task.budget.max_campaigns:
             return False
-        order = np.argsort([branch.action for branch in known])
-        chosen = order[np.linspace(0, len(order) - 1, _SCOUTS).round().astype(int)]
-        robust = task.budget.robust
+        chosen, nearest = _spanning([branch.action for branch in known], _SCOUTS)
         robust = dataclasses.replace(robust, parameters=[robust.parameters[i] for i in chosen])
         few = dataclasses.replace(task, budget=dataclasses.replace(task.budget, robust=robust))
-        scouts, pairs = Search(few, self.journal), zip(chosen, few.scenarios, strict=True)
-        self.journal.known_branches = [known[i]._replace(model=model) for i, model in pairs]
-        scouts.explore(starts, seed, None, f"{label}, on {_SCOUTS} scenarios")
+        scouts, suffix = Search(few, self.journal), f", on {_SCOUTS} scenarios"
+        self.journal.known_branches = _handed_to(few.scenarios, known, chosen)
+        scouts.explore(starts, seed, None, label + suffix)
         self.journal.known_branches, scores = known, []
-        nearest = abs(np.argsort(order)[:, None] - np.argsort(order)[chosen]).argmin(axis=1)
         for stage, outcome in scouts.reached.items():
             if any(abs(outcome.score - score) <= _ALIKE * abs(score) for score in scores):
                 continue
             scores.append(outcome.score)
-            pairs = (
-                zip(nearest, task.scenarios, strict=True)
-                if len(outcome.branches) == _SCOUTS
-                else ()
-            )
-            near = [outcome.branches[i]._replace(model=model) for i, model in pairs]
-            self.start(stage.removesuffix(f", on {_SCOUTS} scenarios"), outcome.shape, near)
+            all_endemic = len(outcome.branches) == _SCOUTS
+            near = _handed_to(task.scenarios, outcome.branches, nearest) if all_endemic else []
+            self.start(stage.removesuffix(suffix), outcome.shape, near)
         return bool(self.reached)
 
     def sharpen(self) -> None:
@@ -353,6 +342,20 @@ def require_feasible(task: Task, outcome: Outcome) -> None:
         f"{name} = {bound:g} cannot be met: the nearest that the other limits allow was found to "
         f"be {least:.6g}. Raise it, or raise the budget"
     )
+
+
+def _spanning(values: Sequence[float], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The places of `count` values at even ranks, and for each value the nearest of those."""
+    order = np.argsort(values)
+    ranks = np.linspace(0, len(order) - 1, count).round().astype(int)
+    return order[ranks], abs(np.argsort(order)[:, None] - ranks).argmin(axis=1)
+
+
+def _handed_to(
+    models: Sequence[Model], branches: Sequence[Branch], places: np.ndarray
+) -> list[Branch]:
+    """For each model the branch at its place, as a guess."""
+    return [branches[i]._replace(model=m) for i, m in zip(places, models, strict=True)]
 
 
 def _is_short_enough(task: Task, shape: Shape) -> bool:

@@ -27,7 +27,10 @@ def check_target(task: Task, action: float) -> None:
 
 def reach_target(search: Search, unvaccinated: float, starts: int, seed: int) -> Search:
     """From a search on the whole budget, one on the least that reaches the task's target."""
-    task, target, best = search.task, search.task.budget.target_action, search.best()
+    task, target = search.task, search.task.budget.target_action or 0.0
+    if search.best().action > target:
+        search.sharpen()  # A start's few cells may miss a target that the optimum reaches.
+    best = search.best()
     require_feasible(task, best)
     check_target(task, best.action)
     if target == 0:

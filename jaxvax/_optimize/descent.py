@@ -79,7 +79,7 @@ def _set_up(task: Task, optimizer: Any, cells: int, anchors: Sequence[Budget]) -
 
         return _standing(task, *dated_start(task, cells, optimizer), keeps_period=True)
     for anchor in anchors:
-        if not is_alike(task, anchor):
+        if not _is_alike(task, anchor):
             raise InputError(
                 "an anchor may differ from the budget only in its amount and, with no season, "
                 f"blackout or family, in its one period. This one does not fit: {anchor}"
@@ -147,7 +147,7 @@ def check_traceable(task: Task, cells: int) -> None:
     check_whole("cells", cells, 2, 1024)
 
 
-def is_alike(task: Task, budget: Budget) -> bool:
+def _is_alike(task: Task, budget: Budget) -> bool:
     """Whether a budget differs from the task's only in its amounts, and in a free period."""
     first = task.budget
     if any((getattr(first, name) is None) != (getattr(budget, name) is None) for name in AMOUNTS):
