@@ -1,7 +1,7 @@
 """Whole commands, from process start to finish, over the time of `import diffrax, optax`.
 
     python benchmarks/commands.py [svir] [limited] [sweeps] [robust] [town] [measles]
-        [measles_optimum]
+        [measles_optimum] [chances] [programme]
 
 With no names all are run. A first run has no compiled program cached. Python's bytecode is there,
 as `pip` leaves it, for jaxvax as for the two libraries.
@@ -96,6 +96,22 @@ def town(folder):
     yield "`optimize` measles town by a date, first run", jaxvax(folder / "2", "optimize", dated)
 
 
+def chances(folder):
+    for name in ("one_case", "nine_ages", "yaws_unlikely", "polio"):
+        study = CASES / f"{name}.toml"
+        yield f"`probability` {study.name}, first run", jaxvax(folder / name, "probability", study)
+    yield "`optimize` polio.toml, first run", jaxvax(folder, "optimize", CASES / "polio.toml")
+
+
+def programme(folder):
+    study, page = EXAMPLES / "yaws.toml", ("-o", folder / "report.html")
+    for command, *options in (("probability",), ("optimize",), ("report", *page)):
+        yield (
+            f"`{command}` yaws.toml, first run",
+            jaxvax(folder / command, command, study, *options),
+        )
+
+
 def measles(folder):
     for study in (EXAMPLES / "measles.toml", CASES / "measles_town.toml"):
         yield f"`barrier` {study.name}, first run", jaxvax(folder / study.stem, "barrier", study)
@@ -108,7 +124,17 @@ def measles_optimum(folder):
 def main():
     groups = {
         each.__name__: each
-        for each in (svir, limited, sweeps, robust, town, measles, measles_optimum)
+        for each in (
+            svir,
+            limited,
+            sweeps,
+            robust,
+            town,
+            measles,
+            measles_optimum,
+            chances,
+            programme,
+        )
     }
     if unknown := set(sys.argv[1:]) - set(groups):
         sys.exit(f"no group is called {unknown.pop()}. There are: {', '.join(groups)}")

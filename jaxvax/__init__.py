@@ -35,8 +35,6 @@ if TYPE_CHECKING:
     from ._control.optimum import Optimum as Optimum
     from ._control.switching import Certificate as Certificate
     from ._deadline.plan import Plan as Plan
-    from ._deadline.probability import probability as probability
-    from ._deadline.result import Probability as Probability
     from ._dynamics.flow import Trajectory as Trajectory
     from ._dynamics.flow import flow as flow
     from ._dynamics.flow import hamiltonian as hamiltonian
@@ -44,12 +42,15 @@ if TYPE_CHECKING:
     from ._errors import SolveError as SolveError
     from ._files.study import Study as Study
     from ._files.study import load as load
+    from ._finite.chance import Probability as Probability
     from ._finite.lifetime import Lifetime as Lifetime
     from ._finite.lifetime import last_stretches as last_stretches
     from ._finite.lifetime import lifetime as lifetime
+    from ._finite.probability import probability as probability
     from ._finite.stretches import Stretches as Stretches
     from ._model.budget import Budget as Budget
     from ._model.budget import Robust as Robust
+    from ._model.goal import Surveillance as Surveillance
     from ._model.model import Model as Model
     from ._model.reaction import Reaction as Reaction
     from ._model.schedule import Campaign as Campaign
@@ -80,6 +81,7 @@ _PUBLIC = {
     "_model.table": ("Table",),
     "_model.schedule": ("Schedule", "Pulse", "Campaign", "Steps", "Poisson"),
     "_model.budget": ("Budget", "Robust"),
+    "_model.goal": ("Surveillance",),
     "_attractors.states": ("states", "States"),
     "_dynamics.flow": ("hamiltonian", "flow", "Trajectory"),
     "_barrier.api": ("barrier",),
@@ -96,8 +98,8 @@ _PUBLIC = {
     "_response.noise": ("extinction_factor", "ExtinctionFactor", "Gaussian"),
     "_finite.lifetime": ("lifetime", "Lifetime", "last_stretches"),
     "_finite.stretches": ("Stretches",),
-    "_deadline.probability": ("probability",),
-    "_deadline.result": ("Probability",),
+    "_finite.probability": ("probability",),
+    "_finite.chance": ("Probability",),
     "_files.study": ("load", "Study"),
     "_results.store": ("save_result", "load_result", "StoredResult"),
     "_sweep.sweep": ("sweep",),

@@ -20,7 +20,7 @@ def run_optimize(study: Study, **options: Any) -> Any:
     budget = budget_of(study)
     from ._optimize.optimize import optimize
 
-    return optimize(study.model, budget, deadline=study.deadline, **options)
+    return optimize(study.model, budget, deadline=study.deadline, **goal_of(study), **options)
 
 
 def run_response(study: Study, period: float | None = None, **options: Any) -> Any:
@@ -42,9 +42,15 @@ def run_lifetime(study: Study, **options: Any) -> Any:
 def run_probability(study: Study, **options: Any) -> Any:
     """The chance of extinction by the study's deadline, under its schedule."""
     deadline = deadline_of(study)
-    from ._deadline.probability import probability
+    from ._finite.probability import probability
 
-    return probability(study.model, study.schedule, deadline=deadline, **options)
+    options |= {"deadline": deadline, "robust": study.robust, **goal_of(study)}
+    return probability(study.model, study.schedule, **options)
+
+
+def goal_of(study: Study) -> dict[str, Any]:
+    """The arguments that say what counts as success at the study's deadline."""
+    return {"goal": study.goal, "surveillance": study.surveillance}
 
 
 def deadline_of(study: Study) -> float:
@@ -67,13 +73,14 @@ def unused_scenarios(study: Study) -> list[str]:
     """A warning for figures that come from no optimum, if the study has scenarios."""
     return [
         "[robust] is not used: the figures are for the study's own [parameters]. "
-        "Only `optimize` reads the scenarios. Try one with --set, or several with `sweep`."
-    ] * bool(study.budget and study.budget.robust)
+        "Only `optimize` and `probability` read the scenarios. Try one with --set, or several "
+        "with `sweep`."
+    ] * bool(study.robust)
 
 
 def unused_sections(task: str, study: Study) -> list[str]:
     """Warnings on the parts of a study that a reader would expect in a task's figures."""
-    warnings = [] if task in ("check", "optimize") else unused_scenarios(study)
+    warnings = [] if task in ("check", "optimize", "probability") else unused_scenarios(study)
     schedule = study.schedule
     if study.deadline and task in ("barrier", "response"):
         warnings.append(
@@ -110,7 +117,9 @@ class Computation(NamedTuple):
 
 TASKS = {
     "barrier": Computation(run_barrier, "action", ("tolerance",)),
-    "optimize": Computation(run_optimize, "action", ("seed", "starts", "brief", "method", "cells")),
+    "optimize": Computation(
+        run_optimize, "action", ("seed", "starts", "brief", "method", "cells", "effort")
+    ),
     "response": Computation(run_response, "slope", ("period", "control"), ("period",)),
     "lifetime": Computation(
         run_lifetime,

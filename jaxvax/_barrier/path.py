@@ -11,6 +11,7 @@ from jaxtyping import Float
 from .._attractors.passive import with_passive
 from .._attractors.states import Counts, basic_reproduction_number, mean_counts
 from .._bvp.trajectory import MeshTrajectory
+from .._clock import NO_UNIT, Clock
 from .._errors import InputError
 from .._model.drive import Drive
 from .._model.model import Model
@@ -193,7 +194,7 @@ class Path(eqx.Module):
     def __repr__(self) -> str:
         return self._summary()
 
-    def _summary(self, time_unit: str = "time") -> str:
+    def _summary(self, clock: Clock = NO_UNIT) -> str:
         if is_traced(self.action):
             return "Path(traced)"
         single = np.ndim(self.action) == 0 and bool(self.status.ok)
@@ -202,7 +203,7 @@ class Path(eqx.Module):
         rows = {
             "action s": f"{self.action:.10g} +- {self.error:.1e}" if single else self.action,
             "barrier N s": self.barrier,
-            **(self._route_rows(time_unit) if single and self._starts else {}),
+            **(self._route_rows(clock.unit) if single and self._starts else {}),
             "R0": self.r0 if single else None,
             "mean counts": self.endemic if single else None,
             "dose rate": self.dose_rate if dosed and np.isfinite(self.dose_rate).any() else None,

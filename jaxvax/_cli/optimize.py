@@ -26,7 +26,7 @@ Checkpoint = Annotated[
 ]
 _Method = Annotated[
     str,
-    Option("--method", metavar="NAME", help="What judges: auto, asymptotic, simulate or master."),
+    Option("--method", metavar="NAME", help="What judges: auto, or a method of `probability`."),
 ]
 _Optimizer = Annotated[
     str | None,
@@ -47,6 +47,7 @@ def optimize(
     brief: opt.Brief = False,
     optimizer: _Optimizer = None,
     learning_rate: _LearningRate = None,
+    effort: opt.Effort = None,
     checkpoint: Checkpoint = None,
     plan: _Plan = None,
     as_json: opt.Json = False,
@@ -59,7 +60,12 @@ def optimize(
         raise InputError("--brief skips the plan that --plan asks for. Leave one of them out")
     chosen = _optimizer(optimizer, learning_rate)
     options = given(
-        method=method, seed=seed, starts=starts, optimizer=chosen, checkpoint=checkpoint
+        method=method,
+        seed=seed,
+        starts=starts,
+        optimizer=chosen,
+        checkpoint=checkpoint,
+        effort=effort,
     )
     from .._tasks import run_optimize
     from .session import Session
@@ -82,10 +88,16 @@ def optimize(
 
 def reporter(update: Update) -> Any:
     """A callback for `optimize` that moves a progress bar."""
+    from .._control.optimum import describe
 
     def report(state: Any) -> None:
         known = state.action is not None and math.isfinite(state.action)
-        update(f"{state.stage}, s = {state.action:.7g}" if known else state.stage, state.done)
+        text = f"{state.stage}, s = {state.action:.7g}" if known else state.stage
+        if state.stage == "ranking":
+            lines = [line for line in describe(state.schedule).splitlines() if line[-1] != ":"]
+            more = f", and {len(lines) - 1} more" * (len(lines) > 1)
+            text += f"; best so far: {lines[0].removeprefix('every 0:').strip()}{more}"
+        update(text, state.done)
 
     return report
 

@@ -48,7 +48,8 @@ Method = Annotated[
     Option(
         "--method",
         metavar="NAME",
-        help="auto (the default), asymptotic, master or simulate; for lifetime also rare.",
+        help="auto (the default), master, simulate, leap or asymptotic; "
+        "for probability also branching, and for lifetime rare.",
     ),
 ]
 Size = Annotated[float | None, Option("--size", metavar="N", help="The population, in place of N.")]

@@ -102,7 +102,7 @@ class Session:
     def summary(self, result: Any) -> str:
         """A result as text, with its times in the study's unit."""
         timed = getattr(result, "_summary", None)
-        return repr(result) if timed is None else timed(self.study.time_unit)
+        return repr(result) if timed is None else timed(self.study._clock)
 
     def regime(self, schedule: Schedule | None) -> "Regime | None":
         """Whether extinction is common or rare under a schedule, from a cheap estimate.

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from .._barrier.path import Path
+from .._clock import NO_UNIT, Clock
 from .._model.schedule import Schedule, _rate_text, varies
 from .._status import Status
 from .._summary import finite_or_none, show, show_mean_time, summarise
@@ -112,12 +113,12 @@ class Optimum:
     def __repr__(self) -> str:
         return self._summary()
 
-    def _summary(self, time_unit: str = "time") -> str:
+    def _summary(self, clock: Clock = NO_UNIT) -> str:
         several = len(self.by_control) > 1
         rows = {
             "schedule": describe(self.schedule),
             "action s": f"{self._show(self.action, compared=False)}  (error {self.error:.0e})",
-            "mean time": show_mean_time(self.path._time_figures(), time_unit)
+            "mean time": show_mean_time(self.path._time_figures(), clock.unit)
             if self.action
             else None,
             "no vaccine": self._show(self.unvaccinated),

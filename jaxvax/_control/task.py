@@ -81,11 +81,10 @@ class Task:
         """The models that the schedule must serve, all of one structure."""
         if self.budget.robust is None:
             return (self.model,)
-        with located("robust.parameters"):
-            models = [self.model.with_parameters(c) for c in self.budget.robust.parameters]
+        models = self.budget.robust._models(self.model)
         if any(model.season != self.model.season for model in models):
             raise InputError("robust.parameters: the scenarios must share one season")
-        return tuple(model.with_parameters(model.parameters) for model in models)
+        return tuple(models)
 
     @property
     def counts_doses(self) -> bool:

@@ -11,24 +11,32 @@ import numpy as np
 
 from .._control.shapes import Shape
 from .._errors import InputError, SolveError
+from .._finite.chance import Probability, as_result
+from .._finite.chance_methods import PRECISION, ChanceMethods
+from .._finite.choice import ALLOWANCE
 from .._finite.ensemble import GROUPS
-from .._finite.passage import BATCH, allowed_error, batch_steps, extinction_times, start_simulator
+from .._finite.leaper import Leaper
+from .._finite.passage import allowed_error, outcomes
 from .._finite.process import Process, process_until
+from .._finite.simulator import Simulator
+from .._finite.work import Chance, Work
 from .._model.schedule import Schedule
 from .._model.window import drive_until
-from .chance import Meter
-from .probability import PRECISION, QUICK, Methods
+from .aim import Meter
 from .task import DeadlineTask, over_scenarios
 
-_MASTER_PRECISION, _MASTER_SHARE = 2e-4, 0.05
-_MASTER_SCENARIOS = 4
+SAMPLED = {"simulate": Simulator, "leap": Leaper}
+_MASTER_PRECISION, _MASTER_SHARE = 2e-4, 0.1
+"""The master equation ranks if all scenarios of one candidate take this share of the allowance."""
+_ROUGH = {"master": 1e-4, "asymptotic": None}
+"""The precision of a chance that is only for comparison, if not twice the usual."""
+_NEGLIGIBLE = 1e-3
+"""An error that does for a comparison, however small the chance."""
 _COUNTABLE = 0.02
 """A smaller chance takes too many runs to rank by counting."""
 _THEORY_HOLDS = 0.3
 """The greatest relative error of the asymptotic chance at which it ranks."""
-_RUNS, _MOST_BATCHES = BATCH // 4, 24
-_RACE_STEPS = 8e8
-"""No further batch begins once a race has taken about so many simulation steps."""
+_RUNS, _MOST_BATCHES = 1024, 24
 
 
 @dataclasses.dataclass(eq=False)
@@ -71,8 +79,9 @@ class Judge:
 
     meter: Meter
     seed: int
-    report: Callable[[float], None]
-    """Is told the share of a ranking that is done."""
+    effort: float
+    report: Callable[[Contender, float], None]
+    """Is told the best candidate so far, and the share of a ranking that is done."""
 
     @property
     def task(self) -> DeadlineTask:
@@ -81,107 +90,146 @@ class Judge:
 
     def choose(self, method: str, first: Contender) -> tuple[str, bool]:
         """The method that suits a promising candidate, and whether runs can simply be counted."""
-        task, schedule = self.task, first.schedule
-        if method == "auto" and len(task.scenarios) <= _MASTER_SCENARIOS:
-            with contextlib.suppress(InputError, SolveError):
-                self._methods(0, schedule).master(_MASTER_SHARE)
-                return "master", False
-        if method in ("master", "asymptotic"):
+        count, allowance = len(self.task.scenarios), ALLOWANCE * self.effort
+        if method not in ("auto", *SAMPLED):
             return method, False
-        steps = self.steps(first) * len(task.scenarios) ** 0.5
-
-        def is_countable() -> bool:
-            deaths = self._deaths([first], 0, self._dates([first]))[first]
-            return over_scenarios(task, _logs(deaths.sum(axis=1), _RUNS)) > math.log(_COUNTABLE)
-
-        quick = method == "simulate" or steps <= QUICK
-        if quick and is_countable():
-            return "simulate", True
+        methods = ChanceMethods(self._process(0, first.schedule))
         if method == "auto":
-            paths = Methods(self._process(0, schedule), schedule).paths
-            # Far out, an error in the prefactor hardly moves the choice of a schedule.
-            if paths and paths.error <= _THEORY_HOLDS * max(
-                1, -paths.found.figures.log_chance / 10
-            ):
-                return "asymptotic", False
-        return "simulate", not quick and is_countable()
-
-    def steps(self, candidate: Contender) -> float:
-        """About how many steps a full batch of simulations takes."""
-        return batch_steps(self._process(0, candidate.schedule))
+            with contextlib.suppress(InputError, SolveError):
+                exact = dataclasses.replace(methods, precision=_MASTER_PRECISION, points=2)
+                exact.master(Work(_MASTER_SHARE * allowance / count, ""))
+                return "master", False
+            with contextlib.suppress(InputError, SolveError):
+                if methods.is_precise(methods.branching(Work(allowance / count, ""))):
+                    return "branching", False
+        kind = SAMPLED.get(method) or methods.cheaper_kind(8 * _RUNS * count, allowance / 4)
+        with contextlib.suppress(SolveError):
+            work = Work(allowance, "")
+            tally = self._successes({first: self._processes(first)}, kind, 0, work)[first]
+            if over_scenarios(self.task, tally.logs) > math.log(_COUNTABLE):
+                return kind.method, True
+        if method == "auto":
+            with contextlib.suppress(InputError, SolveError):
+                paths = methods.paths(Work(2 * allowance, ""))
+                # Far out, an error in the prefactor hardly moves the choice of a schedule.
+                if paths.error <= _THEORY_HOLDS * max(1, -paths.found.figures.log_chance / 10):
+                    return "asymptotic", False
+        return kind.method, False
 
     def separately(self, candidates: Sequence[Contender], method: str) -> Scores:
         """Each by its own computation. Those for which that fails are left out, unless all do."""
         scores, failure = {}, None
         for index, candidate in enumerate(candidates):
-            self.report(index / len(candidates))
             try:
                 scenarios = range(len(self.task.scenarios))
-                logs, errors = np.transpose([self._one(i, candidate, method) for i in scenarios])
+                share = 1 / len(candidates) / len(scenarios)
+                figures = [self._one(i, candidate, method, share) for i in scenarios]
             except SolveError as error:
                 failure = failure or error
                 continue
+            logs, errors = np.transpose(figures)
             value = self._value(candidate, logs)
             scores[candidate] = Score(value, abs(self._value(candidate, logs - errors) - value))
+            self.report(verdict(scores)[0], (index + 1) / len(candidates))
         if failure and not scores:
             raise failure
         return scores
 
-    def by_racing(self, candidates: Sequence[Contender]) -> Scores:
-        """Count extinctions with common random numbers. The worst drop out after each batch."""
-        racing, dates, scores = list(candidates), self._dates(candidates), {}
-        deaths: dict[Contender, np.ndarray] = {}
-        cost, spent = self.steps(candidates[0]) * len(self.task.scenarios) * _RUNS / BATCH, 0.0
-        for batch in range(1, _MOST_BATCHES + 1):
-            self.report(1 - 0.75 ** (batch - 1))
-            for candidate, more in self._deaths(racing, batch, dates).items():
-                deaths[candidate] = deaths.get(candidate, 0) + more
-                scores[candidate] = self._counted(candidate, deaths[candidate], batch * _RUNS)
-            spent += cost * len(racing)
-            racing.sort(key=lambda candidate: scores[candidate].value)
+    def by_racing(
+        self, candidates: Sequence[Contender], others: Sequence[Contender], method: str
+    ) -> Scores:
+        """Count successes with common random numbers. The worst drop out after each batch.
+
+        A first batch shows how many `candidates`, and then `others`, can be afforded.
+        """
+        kind, work = SAMPLED[method], Work(math.inf, "")
+        allowance, everyone = ALLOWANCE * self.effort, [*candidates, *others]
+        dates = self._dates(everyone) if kind is Simulator else ()
+        processes = {everyone[0]: self._processes(everyone[0], dates)}
+        tallies = self._successes(processes, kind, 1, work)
+        racing = everyone[: max(int(allowance / 3 / work.spent), 2)]
+        processes = {c: self._processes(c, dates) for c in racing[1:]} | processes
+        tallies |= self._successes({c: processes[c] for c in racing[1:]}, kind, 1, work)
+        for batch in range(2, _MOST_BATCHES + 2):
+            scores = {c: self._counted(c, tallies[c]) for c in racing}
+            racing.sort(key=lambda candidate, scores=scores: scores[candidate].value)
             leader = scores[racing[0]]
+            self.report(racing[0], min(work.spent / allowance, 1.0))
             racing = [
                 candidate
                 for candidate in racing[: max(3, len(racing) * 2 // 3)]
                 if scores[candidate].value - leader.value
                 <= 3 * scores[candidate].error_from(leader)
             ]
-            chance = deaths[racing[0]].mean() * GROUPS / (batch * _RUNS)
-            error = math.sqrt(chance * (1 - chance) / (batch * _RUNS))
+            chance, runs = np.exp(tallies[racing[0]].logs).mean(), tallies[racing[0]].runs
+            error = math.sqrt(chance * (1 - chance) / (runs * len(self.task.scenarios)))
             known = error <= allowed_error(chance, PRECISION)
-            if len(racing) == 1 or known or (batch > 1 and spent > _RACE_STEPS):
+            if len(racing) == 1 or known or work.spent > 0.7 * allowance or batch > _MOST_BATCHES:
                 break
+            more = self._successes({c: processes[c] for c in racing}, kind, batch, work)
+            tallies |= {c: tallies[c].plus(more[c]) for c in racing}
         # One that dropped out has had fewer runs, and may not win on them.
-        first = scores[racing[0]]
-        return {
-            c: s._replace(value=max(s.value, first.value))
-            for c, s in ({racing[0]: first} | scores).items()
-        }
+        scores = {c: self._counted(c, tallies[c]) for c in (racing[0], *tallies)}
+        least = scores[racing[0]].value
+        return {c: score._replace(value=max(score.value, least)) for c, score in scores.items()}
 
-    def _one(self, scenario: int, candidate: Contender, method: str) -> tuple[float, float]:
+    def afresh(self, schedule: Schedule, method: str, *, rough: bool = False) -> list[Probability]:
+        """The chance in each scenario, from random numbers that no ranking has used.
+
+        A `rough` one is only for comparison.
+        """
+        count, results = len(self.task.scenarios), []
+        share = (0.25 if rough else 1.0) / count**0.5
+        precision = _ROUGH.get(method, 2 * PRECISION) if rough else None
+        if method in SAMPLED and count > 1:
+            precision = min((precision or PRECISION) * count**0.25, 0.3)
+        for index in range(count):
+            methods = ChanceMethods(self._process(index, schedule), precision, self.seed + index)
+            results.append(as_result(methods.process, self._within(methods, method, share, rough)))
+        return results
+
+    def _within(
+        self, methods: ChanceMethods, method: str, share: float, rough: bool = False
+    ) -> Chance:
+        """By a method, with a `share` of the allowance if it simulates; or else as `auto` does."""
+        with contextlib.suppress(InputError, SolveError):
+            if method in SAMPLED:
+                limited = dataclasses.replace(methods, effort=share * self.effort)
+                return limited.within_allowance(SAMPLED[method])
+            if method != "auto":
+                chance = getattr(methods, method)()
+                negligible = rough and chance.error < _NEGLIGIBLE
+                if method != "branching" or methods.is_precise(chance) or negligible:
+                    return chance
+        return dataclasses.replace(methods, effort=share * self.effort).auto()
+
+    def _one(
+        self, scenario: int, candidate: Contender, method: str, share: float
+    ) -> tuple[float, float]:
         """ln(chance), and its error."""
-        methods = self._methods(scenario, candidate.schedule, method)
+        process = self._process(scenario, candidate.schedule)
         if method == "asymptotic":
-            from .asymptotic import Asymptotic
-
-            paths = Asymptotic.of(methods.process, candidate.schedule)
+            paths = ChanceMethods(process).paths()
             paths.check()
             return float(paths.found.figures.log_chance), paths.error
-        chance = getattr(methods, method)()
-        return float(chance.log_probability), float(chance.error / chance.probability)
-
-    def _methods(self, scenario: int, schedule: Schedule, method: str = "master") -> Methods:
-        precision = _MASTER_PRECISION if method == "master" else None
-        return Methods(
-            self._process(scenario, schedule),
-            schedule,
-            precision,
-            self.seed,
-            points=2 if method == "master" else 41,
-        )
+        if method == "master":
+            chance = ChanceMethods(process, _MASTER_PRECISION, points=2).master()
+        elif method == "branching":
+            chance = ChanceMethods(process).branching()
+        else:
+            chance = self._within(ChanceMethods(process, None, [self.seed, 1]), method, share)
+        log_chance, log_error = chance.log_figures
+        log_chance = log_chance if log_chance > -math.inf else log_error
+        return log_chance, math.exp(min(log_error - log_chance, 3.0))
 
     def _process(self, scenario: int, schedule: Schedule, dates: Sequence[float] = ()) -> Process:
-        return process_until(self.task.scenarios[scenario], schedule, self.task.deadline, dates)
+        task = self.task
+        arguments = task.scenarios[scenario], schedule, task.deadline, dates, task.criterion
+        return process_until(*arguments, every_control=True)
+
+    def _processes(self, candidate: Contender, dates: Sequence[float] = ()) -> list[Process]:
+        scenarios = range(len(self.task.scenarios))
+        return [self._process(index, candidate.schedule, dates) for index in scenarios]
 
     def _dates(self, candidates: Sequence[Contender]) -> list[float]:
         """Where any candidate changes. Cut at all of them, every run draws the same seeds."""
@@ -189,27 +237,32 @@ class Judge:
         drives = [drive_until(model, candidate.schedule, deadline) for candidate in candidates]
         return np.unique(np.concatenate([drive.event_times() for drive in drives])).tolist()
 
-    def _deaths(
-        self, candidates: Sequence[Contender], batch: int, dates: Sequence[float]
-    ) -> dict[Contender, np.ndarray]:
-        """The extinctions in one batch, by scenario and group of runs."""
+    def _successes(
+        self,
+        processes: dict[Contender, list[Process]],
+        kind: type[Simulator],
+        batch: int,
+        work: Work,
+    ) -> dict[Contender, "_Tally"]:
+        """One batch for each candidate and scenario, all in one go."""
+        simulators = [
+            kind(process, np.random.default_rng([self.seed, 2 + batch, scenario]), work)
+            for own in processes.values()
+            for scenario, process in enumerate(own)
+        ]
+        if not simulators:
+            return {}
+        count = len(self.task.scenarios)
+        runs = min(_RUNS if count < 4 else _RUNS // 4, simulators[0].batch)
+        sums = outcomes(simulators, runs).reshape(len(processes), count, GROUPS, -1).sum(axis=3)
+        return {c: _Tally(own, runs) for c, own in zip(processes, sums, strict=True)}
 
-        def count(schedule: Schedule, scenario: int) -> np.ndarray:
-            process = self._process(scenario, schedule, dates)
-            simulator = start_simulator(process, [self.seed, 1 + batch, scenario], 1.0)
-            times = extinction_times(simulator, _RUNS, gather=False)
-            return np.isfinite(times).reshape(GROUPS, -1).sum(axis=1)
-
-        scenarios = range(len(self.task.scenarios))
-        return {c: np.array([count(c.schedule, i) for i in scenarios]) for c in candidates}
-
-    def _counted(self, candidate: Contender, deaths: np.ndarray, runs: int) -> Score:
+    def _counted(self, candidate: Contender, tally: "_Tally") -> Score:
         """The score, with the jackknife over groups."""
-        total = deaths.sum(axis=1)
-        logs = _logs(total, runs)
-        partial = over_scenarios(self.task, _logs(total[:, None] - deaths, runs - runs // GROUPS))
-        value = self._value(candidate, logs)
-        slope = (self._value(candidate, logs - 1e-6) - value) / 1e-6
+        others = tally.sums.sum(axis=1, keepdims=True) - tally.sums
+        partial = over_scenarios(self.task, _logs(others, tally.runs * (1 - 1 / GROUPS)))
+        value = self._value(candidate, tally.logs)
+        slope = (self._value(candidate, tally.logs - 1e-6) - value) / 1e-6
         deviations = slope * (partial - partial.mean()) * math.sqrt(1 - 1 / GROUPS)
         return Score(value, float(np.linalg.norm(deviations)), deviations)
 
@@ -220,9 +273,23 @@ class Judge:
         return math.inf if found is None else float(found.objective)
 
 
-def _logs(deaths: np.ndarray, runs: int) -> np.ndarray:
+class _Tally(NamedTuple):
+    """The successes by scenario and group, among so many runs in each scenario."""
+
+    sums: np.ndarray
+    runs: int
+
+    @property
+    def logs(self) -> np.ndarray:
+        return _logs(self.sums.sum(axis=1), self.runs)
+
+    def plus(self, other: "_Tally") -> "_Tally":
+        return _Tally(self.sums + other.sums, self.runs + other.runs)
+
+
+def _logs(successes: np.ndarray, runs: float) -> np.ndarray:
     """ln(chance), where half a run on each side keeps it finite."""
-    return np.log((deaths + 0.5) / (runs + 1))
+    return np.log((successes + 0.5) / (runs + 1))
 
 
 def verdict(scores: Scores) -> tuple[Contender, list[Contender], float]:

@@ -4,11 +4,12 @@ import dataclasses
 import math
 from typing import Any
 
+from .._clock import NO_UNIT, Clock
 from .._control.optimum import describe, listed, table_of
+from .._finite.chance import Probability, show_chance
 from .._model.schedule import Schedule
 from .._status import Status
 from .._summary import finite_or_none, show, show_time, summarise
-from .result import Probability, show_chance
 
 _RIVALS = {"unvaccinated": "no vaccine", "at_once": "all at once", "even": "spread evenly"}
 
@@ -100,12 +101,12 @@ class Plan:
     def __repr__(self) -> str:
         return self._summary()
 
-    def _summary(self, time_unit: str = "time") -> str:
-        unit = "time units" if time_unit == "time" else time_unit
+    def _summary(self, clock: Clock = NO_UNIT) -> str:
+        unit = "time units" if clock.unit == "time" else clock.unit
 
         def shown(log: float) -> str:
             if self.chance is None:
-                return show_time(log, time_unit)
+                return show_time(log, clock.unit)
             return f"{math.exp(log):.4g}" if math.exp(log) else f"10^{log / math.log(10):.6g}"
 
         lines = describe(self.schedule).removeprefix("every 0:").strip()

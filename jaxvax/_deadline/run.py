@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import optax
 
+from .._barrier.warm_troughs import WarmPaths
 from .._control.audit import on_budget
 from .._control.journal import Journal
 from .._control.parametrisation import Builder
@@ -18,14 +19,13 @@ from .._control.starts import on_a_grid
 from .._control.step import State, Stepper
 from .._control.task import Task
 from .._errors import SolveError
+from .._finite.asymptotic import Asymptotic, warm_probability
 from .._finite.process import process_until
 from .._model.model import Model
 from .._types import Array, Scalar, on_host
-from .asymptotic import Asymptotic, warm_probability
-from .chance import Chances, Meter
+from .aim import Chances, Meter
 from .starts import even
 from .task import DeadlineTask
-from .warm import WarmPaths
 
 
 class BranchingRun(Run):
@@ -64,9 +64,7 @@ class AsymptoticRun(BranchingRun):
             if guess is None:
                 schedule = on_host(builder.schedule(numbers))
                 try:
-                    guess = Asymptotic.of(
-                        process_until(model, schedule, deadline), schedule
-                    ).guess()
+                    guess = Asymptotic.of(process_until(model, schedule, deadline)).guess()
                 except SolveError:
                     return None
             (value, after), slopes = _log_chance(

@@ -1,8 +1,8 @@
 """The schedule with the greatest chance of extinction by a deadline.
 
-The branching process proposes: the optimiser descends on its chance from several starts. The master
-equation or simulation then ranks the candidates. Where the population is too large for both, the
-optimiser goes on with the asymptotic chance, which ranks them.
+The branching process proposes: the optimiser descends on its chance from several starts. The
+cheapest method that suits then ranks the candidates. Where that is the asymptotic chance, the
+optimiser goes on with it.
 """
 
 import contextlib
@@ -26,14 +26,12 @@ from .._control.run import Run
 from .._control.shapes import Draft, Member, Shape
 from .._control.starts import from_guess, from_schedule, guessed, on_a_grid
 from .._errors import InputError, SolveError
-from .._model.model import Model
+from .._finite.chance_methods import PRECISION
 from .._model.schedule import Schedule
 from .._status import Status
-from .chance import Meter
-from .judges import Contender, Judge, Score, Scores, verdict
+from .aim import Meter
+from .judges import SAMPLED, Contender, Judge, Score, Scores, verdict
 from .plan import Plan, spending, tie_warning
-from .probability import PRECISION, QUICK, probability
-from .result import Probability
 from .run import AsymptoticRun, BranchingRun
 from .starts import even, scattered, shifted, single, tidied
 from .task import DeadlineTask, over_scenarios
@@ -45,8 +43,6 @@ _FITTED = 1e-7
 """A candidate spends all of the budget but this share."""
 _SHORTLIST = 4
 """How many candidates are ranked where each takes long."""
-_ROUGH = {"master": 1e-4, "simulate": 0.1, "asymptotic": None}
-"""The precision of the chances that are only for comparison."""
 _HALVINGS, _LEVEL = 5, 0.02
 """Dates are moved until both neighbours' chances are within this share of the winner's."""
 
@@ -61,9 +57,12 @@ class PlanSearch:
     seed: int
     tolerance: float | None
     guess: Any = None
+    effort: float = 1.0
     candidates: list[Contender] = dataclasses.field(default_factory=list)
     nearest: Point | None = None
     """The figures of the shape that came nearest to keeping the limits."""
+    leader: Contender | None = None
+    """Of the ranking so far."""
 
     def run(self, method: str, checkpoint: Any, *, brief: bool) -> Plan:
         """Propose, rank, and measure the winner afresh."""
@@ -85,20 +84,24 @@ class PlanSearch:
         if not self.candidates:
             raise self._infeasible()
         ranked = sorted(self.candidates, key=lambda candidate: candidate.promise)
-        report = functools.partial(self._report, "ranking", ranked[0].shape, 0.5, 0.9)
-        judge = Judge(self.meter, self.seed, report)
+        judge = Judge(self.meter, self.seed, self.effort, self._lead)
+        self._lead(ranked[0], 0.0)
         method, counted = judge.choose(method, ranked[0])
-        best = [*ranked[:_SHORTLIST], *filter(None, rivals.values())]
+        best = list(dict.fromkeys([*ranked[:_SHORTLIST], *filter(None, rivals.values())]))
         if method == "asymptotic":
-            scores = self._by_paths(judge, list(dict.fromkeys(best)))
+            scores = self._by_paths(judge, best)
         elif method == "master":
             scores = self._by_master(judge, list(dict.fromkeys(best + spread)))
         elif counted:
-            spread = spread if judge.steps(ranked[0]) * len(self.task.scenarios) < QUICK / 5 else []
-            scores = judge.by_racing(list(dict.fromkeys(best + spread)))
+            scores = judge.by_racing(best, [c for c in spread if c not in best], method)
         else:
             scores = judge.separately(ranked[:_SHORTLIST], method)
-        return self._conclude(method, scores, {} if brief else rivals)
+        return self._conclude(judge, method, scores, {} if brief else rivals)
+
+    def _lead(self, leader: Contender, done: float) -> None:
+        """Note the best candidate so far, and the share of the ranking that is done."""
+        self.leader = leader
+        self._report("ranking", leader.shape, 0.5 + 0.4 * done)
 
     def _salvage(self) -> Plan | None:
         """The most promising candidate of an interrupted search, with its chance."""
@@ -108,9 +111,10 @@ class PlanSearch:
                 self._admit(run.kept().shape)
         if not self.candidates:
             return None
-        best = min(self.candidates, key=lambda candidate: candidate.promise)
+        best = self.leader or min(self.candidates, key=lambda candidate: candidate.promise)
         self.journal.callback = None
-        plan = self._conclude("auto", {best: Score(best.promise, 0.0)}, {})
+        judge = Judge(self.meter, self.seed, self.effort / 2, self._lead)
+        plan = self._conclude(judge, "auto", {best: Score(best.promise, 0.0)}, {})
         assert plan.chance is not None
         warnings = ("Interrupted: this is the most promising schedule so far.", *plan.warnings)
         changes = {"method": plan.chance.method, "gap": math.inf, "warnings": warnings}
@@ -257,18 +261,18 @@ class PlanSearch:
                     return {better: score}
         return {start: scores[start]}
 
-    def _conclude(self, method: str, scores: Scores, rivals: dict[str, Any]) -> Plan:
+    def _conclude(self, judge: Judge, method: str, scores: Scores, rivals: dict[str, Any]) -> Plan:
         task = self.task
         winner, tied, gap = verdict(scores)
-        self._report("checking", winner.shape, 0.9, 1.0, 0.5)
-        chances = self._afresh(winner.schedule, method)
+        self._report("checking", winner.shape, 0.95)
+        chances = judge.afresh(winner.schedule, method)
         logs = np.array([chance.log_probability for chance in chances])
         errors = np.array([chance.error for chance in chances])
         log_chance = float(over_scenarios(task, logs))
         if task.worst_case or task.quantile is not None:
             error = errors[np.argmin(abs(logs - log_chance))]
         else:
-            error = np.linalg.norm(errors) / len(errors) if method == "simulate" else errors.mean()
+            error = np.linalg.norm(errors) / len(errors) if method in SAMPLED else errors.mean()
         compared = {"unvaccinated": Schedule(), **{k: c and c.schedule for k, c in rivals.items()}}
         figures: dict[Any, float | None] = dict.fromkeys(("unvaccinated", "at_once", "even"))
         warnings = []
@@ -277,15 +281,14 @@ class PlanSearch:
                 figures[name] = log_chance
             elif schedule is not None:
                 try:
-                    others = [
-                        chance.log_probability
-                        for chance in self._afresh(schedule, method, _ROUGH.get(method))
-                    ]
+                    others = [c.log_probability for c in judge.afresh(schedule, method, rough=True)]
                     figures[name] = float(over_scenarios(task, np.array(others)))
                 except SolveError as failure:
                     warnings.append(f"There is no {name}_probability: {failure}.")
         gap = winner.gap if method == "asymptotic" else gap
-        tolerance = self.tolerance or (2 * PRECISION if method == "simulate" else TOLERANCE)
+        tolerance = self.tolerance or (
+            TOLERANCE if method in ("master", "asymptotic") else 2 * PRECISION
+        )
         if gap > tolerance:
             warnings.append(
                 f"The gap is above the tolerance of {tolerance:g}, so a better schedule may exist. "
@@ -315,26 +318,9 @@ class PlanSearch:
             **spent,
         )
 
-    def _afresh(
-        self, schedule: Schedule, method: str, precision: float | None = None
-    ) -> list[Probability]:
-        """The chance in each scenario, from random numbers that no ranking has used."""
-
-        def one(index: int, model: Model) -> Probability:
-            options = {
-                "deadline": self.task.deadline,
-                "seed": self.seed + index,
-                "precision": precision,
-            }
-            with contextlib.suppress(InputError, SolveError):
-                return probability(model, schedule, method=method, **options)
-            return probability(model, schedule, **options)
-
-        return [one(index, model) for index, model in enumerate(self.task.scenarios)]
-
-    def _report(self, stage: str, shape: Shape, first: float, last: float, done: float) -> None:
+    def _report(self, stage: str, shape: Shape, done: float) -> None:
         if (callback := self.journal.callback) is not None:
-            callback(Progress(stage, first + done * (last - first), math.nan, lambda: shape))
+            callback(Progress(stage, done, math.nan, lambda: shape))
 
 
 def _descended(run: Run) -> Outcome | None:

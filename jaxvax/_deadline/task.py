@@ -13,6 +13,7 @@ from .._control.shapes import CELLS, Draft
 from .._control.task import Task, check_countable
 from .._errors import InputError
 from .._finite.process import process_until
+from .._model.goal import Criterion, Surveillance
 from .._model.model import Model
 from .._model.probe import Probe, sample_times
 from .._types import Array, Scalar
@@ -36,6 +37,8 @@ class DeadlineTask(Task):
     """Everything that defines one optimisation with a deadline."""
 
     deadline: float = math.nan
+    goal: str = "fade_out"
+    surveillance: Surveillance | None = None
     has_deadline = True
 
     def _check_horizon(self) -> None:
@@ -52,9 +55,14 @@ class DeadlineTask(Task):
                 f"{len(self.scenarios)}. Take a random sample of them"
             )
         for scenario in self.scenarios:
-            process_until(scenario, None, self.deadline)
+            process_until(scenario, None, self.deadline, criterion=self.criterion)
         if self.counts_doses:
             check_countable(self.model)
+
+    @functools.cached_property
+    def criterion(self) -> Criterion:
+        """What counts as success."""
+        return Criterion.of(self.model, self.deadline, self.goal, self.surveillance)
 
     @property
     def resolution(self) -> float:

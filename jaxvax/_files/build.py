@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from .._clock import Clock
 from .._errors import InputError, located, suggest
 from .._model.budget import Budget, Robust
 from .._model.expression import Expression
@@ -19,7 +20,7 @@ from .samples import read_samples
 from .sbml.merge import merge_sbml
 from .schema import ArrayFile, LimitSection, RobustSection, ScheduleSection, StudyFile, names_in
 from .tables import read_columns
-from .times import model_times
+from .times import calendar_rows, model_times
 
 
 def build_model(study: StudyFile, files: Mapping[str, str]) -> tuple[Model, Definition]:
@@ -78,6 +79,8 @@ def _model(study: StudyFile, contents: Definition, tables: dict[str, Table] | No
         tables=tables or dict.fromkeys(study.tables, Table([0], [0])),
         definitions=dict(sorted(contents.definitions.items())),
         groups=study.groups,
+        eligible={name: c.eligible for name, c in study.controls.items() if c.eligible is not None},
+        efficacy={name: c.efficacy for name, c in study.controls.items() if c.efficacy is not None},
     )
 
 
@@ -123,7 +126,11 @@ def _table(study: StudyFile, name: str, files: Mapping[str, str], season: float 
     section, deadline = study.tables[name], study.deadline and study.deadline.at
     with located(f"tables.{name} ({section.file})"):
         columns = read_columns(_text(files, section.file), section.column)
-        times = model_times(columns, study.model.time_unit, season, deadline)
+        clock = Clock(study.model.time_unit, study.deadline and study.deadline.start)
+        if columns.dates or (columns.by_month and clock.start):
+            rows = calendar_rows(columns, clock, season, deadline, section.interpolation)
+            return Table(*rows, section.interpolation)
+        times = model_times(columns, clock.unit, season, deadline)
         return Table(times, columns.values, section.interpolation)
 
 
@@ -134,7 +141,10 @@ def build_schedule(section: ScheduleSection, groups: Groups) -> Schedule:
     def parts(kind: Any, place: str, fields: Any) -> list[Any]:
         with located(f"schedule.{place}"):
             controls = write.members(fields.control) if fields.control else [fields.control]
-            return [kind(**vars(fields) | {"control": control}) for control in controls]
+            given = {name: value for name, value in vars(fields).items() if name != "date"}
+            for name in ("strength", "coverage") if kind is Pulse else ():
+                given[name] = write.formula(given[name])
+            return [kind(**given | {"control": control}) for control in controls]
 
     pulses = [p for i, f in enumerate(section.pulses) for p in parts(Pulse, f"pulses.{i}", f)]
     campaigns = [
@@ -151,15 +161,35 @@ def build_schedule(section: ScheduleSection, groups: Groups) -> Schedule:
         )
 
 
-def build_budget(study: StudyFile, model: Model, files: Mapping[str, str]) -> Budget | None:
-    """The `[budget]` with its `[robust]`, whose names must be the model's."""
+def build_robust(study: StudyFile, model: Model, files: Mapping[str, str]) -> Robust | None:
+    """The `[robust]`, whose names must be the model's."""
+    section = study.robust
+    return section and Robust(
+        _scenarios(section, model, files), section.objective, section.quantile
+    )
+
+
+def build_labels(labels: dict[str, str], model: Model) -> dict[str, str]:
+    """The words by plain name. A key with an index gives its words to each group, with its label."""
+    known, words = [*model.species, *model.controls, *model._network.parameters], {}
+    with located("model.labels"):
+        members = {key: Writer(model._groups).members(key, known) for key in labels}
+    for key in sorted(labels, key=lambda key: -len(members[key])):
+        check_known("model.labels", "name", members[key], known)
+        for name in members[key]:
+            group = name.removeprefix(f"{key.partition('[')[0].strip()}_").replace("_", ", ")
+            words[name] = labels[key] + f" ({group})" * (len(members[key]) > 1)
+    return words
+
+
+def build_budget(study: StudyFile, model: Model, robust: Robust | None) -> Budget | None:
+    """The `[budget]`, whose names must be the model's."""
     if study.budget is None:
-        if study.robust is not None:
-            raise InputError("robust: the scenarios are for `optimize`, which needs a [budget]")
         return None
     fields = {key: value for key, value in vars(study.budget).items() if value is not None}
     for key, role, known in (
         ("max_rate", "control", model.controls),
+        ("max_coverage", "control", model.controls),
         ("blackout", "control", model.controls),
         ("max_prevalence", "species", model.species),
     ):
@@ -176,10 +206,7 @@ def build_budget(study: StudyFile, model: Model, files: Mapping[str, str]) -> Bu
             "budget.minimize: with a [deadline] the aim is the probability of extinction by then. "
             "Remove one of the two"
         )
-    if study.robust is not None:
-        scenarios = _scenarios(study.robust, model, files)
-        fields["robust"] = Robust(scenarios, study.robust.objective, study.robust.quantile)
-    return Budget(**fields)
+    return Budget(**fields, robust=robust)
 
 
 def _limit(section: LimitSection, model: Model) -> dict[str, Any]:

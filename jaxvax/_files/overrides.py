@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .._errors import InputError, located, suggest
+from .dates import dates_as_text
 from .schema import known_keys
 
 Overrides = str | Iterable[str] | Mapping[str, Any]
@@ -29,7 +30,7 @@ def apply_overrides(table: dict[str, Any], overrides: Overrides) -> dict[str, An
             if not all(path):
                 raise InputError("write a name or a dotted key, as in beta=90 or budget.period=2")
             _change(table, path, value)
-    return table
+    return dates_as_text(table)
 
 
 def _parse(override: str) -> tuple[str, Any]:

@@ -1,6 +1,7 @@
 """The keys of a study file and their types. Ranges are checked where the values are used."""
 
 import dataclasses
+import datetime
 import math
 import re
 import sys
@@ -14,6 +15,7 @@ from pydantic import BeforeValidator, Discriminator, Field, PlainValidator, Tag
 from .._errors import InputError, suggest
 from .._limits import MAX_NAMES
 from .._model.expression import NAME
+from .dates import with_times
 
 FORMAT = 1
 
@@ -93,6 +95,7 @@ class ModelSection(_Section):
     breaks: list[Formula] = []
     units: Literal["counts", "fractions"] | None = None
     time_unit: str = "time"
+    labels: dict[str, str] = {}
     sbml: str | None = None
     split: Annotated[Any, PlainValidator(_split)] = None
 
@@ -100,6 +103,8 @@ class ModelSection(_Section):
 class ControlSection(_Section):
     doses: Annotated[Any, PlainValidator(_nested)] = None
     cost: Annotated[Any, PlainValidator(_nested)] = 1.0
+    eligible: Annotated[Any, PlainValidator(_nested)] = None
+    efficacy: Annotated[Any, PlainValidator(_nested)] = None
 
 
 class TableSection(_Section):
@@ -110,7 +115,9 @@ class TableSection(_Section):
 
 class PulseSection(_Section):
     at: Number
-    strength: Number
+    strength: Formula | None = None
+    coverage: Formula | None = None
+    date: Number | None = None
     control: str | None = None
 
 
@@ -154,10 +161,21 @@ class BudgetSection(_Section):
     target_action: Number | None = None
     minimize: Literal["action", "mean_time"] | None = None
     limits: list[LimitSection] | None = None
+    max_coverage: OrByName[Number] | None = None
+    round_cost: Number | None = None
+    target_probability: Number | None = None
 
 
 class DeadlineSection(_Section):
     at: Number
+    start: datetime.date | None = None
+    goal: Literal["fade_out", "free", "silent"] = "fade_out"
+
+
+class SurveillanceSection(_Section):
+    cases: Names
+    reported: Number
+    silent_for: Number | None = None
 
 
 class RobustSection(_Section):
@@ -182,6 +200,7 @@ class StudyFile(_Section):
     schedule: ScheduleSection | None = None
     budget: BudgetSection | None = None
     robust: RobustSection | None = None
+    surveillance: SurveillanceSection | None = None
 
     @property
     def values(self) -> dict[str, dict[str, Any]]:
@@ -201,11 +220,17 @@ class StudyFile(_Section):
         return places | ({} if self.model.sbml is None else {self.model.sbml: "model.sbml"})
 
     @property
+    def schedule_formulas(self) -> list[Any]:
+        """The parts of the schedule that may read parameters."""
+        schedule = self.schedule or ScheduleSection()
+        return [schedule.rate, *([pulse.strength, pulse.coverage] for pulse in schedule.pulses)]
+
+    @property
     def names_used(self) -> frozenset[str]:
         """Every name in the study's own formulas and scenarios."""
-        model, rate = self.model, self.schedule.rate if self.schedule else None
+        model, rate = self.model, self.schedule_formulas
         scenarios = [list(s) for s in self.robust.parameters or ()] if self.robust else []
-        doses = [control.doses for control in self.controls.values()]
+        doses = [[c.doses, c.eligible, c.efficacy] for c in self.controls.values()]
         tables = [self.parameters, self.definitions, self.initial]
         return names_in(
             [model.reactions, model.season, model.breaks, rate, scenarios, doses, tables]
@@ -232,7 +257,7 @@ def validate_study(table: dict[str, Any]) -> StudyFile:
         newer = isinstance(version, int | float) and version > FORMAT
         advice = "Upgrade jaxvax to read this file" if newer else f"Write format = {FORMAT}"
         raise InputError(f"format: this jaxvax reads format {FORMAT}, not {version!r}. {advice}")
-    study = validate(StudyFile, table)
+    study = validate(StudyFile, with_times(table))
     for section, values in study.values.items():
         for key, value in values.items():
             if "[" not in key and not isinstance(value, float | str):

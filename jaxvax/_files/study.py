@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import datetime
 import os
 import re
 import tomllib
@@ -10,16 +11,25 @@ from pathlib import Path
 from typing import Any
 
 from .._arguments import typed
+from .._clock import Clock
 from .._errors import InputError, located
-from .._model.budget import Budget
+from .._model.budget import Budget, Robust
 from .._model.checks import check_breaks, check_drive, check_model
 from .._model.drive import control_index, make_drive
+from .._model.goal import Criterion, Surveillance
 from .._model.groups import Groups
 from .._model.model import Model
 from .._model.notation import Writer
 from .._model.schedule import Schedule
 from .._model.window import drive_until
-from .build import build_budget, build_model, build_schedule, check_known
+from .build import (
+    build_budget,
+    build_labels,
+    build_model,
+    build_robust,
+    build_schedule,
+    check_known,
+)
 from .overrides import Overrides, apply_overrides
 from .sbml.checks import check_imported
 from .sbml.symbols import closure
@@ -38,6 +48,11 @@ class Study:
         title: Its title, or an empty string.
         time_unit: The unit of time, such as "years". The default is "time".
         deadline: The time of its `[deadline]`, or None.
+        start: The date of t = 0, or None.
+        goal: That of its `[deadline]`: "fade_out", "free" or "silent".
+        surveillance: Its `[surveillance]`, or None.
+        robust: Its `[robust]`, with or without a budget; or None.
+        labels: The report's words for species, controls and parameters, by name.
     """
 
     model: Model
@@ -50,6 +65,15 @@ class Study:
     deadline: float | None = None
     _made: tuple[str, ...] = dataclasses.field(default=(), repr=False)
     """The reactions that `split` made, which the user must see."""
+    start: datetime.date | None = None
+    goal: str = "fade_out"
+    surveillance: Surveillance | None = None
+    robust: Robust | None = None
+    labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    @property
+    def _clock(self) -> Clock:
+        return Clock(self.time_unit, self.start)
 
 
 @typed
@@ -94,7 +118,9 @@ def study_from_document(document: Mapping[str, Any], overrides: Overrides = ()) 
 
 def schedule_from_table(table: Mapping[str, Any]) -> Schedule:
     """The inverse of `Schedule.to_dict`."""
-    return build_schedule(validate(ScheduleSection, dict(table), ("schedule",)), Groups())
+    pulses = [{k: v for k, v in pulse.items() if k != "date"} for pulse in table.get("pulses", ())]
+    section = validate(ScheduleSection, {**table, "pulses": pulses}, ("schedule",))
+    return build_schedule(section, Groups())
 
 
 @contextlib.contextmanager
@@ -118,6 +144,8 @@ def _parse_toml(text: str) -> dict[str, Any]:
         shown = f": {line.strip()[:80]}" if line.strip() else ""
         odd = re.search("[\u00a0\u200b\u2018\u2019\u201c\u201d\u2212]", line)
         hint = f" (retype the typographic character U+{ord(odd[0]):04X})" if odd else ""
+        if re.search(r"=\s*\[*\s*\d{1,2}[/.-]\d{1,2}[/.-]\d{2,4}", line):
+            hint = " (write a date as year-month-day, as in 2027-03-01)"
         raise InputError(f"this is not valid TOML. {error}{shown}{hint}") from None
 
 
@@ -148,15 +176,26 @@ def _build(
         raise InputError(
             "schedule: a schedule that changes with time needs a period, or a [deadline]"
         )
+    dated, robust = sections.deadline, build_robust(sections, model, files)
+    surveillance = sections.surveillance and Surveillance(**vars(sections.surveillance))
+    if dated is not None:
+        Criterion.of(model, dated.at, dated.goal, surveillance)
+    elif surveillance is not None:
+        raise InputError("surveillance: a silence is counted up to a [deadline]. Add one")
     study = Study(
         model=model,
         schedule=schedule,
-        budget=build_budget(sections, model, files),
+        budget=build_budget(sections, model, robust),
         deadline=deadline,
         title=sections.title,
         time_unit=sections.model.time_unit,
         _document={"study": table, "files": dict(files)},
         _made=contents.made,
+        start=dated and dated.start,
+        goal=dated.goal if dated else "fade_out",
+        surveillance=surveillance,
+        robust=robust,
+        labels=build_labels(sections.model.labels, model),
     )
     return study, contents.reaction_ids
 
@@ -178,8 +217,14 @@ def _check_changed(sections: StudyFile, model: Model, after: Any, before: Any) -
     changed = [key for key, value in after.items() if before.get(key) != value]
     if not changed:
         return
-    formulas = [*network.doses, network.season, *network.breaks, *dict(model._initial).values()]
-    roots = {"N", *names_in(sections.schedule and sections.schedule.rate)}.union(
+    formulas = [
+        *network.doses,
+        *network.efficacies,
+        network.season,
+        *network.breaks,
+        *dict(model._initial).values(),
+    ]
+    roots = {"N", *names_in(sections.schedule_formulas)}.union(
         *network.reads, *(network.names_read(f, "") for f in formulas if f is not None)
     )
     read = closure(roots, {name: formula.names for name, formula in model._derived})

@@ -1,24 +1,20 @@
 """CSV tables of values over time, as people and spreadsheets save them."""
 
-import calendar
+import datetime
 import functools
 import itertools
 import re
 from typing import NamedTuple
 
-from .._errors import InputError, suggest
+from .._errors import InputError, located, suggest
 from .._limits import MAX_EVENTS
 from .cells import NUMBER, Row, check_marks, heading_name, read_rows
+from .dates import MONTHS, read_dates
 
 _DAMAGED = re.compile(r"\W*(na|n/a|nan|inf|infinity|null|none|)|#.*|.*\b\d.*", re.IGNORECASE)
 _TIME = ("time", "t")
-_CALENDAR = re.compile(r"(day|week|month|quarter|year|time)s?([ _].*)?|start")
+_CALENDAR = re.compile(r"(date|day|week|month|quarter|year|time)s?([ _].*)?|start")
 _VALUE = ("value", "values")
-_MONTHS = {
-    name[:length].casefold(): float(before)
-    for before, name in enumerate(calendar.month_name[1:])
-    for length in (3, 4, None)
-}
 
 
 class Columns(NamedTuple):
@@ -28,6 +24,10 @@ class Columns(NamedTuple):
     values: tuple[float, ...]
     heading: str = ""
     """What stands above the times, which may name their unit."""
+    dates: tuple[datetime.date, ...] = ()
+    """In place of times."""
+    by_month: bool = False
+    """Whether the rows are months of the calendar, whose times count from January."""
 
 
 @functools.lru_cache(maxsize=32)
@@ -50,22 +50,32 @@ def read_columns(text: str, column: str | None = None) -> Columns:
                 "Name every column; with decimal commas, separate the columns with ;"
             )
     time, value = _choose_columns(names, rows, column)
-    check_marks(rows, [index for index in (time, value) if index is not None], delimiter)
+    with located("the times"):
+        dates = () if time is None else read_dates([row.cell(time) for row in rows])
+    check_marks(rows, [value] if dates or time is None else [time, value], delimiter)
     values = tuple(row.number(value) for row in rows)
     if time is None:
         _check_no_gaps([*heading, *rows])
         return Columns(None, values)
-    if all(row.cell(time).casefold() in _MONTHS for row in rows):
-        times, title = tuple(_MONTHS[row.cell(time).casefold()] for row in rows), "time (months)"
+    named = all(row.cell(time).casefold() in MONTHS for row in rows)
+    if dates:
+        times, title = tuple(float(date.toordinal()) for date in dates), ""
+    elif named:
+        months = [MONTHS[row.cell(time).casefold()] - 1.0 for row in rows]
+        # A year may be listed from any month on.
+        first = months.index(min(months))
+        rows, values, months = (a[first:] + a[:first] for a in (rows, values, months))
+        times, title = tuple(months), "time (months)"
     else:
         times = tuple(row.number(time) for row in rows)
         title = " ".join([names[time], *heading[0].units[time : time + 1]]) if names else ""
-    for row, before, now in zip(rows[1:], times, times[1:], strict=False):
+    for (row, after), before, now in zip(itertools.pairwise(rows), times, times[1:], strict=False):
         if now <= before:
             raise InputError(
-                f"line {row.line}: times must increase, but {now:g} follows {before:g}"
+                f"line {after.line}: times must increase, but {after.cell(time)} follows "
+                f"{row.cell(time)}"
             )
-    return Columns(times, values, title)
+    return Columns(times, values, title, dates, named)
 
 
 def _has_known_heading(row: Row, column: str | None) -> bool:

@@ -1,23 +1,16 @@
 """The times of a table, from the unit that its heading names to that of the model."""
 
+import datetime
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
+from .._clock import UNITS, YEAR, Clock
 from .._errors import InputError
 from .cells import heading_name, is_count
 from .tables import Columns
 
-_YEAR = 365.25
-# In days, with their spellings. The shortest comes first, as "day of year" counts days.
-_UNITS = {
-    "hours": (1 / 24, r"hour|\b(h|hrs?)\b"),
-    "days": (1.0, r"day|daily|\b(d|doy)\b"),
-    "fortnights": (14.0, r"fortnight|bi ?week"),
-    "weeks": (7.0, r"week|\b(w|wks?)\b"),
-    "months": (_YEAR / 12, r"month|\b(mon?|mths?)\b"),
-    "quarters": (_YEAR / 4, r"quarter|\bqtr\b"),
-    "years": (_YEAR, r"year|\b(y|yrs?)\b"),
-}
 _ELAPSED = re.compile(r"time|since|elapsed|\bt\b")
 _NEARLY = 0.015
 """A year of 360 to 366 days still has twelve months."""
@@ -55,6 +48,42 @@ def model_times(
     return times
 
 
+def calendar_rows(
+    columns: Columns, clock: Clock, season: float | None, deadline: float | None, interpolation: str
+) -> tuple[Sequence[float], Sequence[float]]:
+    """The times and values of a table by date, or by named month where t = 0 has a date.
+
+    Dates do not repeat, and months do so each year.
+    """
+    values = np.array(columns.values)
+    if columns.dates:
+        times = np.array([clock.time_of(date) for date in columns.dates])
+    else:
+        assert clock.start is not None and columns.times is not None
+        year = clock.start.year
+        span = clock.date_of(2 * (season or deadline or 0.0)) or clock.start
+        years = range(year - 1, span.year + 2)
+        days = [datetime.date(y, int(month) + 1, 1) for y in years for month in columns.times]
+        times, values = np.array(list(map(clock.time_of, days))), np.tile(values, len(years))
+    if season is not None:
+        if columns.dates and times[-1] - times[0] > season:
+            raise InputError(
+                f"its dates span more than the season of {season:g}, in which every rate repeats. "
+                "Remove `season`: up to a deadline, rates need not repeat"
+            )
+        within = (
+            (times >= 0) & (times < season * (1 - 1e-3)) if columns.by_month else times < np.inf
+        )
+        times, first = np.unique(times[within] % season, return_index=True)
+        return times.tolist(), values[within][first].tolist()
+    if deadline is not None and times[0] >= deadline:
+        raise InputError(f"it starts on {columns.dates[0]}, when the deadline has passed")
+    if times[0] < 0:
+        now = np.interp(0, times, values) if interpolation == "linear" else values[times <= 0][-1]
+        times, values = np.append(0.0, times[times > 0]), np.append(now, values[times > 0])
+    return times.tolist(), values.tolist()
+
+
 def _words(text: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", text.casefold()))
 
@@ -63,7 +92,7 @@ def _unit_in(heading: str) -> str | None:
     """The unit that a heading names. Its own name comes before what it has in brackets."""
     for text in (heading_name(heading), heading):
         words = re.sub(r"time of (the )?\w+", "", _words(text))
-        for unit, (_, spelling) in _UNITS.items():
+        for unit, (_, spelling) in UNITS.items():
             if re.search(rf"\d ?({spelling})", words):
                 raise InputError(f"the times are headed {heading!r}. Give them in single {unit}")
             if re.search(spelling, words):
@@ -73,15 +102,14 @@ def _unit_in(heading: str) -> str | None:
 
 def _length(unit: str, times: Sequence[float], time_unit: str, season: float | None) -> float:
     """The length of the table's unit in the model's."""
-    days = _UNITS[unit][0]
-    for own_days, spelling in _UNITS.values():
-        if re.fullmatch(f"({spelling})s?", _words(time_unit)):
-            length = days / own_days
-            if season is None or length == 1 or unit not in ("months", "quarters", "years"):
-                return length
-            # These have no fixed length, so a whole number of them fills the season.
-            steps = max(1, round(season / length))
-            return season / steps if abs(season / steps / length - 1) < _NEARLY else length
+    days = UNITS[unit][0]
+    if own_days := Clock(time_unit).days:
+        length = days / own_days
+        if season is None or length == 1 or unit not in ("months", "quarters", "years"):
+            return length
+        # These have no fixed length, so a whole number of them fills the season.
+        steps = max(1, round(season / length))
+        return season / steps if abs(season / steps / length - 1) < _NEARLY else length
     if season is None or _may_be_another_unit(days, times[-1], season):
         raise InputError(
             f"its times are in {unit}, and the model's unit of time is not known. Under [model], "
@@ -95,9 +123,9 @@ def _may_be_another_unit(days: float, last: float, season: float) -> bool:
     """Whether a table in units of so many days need not share its unit with the season."""
     if last > season * (1 + _NEARLY):
         return True
-    if any(abs(season * days / (years * _YEAR) - 1) < _NEARLY for years in (1, 2)):
+    if any(abs(season * days / (years * YEAR) - 1) < _NEARLY for years in (1, 2)):
         return False
-    shorter = [other for other in (1, 7, _YEAR / 12) if other < days]
+    shorter = [other for other in (1, 7, YEAR / 12) if other < days]
     return any(last * days / other <= season * (1 + _NEARLY) for other in shorter)
 
 

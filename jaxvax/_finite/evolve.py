@@ -46,15 +46,17 @@ def stages_of(lattice: Lattice, pieces: Sequence[Piece], steps: int) -> Iterator
     """The stages that make up some pieces, with `steps` steps in each whose rates vary."""
     random = lattice.process.kinetics.arrivals == "instant"
     for piece in pieces:
+        reporting = piece.middle > lattice.process.criterion.since
+        generator = functools.partial(lattice.generator, reporting=reporting)
         if piece.dose.any():
             rates = lattice.rates(piece.inner.low, piece.dose, pulse=True)
-            yield Stage(lattice.generator(rates), 1.0, instant=True)
+            yield Stage(generator(rates), 1.0, instant=True)
         flows = _frozen(piece, steps, functools.partial(lattice.rates, u=piece.u))
         boost = lattice.process.kinetics.boost
         pulses = _frozen(piece, steps, functools.partial(lattice.rates, u=boost, pulse=True))
         for rates, length in flows:
-            pulse = lattice.generator(next(pulses)[0]) if random else None
-            yield Stage(lattice.generator(rates), length, poisson=pulse)
+            pulse = generator(next(pulses)[0]) if random else None
+            yield Stage(generator(rates), length, poisson=pulse)
 
 
 def _frozen(

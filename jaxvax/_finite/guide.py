@@ -18,9 +18,14 @@ if TYPE_CHECKING:
 _NODES = 48
 
 
-def choose_coordinate(process: Process, scales: Scales) -> tuple[Coordinate, float | None]:
-    """The coordinate along the optimal path with its N s, or else one from the linearised flow."""
-    path = _optimal_path(process)
+def choose_coordinate(
+    process: Process, scales: Scales, *, seek: bool = True
+) -> tuple[Coordinate, float | None]:
+    """The coordinate along the optimal path with its N s, or else one from the linearised flow.
+
+    Only with `seek` is a path looked for.
+    """
+    path = _optimal_path(process) if seek else None
     if path is None or not path.action > 0:
         return gaussian_cost(process, scales), None
     t, x, p = (np.asarray(part) for part in (path.t, path.x, path.p))

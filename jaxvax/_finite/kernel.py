@@ -19,14 +19,14 @@ from jaxtyping import Float, UInt64
 from .._compile import is_sequential
 from .._model.intervals import Interval
 from .._types import Array, Scalar
+from .draws import GOLDEN, log, uniform
 from .process import Kinetics
 
 _CPU_WIDTH = 64
 """Runs that step together. More would wait longer for the slowest among them, and XLA would
 hand their operations to a thread pool, which costs more than the operations do."""
 _STEPS_PER_CHECK = 4
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_BLOCK_STRIDE = np.uint64(2**44 * int(_GOLDEN) % 2**64)
+_BLOCK_STRIDE = np.uint64(2**44 * int(GOLDEN) % 2**64)
 """Each block has random numbers of its own, so a run's do not depend on how long others take."""
 
 Mode = Literal["constant", "varying", "pulse"]
@@ -59,7 +59,8 @@ class AfterSpan(NamedTuple):
     events: Float[Array, " runs"]
     """Reactions fired, or minus infinity if a rate was seen above its bound."""
     tally: Float[Array, "tallies runs"]
-    """Where runs outlive a fade-out: the time with no infected, and the fade-outs."""
+    """The time with no infected, the fade-outs, and the cases that could be reported. There are
+    none if runs end at a fade-out and no case counts."""
     steps: Float[Array, " blocks"]
 
 
@@ -84,8 +85,8 @@ def run_span(
     """Advance every run to the end of the span, or to its extinction."""
     width = math.gcd(_CPU_WIDTH, len(backlog)) if is_sequential() else len(backlog)
     queued = kinetics.arrivals == "queued" and mode != "pulse"
-    lanes = jnp.arange(width, dtype=jnp.uint64) * np.uint64(2) * _GOLDEN
-    stride = np.uint64(2 * width * int(_GOLDEN) % 2**64)
+    lanes = jnp.arange(width, dtype=jnp.uint64) * np.uint64(2) * GOLDEN
+    stride = np.uint64(2 * width * int(GOLDEN) % 2**64)
 
     def step(_: int, state: tuple[_Run, Scalar]) -> tuple[_Run, Scalar]:
         run, counter = state
@@ -101,10 +102,9 @@ def run_span(
     def block(runs: tuple[Array, Array, Scalar]) -> tuple[Array, ...]:
         counts, backlog, counter = runs
         zero = jnp.zeros(width)
-        pending, tally = backlog + span.start if queued else zero, (zero, zero)
-        run = _Run(
-            tuple(counts), zero + span.start, pending, zero, () if kinetics.absorbing else tally
-        )
+        pending = backlog + span.start if queued else zero
+        tally = (zero,) * 3 if kinetics.cases or not kinetics.absorbing else ()
+        run = _Run(tuple(counts), zero + span.start, pending, zero, tally)
         run, _, taken = jax.lax.while_loop(unfinished, steps, (run, counter, 0.0))
         backlog = jnp.maximum(run.pending - span.end, 0) if queued else backlog
         tally = jnp.array(run.tally, float).reshape(-1, width)
@@ -159,7 +159,7 @@ def _step(kinetics: Kinetics, span: Span, mode: Mode, run: _Run, key: Scalar) ->
     count, events = len(kinetics.moving), run.events
     sums = cumulative_rates(bound if mode == "varying" else rate_at(span.time))
     total = sums[-1]
-    wait = -_log(_uniform(key)) / jnp.abs(total) + 0 * total
+    wait = -log(uniform(key)) / jnp.abs(total) + 0 * total
     room = jnp.where(pulsing, run.pending, stop - run.t)
     fires = running & (wait < room)
     t = jnp.where(
@@ -169,7 +169,7 @@ def _step(kinetics: Kinetics, span: Span, mode: Mode, run: _Run, key: Scalar) ->
         sums = cumulative_rates(rate_at(t))
         events = jnp.where(fires & ~((sums[-1] <= total) & (total < jnp.inf)), -jnp.inf, events)
         t = jnp.where(events < 0, span.end, t)  # The span will be run again, on a higher bound.
-    mark = _uniform(key + _GOLDEN) * total
+    mark = uniform(key + GOLDEN) * total
     # Without an event this is infinite or NaN. XLA repeats cheap work inside every output
     # that uses it, but never a division, so the choice is made once and not for each species.
     which = sum(jnp.where(mark >= edge, 1.0, 0.0) for edge in sums) / jnp.where(fires, 1.0, 0.0)
@@ -185,7 +185,11 @@ def _step(kinetics: Kinetics, span: Span, mode: Mode, run: _Run, key: Scalar) ->
     if tally:
         was, now = _is_infected(kinetics, run.counts), _is_infected(kinetics, counts)
         free = 0.0 if mode == "pulse" else jnp.where(was, 0.0, t - run.t)
-        tally = tally[0] + free, tally[1] + (was & ~now)
+        tally = (
+            tally[0] + free,
+            tally[1] + (was & ~now),
+            tally[2] + _select(which, kinetics.is_case),
+        )
     return _Run(counts, t, pending, events + (which < count), tally)
 
 
@@ -194,25 +198,3 @@ def _select(which: Scalar, column: np.ndarray) -> Scalar:
     return sum(
         jnp.where(which == row, float(column[row]), 0.0) for row in np.flatnonzero(column).tolist()
     )
-
-
-def _uniform(counter: Scalar) -> Scalar:
-    """SplitMix64 (Steele, Lea and Flood, 2014), as a number strictly between 0 and 1.
-
-    On a CPU, JAX's own generator costs several times as much as the rest of a step.
-    """
-    z = (counter ^ (counter >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
-    bits = ((z ^ (z >> 31)) >> 12) | np.uint64(0x3FF0000000000000)
-    return jax.lax.bitcast_convert_type(bits, jnp.float64) - (1 - 2.0**-53)
-
-
-def _log(x: Scalar) -> Scalar:
-    """ln x to rounding error for a normal x > 0. XLA's float64 logarithm does not vectorise."""
-    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    z, series = (mantissa - 1) / (mantissa + 1), 0.0
-    for power in range(19, 0, -2):
-        series = series * z * z + 2 / power
-    return exponent * np.log(2) + z * series

@@ -54,9 +54,13 @@ class Lattice:
         """The rates at stepwise controls `u`, or in a pulse of that dose."""
         return _rates(self.process.kinetics, self.states, t, u, pulse)
 
-    def generator(self, rates: Float[np.ndarray, "moving states"]) -> Generator:
-        """The sparse generator with these rates."""
-        total = rates.sum(axis=0)
+    def generator(
+        self, rates: Float[np.ndarray, "moving states"], *, reporting: bool = False
+    ) -> Generator:
+        """The sparse generator with these rates. While `reporting`, a report leads to no state."""
+        total, process = rates.sum(axis=0), self.process
+        if reporting:
+            rates = rates * process.criterion.unreported(process.kinetics.moving)[:, None]
         data = np.append(rates, -total)[self._order]
         matrix = scipy.sparse.csr_array((data, self._columns, self._starts), (len(self),) * 2)
         dying, leaking = (rates * self._dies).sum(axis=0), (rates * self._leaks).sum(axis=0)

@@ -5,14 +5,16 @@ import math
 from typing import Any
 
 from .._arguments import check_positive, check_whole, typed
+from .._clock import NO_UNIT, Clock
 from .._errors import InputError, suggest
 from .._model.model import Model
 from .._model.schedule import Schedule
 from .._status import Status
 from .._summary import finite_or_none, show_time, summarise
 from .methods import METHODS, LifetimeMethods
+from .pilot import run_pilot
 from .process import make_process
-from .sampling import settle, start_ensemble
+from .sampling import exact_simulator, settle
 from .stretches import Stretches, collect_stretches
 
 _INITIAL_IGNORED = (
@@ -31,7 +33,7 @@ class Lifetime:
         mean_time: The inverse of the long-run extinction rate, in the model's unit of time.
         error: Of `mean_time`: one standard error; for `master` the estimated effect of the
             truncation, the iteration and the time step; for `asymptotic` the next term in 1/N.
-        method: `"master"`, `"simulate"`, `"rare"` or `"asymptotic"`.
+        method: `"master"`, `"simulate"`, `"leap"`, `"rare"` or `"asymptotic"`.
         size: The population scale.
         warnings: What a reader of the numbers should know.
         horizon: As given, or None.
@@ -77,9 +79,9 @@ class Lifetime:
     def __repr__(self) -> str:
         return self._summary()
 
-    def _summary(self, time_unit: str = "time") -> str:
-        unit = "time units" if time_unit == "time" else time_unit
-        time = show_time(self.log_mean_time or math.log(self.mean_time), time_unit)
+    def _summary(self, clock: Clock = NO_UNIT) -> str:
+        unit = "time units" if clock.unit == "time" else clock.unit
+        time = show_time(self.log_mean_time or math.log(self.mean_time), clock.unit)
         rows = {
             "mean time": _with_error(self.mean_time, self.error, f" {unit}")
             if time[0].isdigit()
@@ -121,16 +123,17 @@ def lifetime(
         schedule: The vaccination, which may include Poisson pulses.
         method: `"master"` solves the master equation, `"simulate"` counts extinctions in
             exact simulations, and `"rare"` splits those simulations on their way to
-            extinction. `"asymptotic"` is the formula of `barrier`, at any size. `"auto"` takes
-            that where it meets `precision` or nothing else can finish, and otherwise the first
-            of the others that suits.
+            extinction. `"leap"` does either, with leaps where counts are large. `"asymptotic"` is
+            the formula of `barrier`, at any size. `"auto"` starts with the cheapest, and gives the
+            best answer that it finds within its allowance.
         size: The population scale, with w(x) and the initial fractions kept as they are.
             The default is the model's N. It is rounded to a whole number.
         horizon: Also find the critical community size, whose mean time is this long.
-        seed: For `simulate` and `rare`. The same seed gives the same result.
+        seed: For simulation. The same seed gives the same result.
         precision: The relative error to aim for. The defaults are 1e-5 for `master`, 0.02 for
             `simulate` and 0.05 for `rare` and `asymptotic`.
-        effort: A multiple of the allowance of work, which is a few minutes for each size.
+        effort: A multiple of the allowance of work for each size: about ten seconds for `auto`,
+            and a few minutes for a method that is named.
 
     Raises:
         InputError: If the input is at fault, or the state space is too large for `master`.
@@ -146,7 +149,7 @@ def lifetime(
     if precision is not None and not 1e-10 <= precision <= 0.3:
         raise InputError(f"precision is a relative error from 1e-10 to 0.3, not {precision:g}")
     process = make_process(model, schedule, size)
-    if process.imports and method not in METHODS[:3]:
+    if process.imports and method not in METHODS[:4]:
         raise InputError(f"the method {method!r} takes no imports. Use 'master' or 'simulate'")
     methods = LifetimeMethods(process, method, precision, seed, effort)
     estimate = methods.solve(process)
@@ -226,6 +229,6 @@ def last_stretches(
     check_whole("seed", seed, 0)
     check_whole("count", count, 1, _MAX_STRETCHES)
     check_whole("points", points, 2, _MAX_POINTS)
-    ensemble, scales = start_ensemble(make_process(model, schedule, size), seed, effort)
+    ensemble, scales = run_pilot(exact_simulator(make_process(model, schedule, size), seed, effort))
     settle(ensemble, scales, ensemble.members)
     return collect_stretches(ensemble, count, duration or 6 * scales.relaxation, points)

@@ -13,24 +13,27 @@ from .lattice import Lattice
 from .process import Process
 from .start import is_irreversible
 from .sweeps import Application, constant_sweeps, period_sweeps, poisson_sweeps, queue_sweeps
-from .work import LEAST_RATE, Estimate, Work
+from .work import ASKED, LEAST_RATE, Estimate, Work
 
 MAX_STATES = (1_000_000, 1_000_000, 150_000, 40_000)
 """For one, two, three and more species. Sparse factors fill in faster with each."""
 _MAX_QUEUE, _MOST_WHOLE = 512, 5000
-_OPERATIONS = 1.5e11
+_AUTO_STATES = 0.25
+"""The share of those that `auto` may use."""
 
 
-def solve_master(process: Process, precision: float, effort: float, share: float = 1.0) -> Estimate:
+def solve_master(
+    process: Process, precision: float, effort: float, work: Work | None = None
+) -> Estimate:
     """The rate, once the leak through the truncation is a negligible part of it.
 
     Args:
         process: The process.
         precision: The relative error to reach.
         effort: A multiple of the usual allowance of work.
-        share: The part of the limit on states that may be used.
+        work: An allowance in place of that.
     """
-    lattice, limit, work = first_lattice(process, effort, share)
+    lattice, limit, work = first_lattice(process, effort, work)
     if is_irreversible(process.kinetics.reduction):
         lattice = _whole(lattice, min(_MOST_WHOLE, limit))
     q = np.full((len(lattice), 8) if process.kinetics.arrivals == "queued" else len(lattice), 1.0)
@@ -60,17 +63,28 @@ def solve_master(process: Process, precision: float, effort: float, share: float
             return Estimate(float(sweep.dying), error, "master", (), *free)
 
 
-def first_lattice(process: Process, effort: float, share: float) -> tuple[Lattice, int, Work]:
+def first_lattice(process: Process, effort: float, work: Work | None) -> tuple[Lattice, int, Work]:
     """The states round the start, the most that there may be, and the allowance of work."""
-    limit = int(share * MAX_STATES[min(len(process.start), len(MAX_STATES)) - 1])
+    limit = MAX_STATES[min(len(process.start), len(MAX_STATES)) - 1]
+    limit = limit if work is None else int(_AUTO_STATES * limit)
     _check_reach(process, limit)
-    work = Work(
-        _OPERATIONS * effort * share,
-        "the master equation did not finish within its allowance of work. "
-        f"Use {_instead(process)}, or raise `effort`",
-    )
     lattice = Lattice(process, process.start[None].astype(np.int64))
-    return _grown(lattice, np.ones(1, bool), limit), limit, work
+    if work is not None and process.period is not None:
+        first = process.pieces[0]
+        jumps = lattice.rates(first.middle, first.u).sum() * process.period
+        work.afford(jumps * _least_states(process) * (len(process.kinetics.moving) + 4))
+    failure = (
+        "the master equation did not finish within its allowance of work. "
+        f"Use {_instead(process)}, or raise `effort`"
+    )
+    return _grown(lattice, np.ones(1, bool), limit), limit, work or Work(ASKED * effort, failure)
+
+
+def _least_states(process: Process) -> float:
+    """Each species spreads at least as a Poisson count does, and the infected must reach 0."""
+    extent = 8 * np.sqrt(process.start) + 1
+    extent[: process.infected] += process.start[: process.infected]
+    return math.exp(min(np.log(extent).sum(), 700)) / len(extent)
 
 
 def _check_reach(process: Process, limit: int) -> None:
@@ -81,10 +95,7 @@ def _check_reach(process: Process, limit: int) -> None:
             f"a periodic schedule, imports or a deadline. Use {_instead(process)}"
         )
     _check_switching_times(process)
-    # Each species spreads at least as a Poisson count does, and the infected must reach 0.
-    extent = 8 * np.sqrt(process.start) + 1
-    extent[: process.infected] += process.start[: process.infected]
-    if np.log(extent).sum() - math.log(len(extent)) > math.log(limit):
+    if _least_states(process) > limit:
         raise _too_large(process, limit)
 
 

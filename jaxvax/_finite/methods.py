@@ -1,31 +1,37 @@
-"""The ways to a mean time, and the choice among them."""
+"""The ways to a mean time, and the order in which `auto` tries them."""
 
 import contextlib
 import dataclasses
 import functools
 import math
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
 import scipy.optimize
 
 from .._errors import InputError, SolveError
+from .._model.templates import MANY_REACTIONS
+from .choice import ALLOWANCE, Answer, Attempt, best_answer
 from .critical import Critical, NearbySize, find_critical_size
 from .imports import simulate_fade_outs
+from .leaper import Leaper
 from .master import solve_master
+from .pilot import linearise
 from .process import MAX_SIZE, Process
 from .regime import COMMON, Regime, estimate_regime
-from .sampling import PRECISION, STEPS, solve_by_sampling
-from .work import Estimate
+from .sampling import PRECISION, asked_work, rate_by_sampling, solve_by_sampling
+from .simulator import Simulator
+from .work import Estimate, Work
 
 if TYPE_CHECKING:
     from .._barrier.path import Path
 
-METHODS = ("auto", "master", "simulate", "rare", "asymptotic")
+METHODS = ("auto", "master", "simulate", "leap", "rare", "asymptotic")
 MASTER_PRECISION = 1e-5
-_MASTER_SHARE = 0.25
-"""Of its limits, which is what the master equation may use unless it was asked for."""
-_LEAST_RUNS = 30_000
-"""Splitting takes at least so many runs of one relaxation time each."""
+_MASTER_SHARE = 0.5
+_LEAPING_PAYS = 200
+"""From so many events in the time that one infected has one."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,20 +47,31 @@ class LifetimeMethods:
     def solve(self, process: Process, *, for_size: bool = False) -> Estimate:
         """The rate at the size of `process`. With `for_size` it only serves to find a size."""
         if self.method == "auto":
-            return self._auto(process, for_size)
+            return self._best(self._attempts(process, for_size))
         if self.method == "master":
             return self._master(process)
         if self.method == "asymptotic":
             return self._asymptotic(process.size)
+        if self.method == "leap":
+            return self._rate(Leaper, process, asked_work(process, self.effort))
         return solve_by_sampling(process, self.method, self.precision, self.seed, self.effort)
 
     def fade_outs(self, used: str) -> Estimate:
         """The time averages with imports, by the method that was `used` for the mean time."""
-        if used == "master":
-            with contextlib.suppress(*(InputError, SolveError) * (self.method == "auto")):
-                return self._master(self.process.unending())
-        precision = self.precision or PRECISION["simulate"]
-        return simulate_fade_outs(self.process, precision, self.seed, self.effort)
+        process, precision = self.process, self.precision or PRECISION["simulate"]
+        kind = Leaper if used == "leap" else Simulator
+
+        def by_runs(work: Work) -> Estimate:
+            solve = functools.partial(simulate_fade_outs, precision=precision)
+            return self._sampled(kind, process, work, solve)
+
+        if self.method == "master":
+            return self._master(process.unending())
+        if self.method != "auto":
+            return by_runs(asked_work(process, self.effort))
+        exact = functools.partial(self._master, process.unending())
+        first = [_attempt(exact, math.inf, _MASTER_SHARE)] * (used == "master")
+        return self._best(iter([*first, _attempt(by_runs, math.inf)]))
 
     def critical_size(self, horizon: float, known: Estimate | None) -> Critical:
         """The least size that lasts for `horizon`. `known` is the rate at the process's size."""
@@ -64,28 +81,73 @@ class LifetimeMethods:
         solve = functools.partial(self.solve, for_size=True)
         return find_critical_size(self.process, horizon, solve, known, guess)
 
-    def _auto(self, process: Process, for_size: bool) -> Estimate:
-        """The formula if it meets a precision that was asked for, and otherwise the most exact."""
-        wanted = self.precision or PRECISION["rare"]
-        if self.precision and (estimate := self._formula_within(process, wanted, for_size)):
+    def _best(self, attempts: Iterator[Attempt[Estimate]]) -> Estimate:
+        failure = (
+            "no method gave a mean time within the allowance of work. Raise `effort`, or name the "
+            "method 'leap' or 'rare', which may then take some minutes"
+        )
+        answer = best_answer(attempts, Work(ALLOWANCE * self.effort, failure))
+        estimate = answer.result
+        if answer.enough or estimate.method != "asymptotic":
             return estimate
-        with contextlib.suppress(InputError, SolveError):
-            return self._master(process, _MASTER_SHARE)
-        if estimate := self._formula_within(process, wanted, for_size):
-            return estimate
-        regime = self._regime_at(process)
-        too_large = regime is not None and _LEAST_RUNS * regime.events > STEPS * self.effort
-        if too_large and (estimate := self._last_resort(process)):
-            return estimate
-        try:
-            return solve_by_sampling(process, "auto", self.precision, self.seed, self.effort)
-        except SolveError:
-            if estimate := self._last_resort(process):
-                return estimate
-            raise
+        warning = (
+            "No other method did better within the allowance of work, so this is the asymptotic "
+            f"formula, with an error of about {estimate.relative_error:.1%}."
+        )
+        return estimate._replace(warnings=(*estimate.warnings, warning))
 
-    def _master(self, process: Process, share: float = 1.0) -> Estimate:
-        return solve_master(process, self.precision or MASTER_PRECISION, self.effort, share)
+    def _attempts(self, process: Process, for_size: bool) -> Iterator[Attempt[Estimate]]:
+        """The formula comes first if a precision is asked for that it may meet."""
+        wanted, regime = self.precision or PRECISION["rare"], self._regime_at(process)
+        barrier = regime.barrier if regime else 0.0
+        # The time grows as exp(N s), so the size is N s times as precise as the time.
+        may_suffice = COMMON * barrier ** (1 + for_size) * wanted >= 1
+
+        def formula() -> Attempt[Estimate]:
+            slack = process.size * float(getattr(self._path, "action", 0)) if for_size else 1.0
+            attempt = _attempt(lambda _: self._asymptotic(process.size), wanted * max(slack, 1.0))
+            return attempt._replace(approximate=True)
+
+        if may_suffice and self.precision:
+            yield formula()
+        yield _attempt(functools.partial(self._master, process), math.inf, _MASTER_SHARE)
+        if may_suffice and not self.precision:
+            yield formula()
+        # A rough rate from runs needs no path, unless extinction is rare.
+        rate = functools.partial(self._rate, _cheaper_kind(process), process)
+        yield _attempt(rate, math.inf if barrier < COMMON else 2 * wanted)
+        if not may_suffice:
+            yield formula()
+
+    def _master(self, process: Process, work: Work | None = None) -> Estimate:
+        return solve_master(process, self.precision or MASTER_PRECISION, self.effort, work)
+
+    def _rate(self, kind: type[Simulator], process: Process, work: Work) -> Estimate:
+        def solve(simulator: Simulator) -> Estimate:
+            return rate_by_sampling(simulator, "auto", self.precision, rough=self.method == "auto")
+
+        return self._sampled(kind, process, work, solve)
+
+    def _sampled(
+        self,
+        kind: type[Simulator],
+        process: Process,
+        work: Work,
+        solve: Callable[[Simulator], Estimate],
+    ) -> Estimate:
+        """What `solve` gives. Leaps are checked by leaps of twice the length."""
+        rng = np.random.default_rng(self.seed)
+        if kind is Simulator:
+            return solve(Simulator(process, rng, work))
+        coarse = solve(Leaper(process, rng, work.part(0.3 * work.left)).scaled(2))
+        leaper = Leaper(process, rng, work)
+        fine = solve(leaper)
+        bias = leaper.bias_share * math.log(coarse.rate / fine.rate)
+        fine = fine._replace(relative_error=math.hypot(fine.relative_error, bias), method="leap")
+        if fine.free_share is None or coarse.free_share is None:
+            return fine
+        bias = leaper.bias_share * (coarse.free_share - fine.free_share)
+        return fine._replace(free_share_error=math.hypot(fine.free_share_error or 0.0, bias))
 
     def _asymptotic(self, size: float) -> Estimate:
         if isinstance(path := self._path, Exception):
@@ -98,26 +160,6 @@ class LifetimeMethods:
         warnings = tuple(text for text in warnings if not text.startswith("N s is only"))
         rate, error = math.exp(-log_time), figures["mean_time_error"]
         return Estimate(rate, error, "asymptotic", warnings, exact_log_time=log_time)
-
-    def _formula_within(self, process: Process, wanted: float, for_size: bool) -> Estimate | None:
-        """The asymptotic rate, if it is so precise. No path is sought where it cannot be."""
-        regime = self._regime_at(process)
-        # The time grows as exp(N s), so the size is N s times as precise as the time.
-        if regime is None or COMMON * regime.barrier ** (1 + for_size) * wanted < 1:
-            return None
-        with contextlib.suppress(InputError, SolveError):
-            estimate = self._asymptotic(process.size)
-            slack = process.size * float(self._path.action) if for_size else 1.0  # pyright: ignore[reportAttributeAccessIssue]
-            return estimate if estimate.relative_error <= wanted * max(slack, 1.0) else None
-
-    def _last_resort(self, process: Process) -> Estimate | None:
-        with contextlib.suppress(InputError, SolveError):
-            estimate = self._asymptotic(process.size)
-            warning = (
-                "No other method can finish at this size, so this is the asymptotic formula, "
-                f"with an error of about {estimate.relative_error:.1%}."
-            )
-            return estimate._replace(warnings=(*estimate.warnings, warning))
 
     def _size_guess(self, horizon: float) -> NearbySize | None:
         """Where the formula's mean time reaches the horizon."""
@@ -155,6 +197,27 @@ class LifetimeMethods:
             return cold_path(self.process.model, self.process.schedule, least_size=1.0)
         except (InputError, SolveError) as error:
             return error
+
+
+def _attempt(
+    solve: Callable[[Work], Estimate], wanted: float, share: float = 1.0
+) -> Attempt[Estimate]:
+    """A method whose answer is enough if its relative error is at most what is `wanted`."""
+
+    def run(work: Work) -> Answer[Estimate]:
+        found = solve(work)
+        error = found.relative_error
+        return Answer(found, found.log_time, error, error, error <= wanted)
+
+    return Attempt(run, share)
+
+
+def _cheaper_kind(process: Process) -> type[Simulator]:
+    if process.kinetics.arrivals != "none":
+        return Simulator
+    _, noise, turnover = linearise(process, process.start[:, None], np.zeros(1))
+    many = len(process.kinetics.moving) > MANY_REACTIONS
+    return Leaper if many or np.trace(noise) > _LEAPING_PAYS * turnover else Simulator
 
 
 def _without_advice(note: str) -> str:

@@ -1,5 +1,7 @@
 """One period, cut where anything jumps and wherever the rates have changed enough."""
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +39,19 @@ class Piece(NamedTuple):
     def middle(self) -> float:
         """A time that stands for the whole of a piece that does not vary."""
         return (self.start + self.end) / 2
+
+    def part(self, start: float, end: float) -> "Piece":
+        """A part of it. Only the first has the pulse."""
+        return self._replace(start=start, end=end, dose=self.dose * (start == self.start))
+
+
+def cut_at(pieces: tuple[Piece, ...], times: np.ndarray) -> Iterator[Piece]:
+    """The pieces, cut at more times."""
+    for piece in pieces:
+        margin = 1e-9 * times[-1]
+        within = times[(times > piece.start + margin) & (times < piece.end - margin)]
+        for start, end in itertools.pairwise([piece.start, *within, piece.end]):
+            yield piece.part(start, end)
 
 
 def cut_period(

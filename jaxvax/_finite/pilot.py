@@ -25,10 +25,12 @@ class Scales(NamedTuple):
     noise: Float[np.ndarray, "kept kept"]
     """The covariance that the counts gain in unit time."""
     mean: Float[np.ndarray, " kept"]
-    steps: float
-    """Events of one run in unit time."""
-    rate: float
+    work: float = 0.0
+    """Of one run in unit time."""
+    rate: float = 0.0
     """A rough extinction rate, 0 if none was seen."""
+    rate_error: float = math.inf
+    """Relative: from the count of extinctions, and the change since the time before."""
 
 
 def run_pilot(simulator: Simulator) -> tuple[Ensemble, Scales]:
@@ -36,9 +38,9 @@ def run_pilot(simulator: Simulator) -> tuple[Ensemble, Scales]:
     process = simulator.process
     *_, turnover = linearise(process, process.start[:, None], np.zeros(1))
     ensemble = Ensemble(simulator, MEMBERS, 0.1 / turnover)
-    length = max(process.period or 0, 2 / turnover)
+    length, before = max(process.period or 0, 2 / turnover), 0.0
     while True:
-        start, events, decay, states = ensemble.time, simulator.events, 0.0, []
+        start, spent, decay, states = ensemble.time, simulator.work.spent, 0.0, []
         # Irregular looks, so that they do not all fall at one phase of the period.
         times = start + length * np.append((np.arange(_LOOKS - 1) + 0.618) / (_LOOKS - 0.764), 1)
         for time in times:
@@ -51,11 +53,12 @@ def run_pilot(simulator: Simulator) -> tuple[Ensemble, Scales]:
         states = np.concatenate(states, axis=1)
         jacobian, noise, turnover = linearise(process, states, np.repeat(times, 16))
         relaxation = relaxation_time(jacobian, turnover)
+        rate, exposure = decay / length, GROUPS * MEMBERS * length
         if length >= 1.5 * relaxation:
-            steps = max((simulator.events - events) / (GROUPS * MEMBERS * length), turnover)
-            mean, rate = states.mean(axis=1), decay / length
-            return ensemble, Scales(relaxation, jacobian, noise, mean, steps, rate)
-        length *= 2
+            error = math.hypot((rate * exposure) ** -0.5, before / rate - 1) if rate else math.inf
+            figures = states.mean(axis=1), (simulator.work.spent - spent) / exposure, rate, error
+            return ensemble, Scales(relaxation, jacobian, noise, *figures)
+        length, before = 2 * length, rate
 
 
 def whole_periods(process: Process, time: float) -> float:

@@ -14,11 +14,13 @@ from jaxtyping import Float, Int
 from .._errors import InputError
 from .._model.checks import check_breaks, check_drive, check_model, implied_caps, sampling_warnings
 from .._model.drive import Drive, control_index, make_drive
+from .._model.goal import Criterion
 from .._model.intervals import Interval
 from .._model.model import Model
 from .._model.reduction import Reduction, reduce_model
 from .._model.schedule import Schedule
 from .._model.structure import structure_of
+from .._model.templates import rate_vector
 from .._model.window import drive_until
 from .._types import Array, Scalar, is_traced
 from .pieces import Piece, cut_period
@@ -27,6 +29,8 @@ from .start import has_imports, initial_state, typical_state
 MAX_SIZE = 10**12
 _UNSEEN = 1.3
 """How far a rate may exceed its samples within a piece."""
+
+_FADE_OUT = Criterion()
 
 Arrivals = Literal["none", "instant", "queued"]
 
@@ -53,17 +57,41 @@ class Kinetics(eqx.Module):
     arrivals: Arrivals = eqx.field(static=True)
     absorbing: bool = eqx.field(default=True, static=True)
     """Whether a run ends when no infected are left."""
+    cases: tuple[int, ...] = eqx.field(default=(), static=True)
+    """The reactions that can be reported."""
 
     @property
     def moving(self) -> list[int]:
-        """The reactions that change the state."""
+        """The reactions that change the state, or can be reported."""
         moves = np.flatnonzero(self.reduction.change.any(axis=1)).tolist()
-        return [index for index in moves if index not in self.reduction.dormant]
+        return sorted({*moves, *self.cases} - set(self.reduction.dormant))
+
+    @property
+    def is_case(self) -> np.ndarray:
+        """A mask over them."""
+        return np.isin(self.moving, self.cases)
 
     @property
     def change(self) -> Int[np.ndarray, "moving kept"]:
         """The jump that each of them makes."""
         return self.reduction.change[self.moving]
+
+    @property
+    def full_change(self) -> Int[np.ndarray, "moving species"]:
+        """The same in all species, of which the passive ones stay at 0."""
+        return np.rint(self.change @ self.reduction.embedding.T).astype(int)
+
+    def rates(
+        self, x: Float[Array, " species"], t: Scalar, u: Array, flowing: Scalar
+    ) -> Float[Array, " moving"]:
+        """All of them as they are written, at the counts `x`. In a pulse `flowing` is 0."""
+        u = u if self.smooth is None else u + flowing * self.smooth.smooth_at(t)
+
+        def written(u: Array) -> Array:
+            return rate_vector(self.reduction.network, x, t, u, self.theta, self.size)
+
+        base, gain = jax.jvp(written, (jnp.zeros_like(u),), (u,))
+        return ((flowing * base + gain) * self.size)[np.array(self.moving)]
 
     def rate(self, reaction: int, counts: Sequence[Scalar], t: Scalar, u: Array) -> Scalar:
         """Events per unit time, where `u` is the stepwise part of the controls."""
@@ -134,6 +162,8 @@ class Process:
     model: Model
     schedule: Schedule | None
     """Without its Poisson part."""
+    given: Schedule | None
+    """With it."""
     kinetics: Kinetics
     period: float | None
     pieces: tuple[Piece, ...]
@@ -150,6 +180,8 @@ class Process:
     """Whether it runs from the model's initial counts to a deadline, which is `period`."""
     warnings: tuple[str, ...]
     """What limits every method."""
+    criterion: Criterion
+    """What counts as success at that deadline."""
 
     @property
     def size(self) -> int:
@@ -180,9 +212,11 @@ class Process:
         """Refuse what the paths and their Gaussian fluctuations leave out."""
         causes = {
             "imports": self.imports,
+            "reports of cases": self.criterion.goal == "silent",
             "Poisson pulses": self.kinetics.arrivals != "none",
             "reaction that can run out of a species which its rate does not read": (
-                self.kinetics.reduction != reduce_model(self.model, self.mean_control > 0)
+                reduce_model(self.model, self.mean_control > 0, in_counts=True)
+                != reduce_model(self.model, self.mean_control > 0)
             ),
             "rates that count pairs, such as X*(X - 1)": self.model._network.counts_pairs,
         }
@@ -214,19 +248,29 @@ def make_process(
     check_model(model, imports=True)
     drive = make_drive(model, schedule)
     check_drive(model, drive)
-    return _laid_out(model, schedule, drive, typical, size, once=False)
+    return _laid_out(model, schedule, drive, typical, size)
 
 
 def process_until(
-    model: Model, schedule: Schedule | None, deadline: float, dates: Sequence[float] = ()
+    model: Model,
+    schedule: Schedule | None,
+    deadline: float,
+    dates: Sequence[float] = (),
+    criterion: Criterion = _FADE_OUT,
+    *,
+    every_control: bool = False,
 ) -> Process:
-    """Check a problem with a deadline and lay it out, with its pieces also cut at `dates`."""
+    """Check a problem with a deadline and lay it out, with its pieces also cut at `dates`.
+
+    With `every_control` it keeps the species that any schedule needs, so all share one program.
+    """
     check_model(model, imports=True, periodic=False)
     check_breaks(model, deadline)
     initial, drive = initial_state(model), drive_until(model, schedule, deadline)
     check_drive(model, drive, periodic=False)
+    dates = [*dates, criterion.since] if criterion.since < deadline else dates
     drive = dataclasses.replace(drive, breaks=np.append(drive.breaks, dates))
-    return _laid_out(model, schedule, drive, initial, None, once=True)
+    return _laid_out(model, schedule, drive, initial, None, criterion, every_control)
 
 
 def _laid_out(
@@ -235,15 +279,23 @@ def _laid_out(
     drive: Drive,
     typical: np.ndarray | None,
     size: float | None,
-    *,
-    once: bool,
+    criterion: Criterion | None = None,
+    every_control: bool = False,
 ) -> Process:
-    arrivals, frequency, boost, service = _arrivals(model, schedule)
+    """It runs once, to a deadline, if there is a `criterion`."""
+    once, criterion, network = criterion is not None, criterion or _FADE_OUT, model._network
+    (arrivals, frequency, boost, service), given = _arrivals(model, schedule), schedule
     if schedule is not None and schedule.poisson is not None:
         schedule = eqx.tree_at(lambda s: s.poisson, schedule, None)
     mean_control = drive.mean() + frequency * boost * (service if arrivals == "queued" else 1)
-    reduction = reduce_model(model, mean_control > 0, in_counts=True)
-    endemic = not once
+    cases = list(criterion.cases)
+    watched = frozenset().union(*(network.reads[case] for case in cases))
+    watched |= set(np.compress((network.stoichiometry[cases] < 0).any(axis=0), network.species))
+    used = (mean_control > 0) | every_control
+    reduction = reduce_model(model, used, watched=watched, in_counts=True)
+    # Without imports nothing that matters follows a fade-out, unless others can be reported.
+    imports, endemic = has_imports(model), not once
+    goes_on = imports or not reduction.change[cases, : reduction.infected].any(axis=1).all()
     if typical is None:
         typical, endemic = typical_state(model, schedule, reduction, mean_control)
     kinetics = Kinetics(
@@ -256,14 +308,18 @@ def _laid_out(
         service=np.asarray(service),
         reduction=reduction,
         arrivals=arrivals,
+        absorbing=criterion.goal == "fade_out" or not goes_on,
+        cases=criterion.cases,
     )
     period = float(drive.period) if drive.forced else None
     pieces = cut_period(model, drive, typical)
     process = Process(
-        *(model, schedule, kinetics, period, pieces, mean_control, typical, endemic, np.zeros(0)),
-        imports=has_imports(model),
+        *(model, schedule, given, kinetics, period, pieces, mean_control, typical, endemic),
+        start=np.zeros(0),
+        imports=imports,
         once=once,
         warnings=tuple(sampling_warnings(model, drive)),
+        criterion=criterion,
     )
     return process.at(float(model.parameters["N"]) if size is None else size)
 

@@ -10,10 +10,9 @@ from .guide import choose_coordinate
 from .pilot import MEMBERS, Scales, run_pilot, whole_periods
 from .process import Process
 from .simulator import Simulator
-from .work import LEAST_RATE, Estimate, Work
+from .work import ASKED, LEAST_RATE, Estimate, Work
 
 PRECISION = {"simulate": 0.02, "rare": 0.05}
-STEPS = 1e10
 SETTLING = 6
 """Relaxation times that are left out at the start."""
 WORST_ERROR = 0.3
@@ -24,15 +23,19 @@ _SHORT_MEMORY = 2.0
 """Up to this many times a Poisson variance, the weights of the groups remove their bias."""
 
 
-def start_ensemble(process: Process, seed: int, effort: float) -> tuple[Ensemble, Scales]:
-    """The pilot ensemble, with an allowance of work for all that follows."""
+def asked_work(process: Process, effort: float) -> Work:
+    """The allowance of a simulation that is asked for by name."""
     failure = (
-        f"the allowance of {STEPS * effort:.2g} simulation steps ran out before a population of "
-        f"{process.size} had settled. Use a smaller size, or raise `effort`; `barrier` gives the "
-        "exponent at any size"
+        f"the allowance of work ran out before a population of {process.size} had settled. Use "
+        "the method 'leap' or a smaller size, or raise `effort`; `barrier` gives the exponent at "
+        "any size"
     )
-    work = Work(STEPS * effort, failure)
-    return run_pilot(Simulator(process, np.random.default_rng(seed), work))
+    return Work(ASKED * effort, failure)
+
+
+def exact_simulator(process: Process, seed: int, effort: float) -> Simulator:
+    """A simulator with that allowance."""
+    return Simulator(process, np.random.default_rng(seed), asked_work(process, effort))
 
 
 def settle(ensemble: Ensemble, scales: Scales, members: int, relaxations: float = SETTLING) -> None:
@@ -45,14 +48,36 @@ def settle(ensemble: Ensemble, scales: Scales, members: int, relaxations: float 
 def solve_by_sampling(
     process: Process, method: str, precision: float | None, seed: int, effort: float
 ) -> Estimate:
-    """The rate by `simulate` or `rare`. With `auto`, by the first if extinction is common."""
-    ensemble, scales = start_ensemble(process, seed, effort)
-    left = ensemble.simulator.work.left
+    """The rate by `simulate` or `rare`."""
+    return rate_by_sampling(exact_simulator(process, seed, effort), method, precision)
+
+
+def rate_by_sampling(
+    simulator: Simulator, method: str, precision: float | None, *, rough: bool = False
+) -> Estimate:
+    """With the method `auto`, runs are counted if extinction is common, and otherwise split.
+
+    A `rough` rate is taken if the allowance gives no better, be it only the pilot's.
+    """
+    ensemble, scales = run_pilot(simulator)
+    try:
+        return _settled_rate(ensemble, scales, method, precision, rough)
+    except SolveError:
+        if not (rough and scales.rate_error < 1):
+            raise
+    warning = "The allowance of work ended before the runs had settled. Raise `effort` for more."
+    return Estimate(scales.rate, max(scales.rate_error, WORST_ERROR), "simulate", (warning,))
+
+
+def _settled_rate(
+    ensemble: Ensemble, scales: Scales, method: str, precision: float | None, rough: bool
+) -> Estimate:
+    process, left = ensemble.simulator.process, ensemble.simulator.work.left
     if method == "auto":
         # Splitting gains little unless extinction takes many relaxation times.
         method = "simulate" if scales.rate * scales.relaxation > 0.01 else "rare"
     precision = precision or PRECISION[method]
-    affordable = left / (8 * SETTLING * GROUPS * scales.steps * scales.relaxation)
+    affordable = left / (8 * SETTLING * GROUPS * scales.work * scales.relaxation)
     if method == "simulate":
         # A group's bias falls as its runs grow, and more than that asks for would only cost time.
         # Many runs pay only where extinctions come faster than the ensemble settles.
@@ -65,7 +90,9 @@ def solve_by_sampling(
             next((n for n in (wanted, 128, 32) if n <= min(wanted, affordable)), MEMBERS),
         )
     else:
-        ensemble.coordinate, barrier = choose_coordinate(process, scales)
+        # The search for a forced path can take far longer than the allowance of `auto`.
+        seek = not rough or process.period is None
+        ensemble.coordinate, barrier = choose_coordinate(process, scales, seek=seek)
         bins = 64 if barrier is None else 2 ** math.ceil(math.log2(np.clip(0.7 * barrier, 16, 256)))
         while bins > 4 and bins * RUNS_PER_BIN > affordable:
             bins //= 4
@@ -73,7 +100,7 @@ def solve_by_sampling(
         ensemble.stage = min(ensemble.stage, ensemble.longest / 8)
         # The far tail fills later than the bulk, by the time that the optimal path takes.
         settle(ensemble, scales, max(bins, 4) * RUNS_PER_BIN, SETTLING + math.log(process.size))
-    return _measure(ensemble, scales, method, precision)
+    return _measure(ensemble, scales, method, precision, 1.0 if rough else WORST_ERROR)
 
 
 def rough_rate(process: Process, block: float, seed: int) -> Estimate:
@@ -81,16 +108,20 @@ def rough_rate(process: Process, block: float, seed: int) -> Estimate:
 
     It lasts whole multiples of `block`. It serves to compare, and its error leaves the bias out.
     """
-    ensemble, scales = start_ensemble(process, seed, 1.0)
+    ensemble, scales = run_pilot(exact_simulator(process, seed, 1.0))
     ensemble.resize(32)
     start = whole_periods(process, max(ensemble.time, block))
     end = whole_periods(process, start + max(2 * block, 4 * scales.relaxation))
     ensemble.run_until(start)
     rate, error = jackknife(ensemble.run_until(end) / (end - start))
-    return _conclude(rate, error, False, "simulate", WORST_ERROR, (end - start) * 32 * GROUPS)
+    return _conclude(
+        rate, error, False, "simulate", WORST_ERROR, (end - start) * 32 * GROUPS, WORST_ERROR
+    )
 
 
-def _measure(ensemble: Ensemble, scales: Scales, method: str, precision: float) -> Estimate:
+def _measure(
+    ensemble: Ensemble, scales: Scales, method: str, precision: float, worst: float
+) -> Estimate:
     """Lengthen the run until the error is small and the early part agrees with the late."""
     process, work = ensemble.simulator.process, ensemble.simulator.work
     start, spent, block = ensemble.time, work.spent, whole_periods(process, scales.relaxation / 2)
@@ -122,11 +153,11 @@ def _measure(ensemble: Ensemble, scales: Scales, method: str, precision: float) 
             and work.left > 8 * work.spent
         ):
             settle(ensemble, scales, 4 * ensemble.members, SETTLING / 2)
-            return _measure(ensemble, scales, method, precision)
+            return _measure(ensemble, scales, method, precision, worst)
         enough = error <= math.sqrt(max((precision * rate) ** 2 - bias**2, (bias / 3) ** 2))
         if not spare or (enough and rate > 0 and not drifting):
             error = math.hypot(error, bias)
-            return _conclude(rate, error, drifting, method, precision, exposure)
+            return _conclude(rate, error, drifting, method, precision, exposure, worst)
         if drifting:
             first = (first + len(blocks)) // 2
         # Aiming past the target keeps the stopping rule from favouring small error bars.
@@ -149,9 +180,15 @@ def _is_drifting(rates: np.ndarray) -> bool:
 
 
 def _conclude(
-    rate: float, error: float, drifting: bool, method: str, precision: float, exposure: float
+    rate: float,
+    error: float,
+    drifting: bool,
+    method: str,
+    precision: float,
+    exposure: float,
+    worst: float,
 ) -> Estimate:
-    if rate < LEAST_RATE or error > WORST_ERROR * rate or drifting:
+    if rate < LEAST_RATE or error > worst * rate or drifting:
         if rate < LEAST_RATE:
             cause = f"no extinction was seen in a total time of {exposure:.3g}"
         elif drifting:

@@ -1,7 +1,8 @@
 """Runs carried across pieces, pulses and periods."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,16 +10,26 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import InputError, SolveError
+from .._model.probe import Probe
 from .._types import Array
 from .kernel import AfterSpan, Mode, Span, run_span
 from .pieces import Piece
 from .process import Process
 from .work import Work
 
-_CALL = 50_000
+BATCH = 4096
+"""Runs at a time, for counting and for splitting, so that they share one compiled program."""
+_BATCH_WORK = 2e9
+"""A batch that would take more work is made smaller."""
+_CALL = 7e5
+"""The work of one call."""
 _PER_RUN = 30
-"""The overheads of one call, in steps of one run."""
+"""The overhead of a run in one call, in steps."""
 _MAX_SAFETY = 100
+NOT_FINITE = (
+    "a rate is not finite at a state that the population reached. "
+    "Guard it against 0/0, as with max(S + I, 1)"
+)
 
 
 class Runs(NamedTuple):
@@ -29,11 +40,14 @@ class Runs(NamedTuple):
     """How long queued pulses will still last."""
     ended: Float[np.ndarray, " runs"]
     """The time of extinction, or infinity."""
+    cases: Float[np.ndarray, " runs"]
+    """The events so far that could be reported."""
 
     @classmethod
     def copies(cls, counts: Float[np.ndarray, " kept"], number: int) -> "Runs":
         """Runs that all start from one state."""
-        return cls(np.tile(counts[:, None], number), np.zeros(number), np.full(number, np.inf))
+        zeros = np.zeros(number)
+        return cls(np.tile(counts[:, None], number), zeros, np.full(number, np.inf), zeros)
 
     def take(self, index: np.ndarray) -> "Runs":
         """Some of the runs, perhaps more than once."""
@@ -41,16 +55,24 @@ class Runs(NamedTuple):
 
 
 class Simulator:
-    """Exact simulation of one process, within an allowance of steps."""
+    """Exact simulation of one process, within an allowance of work."""
+
+    method = "simulate"
 
     def __init__(self, process: Process, rng: np.random.Generator, work: Work) -> None:
         self.process, self.rng, self.work = process, rng, work
         self.events = 0
         """Reactions fired so far."""
         self.tally: Array = 0.0
-        """The sum of every `AfterSpan.tally`."""
+        """Where runs outlive a fade-out: each one's time with no infected, and its fade-outs."""
         self._ends = np.array([piece.end for piece in process.pieces])
         self._safety = 1 + 1e-9
+
+    @functools.cached_property
+    def batch(self) -> int:
+        """Runs at a time, up to a deadline."""
+        work = first_events(self.process) * event_work(self.process)
+        return BATCH if BATCH * work < _BATCH_WORK else BATCH // 16
 
     def advance(self, runs: Runs, start: float, end: float) -> Runs:
         """The runs at `end`, before any pulse at that time."""
@@ -65,6 +87,13 @@ class Simulator:
                 after = self._run(runs, piece, first, last, mode, seeds[1])
                 runs = self._record(runs, after, origin + after.t)
         return runs
+
+    @classmethod
+    def together(
+        cls, simulators: Sequence["Simulator"], runs: Sequence[Runs], start: float, end: float
+    ) -> list[Runs]:
+        """`advance` for several simulators of this kind."""
+        return [each.advance(own, start, end) for each, own in zip(simulators, runs, strict=True)]
 
     def _spans(self, start: float, end: float) -> Iterator[tuple[Piece, float, float, float, bool]]:
         """Each piece met, its period's origin, the part covered, and whether its pulse is."""
@@ -84,10 +113,10 @@ class Simulator:
     def _run(
         self, runs: Runs, piece: Piece, start: float, end: float, mode: Mode, seed: Array
     ) -> AfterSpan:
-        number = len(runs.ended)
+        number, unit = len(runs.ended), event_work(self.process)
         time, u = (piece.inner.low, piece.dose) if mode == "pulse" else (piece.middle, piece.u)
         while True:
-            max_steps = self.work.left / number + 1
+            max_steps = self.work.left / (number * unit) + 1
             span = Span(start, end, time, u, piece.inner, piece.smooth, self._safety, max_steps)
             span = jax.tree.map(lambda value: np.asarray(value, float), span)
             after = run_span(
@@ -96,17 +125,16 @@ class Simulator:
             after = AfterSpan(*map(np.asarray, after))
             cut_short = after.steps.max() >= max_steps
             self.work.spend(
-                math.inf if cut_short else number * (after.steps.mean() + _PER_RUN) + _CALL
+                math.inf if cut_short else number * unit * (after.steps.mean() + _PER_RUN) + _CALL
             )
             if np.isnan(after.t).any():
-                raise InputError(
-                    "a rate is not finite at a state that the population reached. "
-                    "Guard it against 0/0, as with max(S + I, 1)"
-                )
+                raise InputError(NOT_FINITE)
             events = after.events.sum()
             if events >= 0:
                 self.events += int(events)
-                self.tally = self.tally + after.tally if len(after.tally) else 0.0
+                self.tally = (
+                    0.0 if self.process.kinetics.absorbing else self.tally + after.tally[:2]
+                )
                 return after
             self._safety, seed = 2 * self._safety, self.rng.integers(2**64, dtype=np.uint64)
             if self._safety > _MAX_SAFETY:
@@ -117,6 +145,18 @@ class Simulator:
 
     def _record(self, runs: Runs, after: AfterSpan, when: float | np.ndarray) -> Runs:
         gone = after.counts[: self.process.infected].sum(axis=0) <= 0
-        return Runs(
-            after.counts, after.backlog, np.where(gone, np.minimum(runs.ended, when), np.inf)
-        )
+        ended = np.where(gone, np.minimum(runs.ended, when), np.inf)
+        return Runs(after.counts, after.backlog, ended, runs.cases + after.tally[2:].sum(axis=0))
+
+
+def first_events(process: Process) -> float:
+    """Those of one run up to its deadline, were the initial rates to last."""
+    rates = Probe.of(process.model).rates(process.typical[:, None], 0.0, process.mean_control)
+    per_head = np.nansum(abs(rates.given[process.kinetics.moving]))
+    return float(process.size * per_head * (process.period or 0.0))
+
+
+def event_work(process: Process) -> float:
+    """Of one step of one run. Rates that vary are read twice."""
+    varying = any(piece.varies for piece in process.pieces)
+    return (3 + 2 * len(process.kinetics.moving)) * (1.5 if varying else 1.0)

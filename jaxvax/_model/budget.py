@@ -12,6 +12,7 @@ from .._errors import InputError, located
 from .._limits import MAX_SAMPLES
 from .._types import is_traced
 from .expression import Expression, walk
+from .model import Model
 
 Windows = Sequence[Sequence[float]]
 
@@ -46,6 +47,12 @@ class Robust:
         if self.quantile is not None and not 0 < self.quantile <= 1:
             raise InputError(f"robust.quantile is above 0 and at most 1, not {self.quantile}")
 
+    def _models(self, model: Model) -> list[Model]:
+        """The model in each scenario, all of one structure."""
+        with located("robust.parameters"):
+            models = [model.with_parameters(changes) for changes in self.parameters]
+        return [each.with_parameters(each.parameters) for each in models]
+
 
 @typed
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -72,6 +79,10 @@ class Budget:
         robust: A `Robust` set of scenarios.
         limits: Bounds on time averages, as `{"name": "effort", "mean": "u^2", "at_most": 0.2}`.
             The formula may read controls, species, parameters, definitions and `t`, as a rate does.
+        max_coverage: For controls with `eligible`, the most of one round; or a mapping by control.
+        round_cost: With a deadline, what each of their rounds costs besides, in doses.
+        target_probability: With a deadline, find the least budget, up to the one given, that
+            reaches this chance.
 
     Example:
         budget = jaxvax.Budget(period=4.0, mean_rate=0.3, max_rate=2.0)
@@ -90,6 +101,9 @@ class Budget:
     minimize: Literal["action", "mean_time"] = "action"
     robust: Robust | None = None
     limits: Sequence[Mapping[str, Any]] = ()
+    max_coverage: float | Mapping[str, float] | None = None
+    round_cost: float = 0.0
+    target_probability: float | None = None
 
     def __post_init__(self) -> None:
         for name in _BOUNDS:
@@ -101,6 +115,13 @@ class Budget:
                 "budget: give dose_rate, mean_rate or max_stock to bound the vaccine, "
                 "or doses with a deadline"
             )
+        for value in _entries(self.max_coverage):
+            if not is_traced(value) and not 0 < value <= 1:
+                raise InputError(
+                    f"budget.max_coverage is a share above 0 and at most 1, not {value}"
+                )
+        if (target := self.target_probability) is not None and not 0 < target < 1:
+            raise InputError(f"budget.target_probability lies between 0 and 1, not {target}")
         if self.minimize not in ("action", "mean_time"):
             raise InputError(f"budget.minimize is 'action' or 'mean_time', not {self.minimize!r}")
         if is_traced(self.max_campaigns):
@@ -136,6 +157,7 @@ _BOUNDS = (
     "max_campaigns",
     "max_prevalence",
     "target_action",
+    "round_cost",
 )
 
 

@@ -53,6 +53,11 @@ def check_model(model: Model, *, imports: bool = False, periodic: bool = True) -
         raise InputError(f"parameters.{name} is {theta[index]}; it must be finite")
     if model.parameters["N"] <= 0:
         raise InputError(f"parameters.N must be positive, not {model.parameters['N']}")
+    for name, efficacy in zip(model.controls, model._efficacies, strict=True):
+        if not 0 < efficacy <= 1:
+            raise InputError(
+                f"controls.{name}.efficacy is a share above 0 and at most 1, not {efficacy:g}"
+            )
     if (initial := model._initial_state) is not None:
         _check_initial(initial, float(model.parameters["N"]))
     if model.season is not None:
@@ -256,6 +261,7 @@ def check_drive(model: Model, drive: Drive, *, periodic: bool = True) -> None:
     if not model.controls:
         return
     period = float(drive.period)
+    _check_rounds(model, drive)
     if drive.is_smooth:
         _check_smooth_part(model, drive, periodic)
     events = np.append(drive.event_times(), [0.0, period])
@@ -285,6 +291,21 @@ def check_drive(model: Model, drive: Drive, *, periodic: bool = True) -> None:
             f"{model.controls[control]} lowers a rate, so a pulse would make that rate negative. "
             f"Use a campaign within {within}"
         )
+
+
+def _check_rounds(model: Model, drive: Drive) -> None:
+    """Refuse a round that needs more than one dose for each of the eligible."""
+    for control in np.flatnonzero(model._network.has_rounds):
+        name, efficacy = model.controls[control], model._efficacies[control]
+        strengths = drive.pulse_dose[:, control]
+        times = np.sort(drive.pulse_at[strengths > 0])
+        for time in times[1:][np.diff(times) < SLIVER * drive.period]:
+            raise InputError(f"two rounds of {name} are at t = {time:g}. Move one, or merge them")
+        for strength in strengths[-np.expm1(-strengths) > efficacy * (1 + 1e-9)]:
+            raise InputError(
+                f"a pulse of {name} has the strength {strength:g}, which no round reaches: at the "
+                f"efficacy {efficacy:g} the most is {-np.log1p(-efficacy):.4g}. Give a coverage"
+            )
 
 
 def implied_caps(

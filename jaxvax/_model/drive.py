@@ -145,7 +145,7 @@ def make_drive(model: Model, schedule: Schedule | None, like: Drive | None = Non
     constant, smooth = _rates(model, schedule, xp)
     base, lag, jump, last = _edges(model, schedule, cycle, xp)
     pulse_at = xp.array([pulse.at for pulse in schedule.pulses], dtype=float)
-    pulse_dose = _by_control(model, [(p.control, p.strength) for p in schedule.pulses], xp)
+    pulse_dose = pulse_doses(model, schedule, xp)
     found = like.found if like else _found(model, period, smooth, cycle)
     breaks, bumps = _breaks(model, found)
     breaks = breaks if seasons else np.zeros(0)
@@ -202,6 +202,21 @@ def control_index(model: Model, control: str | None) -> int:
     if control is not None and control not in controls:
         raise InputError(f"unknown control {control!r}. {suggest(control, controls)}")
     return 0 if control is None else controls.index(control)
+
+
+def pulse_doses(model: Model, schedule: Schedule, xp: Any = np) -> Float[Array, "pulses controls"]:
+    """The strength of each pulse, from its coverage or its formula if it has one."""
+    plain = all(
+        p.coverage is None and not isinstance(p.strength, Formulated) for p in schedule.pulses
+    )
+    if plain:
+        return _by_control(model, [(p.control, p.strength) for p in schedule.pulses], xp)
+    parameters, efficacies = model.parameters, model._efficacies
+    strengths = [
+        (p.control, p._strength(parameters, efficacies[control_index(model, p.control)]))
+        for p in schedule.pulses
+    ]
+    return _by_control(model, strengths, xp)
 
 
 def _by_control(model: Model, amounts: list[tuple[str | None, Scalar]], xp: Any) -> Array:

@@ -47,6 +47,9 @@ class Model(eqx.Module):
         groups: By name, a list of labels or their number. With `{"town": ["a", "b"]}`, a line
             or a key that has `S[town]` stands for one with `S_a` and one with `S_b`. The value
             of such a key is a list, an array, a mapping by label, or one value for all.
+        eligible: By control and in place of its `doses`, those who can be given one. A pulse is
+            then a round, which gives each of them one dose at most.
+        efficacy: For such a control, the share of doses that take. The default is 1.
 
     Example:
         model = jaxvax.Model(
@@ -84,6 +87,8 @@ class Model(eqx.Module):
         tables: Mapping[str, Table] | None = None,
         definitions: Mapping[str, Any] | None = None,
         groups: Mapping[str, int | Sequence[str | int]] | None = None,
+        eligible: Mapping[str, Any] | None = None,
+        efficacy: Mapping[str, Any] | None = None,
     ) -> None:
         self._groups = Groups.of(groups or {})
         write = Writer(self._groups)
@@ -97,7 +102,14 @@ class Model(eqx.Module):
         parameters = write.entries(parameters, "parameters.")
         initial = write.entries(initial or {}, "initial.")
         definitions = write.entries(definitions or {}, "definitions.")
-        doses, costs = (write.entries(table or {}, "controls.") for table in (doses, costs))
+        doses, costs, eligible, efficacy = (
+            write.entries(table or {}, "controls.") for table in (doses, costs, eligible, efficacy)
+        )
+        for name in sorted(doses.keys() & eligible.keys()):
+            raise InputError(f"controls.{name}: give `eligible` or `doses`, not both")
+        for name in sorted(efficacy.keys() - eligible.keys()):
+            raise InputError(f'controls.{name}: `efficacy` needs `eligible`, such as "S + V"')
+        doses |= eligible
         for name, cost in costs.items():
             check_type(f"the cost of {name}", cost, float)
         if units not in ("counts", "fractions"):
@@ -118,6 +130,10 @@ class Model(eqx.Module):
             doses=tuple(_formula(f"doses of {c}", doses.get(c)) for c in controls),
             definitions=tuple((k, _formula(k, v)) for k, v in definitions.items()),
             tables=tuple((tables or {}).items()),
+            efficacies=tuple(
+                _parse(f"controls.{c}.efficacy", efficacy.get(c, 1)) if c in eligible else None
+                for c in controls
+            ),
         )
         self._values, self._derived = _split_parameters(parameters)
         self._initial = tuple((k, _parse(f"initial.{k}", v)) for k, v in initial.items())
@@ -197,6 +213,11 @@ class Model(eqx.Module):
     def _theta(self) -> Float[Array, " parameters"]:
         values = self.parameters
         return namespace(values).stack([values[name] for name in self._network.parameters])
+
+    @property
+    def _efficacies(self) -> Float[Array, " controls"]:
+        """They are 1 for a control that has no rounds."""
+        return self._value_of([each or Expression.parse(1) for each in self._network.efficacies])
 
     @property
     def _breaks(self) -> Float[Array, " breaks"]:

@@ -40,6 +40,8 @@ def check_formulas(network: Network, derived: Named, initial: Named) -> None:
     check_constant(network, derived, "parameters.")
     check_constant(network, initial, "initial.")
     check_constant(network, tuple(("breaks", formula) for formula in network.breaks))
+    pairs = zip(network.controls, network.efficacies, strict=True)
+    check_constant(network, tuple((f"{c}.efficacy", f) for c, f in pairs if f), "controls.")
     for name in sorted(dict(initial).keys() - set(network.species)):
         raise InputError(f"initial: {name!r} is not a species. {suggest(name, network.species)}")
     if len(network.breaks) > MAX_EVENTS:

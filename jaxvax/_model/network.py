@@ -34,6 +34,8 @@ class Network:
     doses: tuple[Formula | None, ...]
     definitions: tuple[tuple[str, Formula], ...]
     tables: tuple[tuple[str, Table], ...]
+    efficacies: tuple[Expression | None, ...]
+    """Of each control that is given in rounds, whose `doses` are then the eligible."""
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
@@ -263,7 +265,9 @@ class Network:
         """One of the `dose_rates`."""
         unit, formula = np.eye(len(self.controls))[control], self.doses[control]
         if formula is not None:
-            return self.evaluate([formula], x, t, list(unit), theta)[0]
+            efficacy = self.efficacies[control]
+            takes = 1.0 if efficacy is None else self.scope(x, t, unit, theta)[0](efficacy)
+            return self.evaluate([formula], x, t, list(unit), theta)[0] / takes
         rates = [self.reactions[r].rate for r in self.reactions_with(self.controls[control])]
         if len(rates) > 1:
             return jnp.full((), jnp.nan)
@@ -274,6 +278,11 @@ class Network:
     def reactions_with(self, name: str) -> list[int]:
         """The reactions whose rates read `name`."""
         return [index for index, names in enumerate(self.reads) if name in names]
+
+    @property
+    def has_rounds(self) -> np.ndarray:
+        """A mask of the controls whose pulses give each eligible person one dose at most."""
+        return np.array([efficacy is not None for efficacy in self.efficacies], bool)
 
     @property
     def uncounted_controls(self) -> list[str]:

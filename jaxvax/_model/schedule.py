@@ -8,10 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arguments import as_numbers, typed
-from .._errors import InputError
+from .._errors import InputError, suggest
 from .._limits import MAX_EVENTS
 from .._types import Array, Scalar, is_traced, namespace
 from .expression import Expression
+
+EVERYONE = 20.0
+"""The strength of a round that leaves nobody out: it misses two in a billion."""
 
 
 def _require(value: Array, name: str, *, least: float = -np.inf, strict: bool = False) -> None:
@@ -24,23 +27,81 @@ def _require(value: Array, name: str, *, least: float = -np.inf, strict: bool = 
         raise InputError(f"{name} must be {'positive' if strict else '0 or more'}, not {value}")
 
 
+class Formulated(eqx.Module):
+    """A smooth rate written in `t` and the model's parameters, or an amount written in those."""
+
+    expression: Expression = eqx.field(static=True)
+
+
+def _as_amount(value: Any) -> Any:
+    if value is None or isinstance(value, Formulated):
+        return value
+    return Formulated(Expression.parse(value)) if isinstance(value, str) else as_numbers(value)
+
+
 class Pulse(eqx.Module):
     """An instantaneous dose, once in each period, or only once in a schedule with no period.
 
     Args:
         at: Its time in the period.
         strength: The integral of u over the pulse. At rate u*S it reaches the fraction
-            1 - exp(-strength) of S.
+            1 - exp(-strength) of S. It may be an expression in the model's parameters.
         control: Which control, if the model has several.
+        coverage: In place of the strength, the share of the eligible that a round reaches. The
+            strength is then -ln(1 - efficacy*coverage). It too may be an expression.
     """
 
     at: Scalar = eqx.field(converter=as_numbers)
-    strength: Scalar = eqx.field(converter=as_numbers)
+    strength: Scalar | str | None = eqx.field(default=None, converter=_as_amount)
     control: str | None = eqx.field(default=None, static=True)
+    coverage: Scalar | str | None = eqx.field(default=None, converter=_as_amount)
 
     def __check_init__(self) -> None:
         _require(self.at, "a pulse's time")
-        _require(self.strength, "a pulse's strength", least=0)
+        if self.strength is None and self.coverage is None:
+            raise InputError("a pulse needs a strength or a coverage")
+        for name, value in (("strength", self.strength), ("coverage", self.coverage)):
+            if value is not None and not isinstance(value, Formulated):
+                _check_amount(name, value)
+
+    def _strength(self, parameters: Mapping[str, Array], efficacy: Scalar) -> Scalar:
+        """As a number."""
+        strength, coverage = (
+            _evaluated(self, name, parameters) for name in ("strength", "coverage")
+        )
+        if coverage is None:
+            return strength
+        xp = namespace(coverage, efficacy)
+        implied = -xp.log(xp.maximum(1 - efficacy * coverage, np.exp(-EVERYONE)))
+        if strength is None:
+            return implied
+        reached = -xp.expm1(-strength) / efficacy
+        if not is_traced(reached, coverage) and abs(reached - coverage) > 1e-3:
+            raise InputError(
+                f"a pulse has the coverage {coverage:.4g} and the strength {strength:.4g}, which "
+                f"means a coverage of {reached:.4g}. Give one of the two"
+            )
+        return strength
+
+
+def _check_amount(name: str, value: Array) -> None:
+    _require(value, f"a pulse's {name}", least=0)
+    if name == "coverage" and not is_traced(value) and np.any(value > 1):
+        raise InputError(
+            f"a pulse's coverage is a share from 0 to 1, not {value}. For 80%, write 0.8"
+        )
+
+
+def _evaluated(pulse: Pulse, name: str, parameters: Mapping[str, Array]) -> Scalar | None:
+    value = getattr(pulse, name)
+    if isinstance(value, Formulated):
+        for unknown in sorted(value.expression.names - set(parameters)):
+            raise InputError(
+                f"a pulse's {name}: {unknown!r} is not a parameter. {suggest(unknown, parameters)}"
+            )
+        value = value.expression.evaluate(parameters.__getitem__, namespace(parameters))
+        _check_amount(name, value)
+    return value
 
 
 class Campaign(eqx.Module):
@@ -128,12 +189,6 @@ class Poisson(eqx.Module):
     def __check_init__(self) -> None:
         _require(self.frequency, "the frequency of Poisson pulses", least=0)
         _require(self.strength, "the strength of Poisson pulses", least=0)
-
-
-class Formulated(eqx.Module):
-    """A smooth rate written in `t` and the model's parameters."""
-
-    expression: Expression = eqx.field(static=True)
 
 
 Rate = Scalar | str | Callable[[Scalar], Scalar]
@@ -244,5 +299,6 @@ def _rate_text(rate: Any) -> float | str:
 
 
 def _fields(part: Pulse | Campaign | Poisson) -> dict[str, Any]:
-    numbers = {name: float(value) for name, value in vars(part).items() if name != "control"}
+    given = {k: v for k, v in vars(part).items() if k != "control" and v is not None}
+    numbers = {name: _rate_text(value) for name, value in given.items()}
     return numbers | ({} if part.control is None else {"control": part.control})

@@ -22,7 +22,7 @@ from .network import Network
 from .reaction import Formula
 
 _LONG_SUM = 8
-_MANY_REACTIONS = 24
+MANY_REACTIONS = 24
 """Up to this, scalar operations compile about as fast, and XLA fuses them better."""
 
 
@@ -32,29 +32,43 @@ def alike(network: Network) -> list[list[int]]:
 
 
 def grouped_rates(
-    network: Network, x: Float[Array, " species"], t: Scalar, u: Array, theta: Array
+    network: Network,
+    x: Float[Array, " species"],
+    t: Scalar,
+    u: Array,
+    theta: Array,
+    size: Scalar | None = None,
 ) -> Float[Array, " reactions"]:
-    """w(x, t, u), in the order of `alike`."""
-    point = _Point(network, x, t, u, theta)
+    """w(x, t, u), in the order of `alike`. With a `size`, `x` is whole counts in so many."""
+    point = _Point(network, x, t, u, theta, size)
     return _planner(network).rates(point) / point.unit
 
 
 def rate_vector(
-    network: Network, x: Float[Array, " species"], t: Scalar, u: Array, theta: Array
+    network: Network,
+    x: Float[Array, " species"],
+    t: Scalar,
+    u: Array,
+    theta: Array,
+    size: Scalar | None = None,
 ) -> Float[Array, " reactions"]:
-    """w(x, t, u) in the order of the reactions, in the form that suits the model's size."""
-    if len(network.reactions) <= _MANY_REACTIONS:
-        return jnp.stack(network.rates(list(x), t, list(u), theta))
-    return grouped_rates(network, x, t, u, theta)[np.argsort(np.concatenate(alike(network)))]
+    """The same in the order of the reactions, in the form that suits the model's size."""
+    if len(network.reactions) <= MANY_REACTIONS:
+        return jnp.stack(network.rates(list(x), t, list(u), theta, size))
+    order = np.argsort(np.concatenate(alike(network)))
+    return grouped_rates(network, x, t, u, theta, size)[order]
 
 
 class _Point:
     """The values at which a plan is evaluated."""
 
-    def __init__(self, network: Network, x: Array, t: Scalar, u: Array, theta: Array) -> None:
+    def __init__(
+        self, network: Network, x: Array, t: Scalar, u: Array, theta: Array, size: Scalar | None
+    ) -> None:
         self.unit = theta[network.places["N"][1]] if network.in_counts else 1.0
-        self.vectors = {"species": x * self.unit, "parameter": theta, "control": jnp.asarray(u)}
-        self.value_of, self.lookup = network.scope(x, t, u, theta)
+        species = x * (self.unit if size is None else self.unit / size)
+        self.vectors = {"species": species, "parameter": theta, "control": jnp.asarray(u)}
+        self.value_of, self.lookup = network.scope(x, t, u, theta, size)
         self.once = functools.cache(lambda plan: plan(self))
 
 

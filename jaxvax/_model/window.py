@@ -8,7 +8,7 @@ from .._errors import InputError
 from .._limits import MAX_EVENTS
 from .._types import Array, Scalar, is_traced, namespace
 from .breaks import Breaks
-from .drive import Drive, _breaks, _by_control, _edges, _found, _rates
+from .drive import Drive, _breaks, _edges, _found, _rates, pulse_doses
 from .model import Model
 from .schedule import Formulated, Schedule
 
@@ -48,7 +48,7 @@ def drive_until(
     constant, smooth = _rates(model, schedule, xp)
     base, lag, jump, last = _edges(model, schedule, cycle, xp)
     at = xp.array([pulse.at for pulse in schedule.pulses], dtype=float)
-    dose = _by_control(model, [(p.control, p.strength) for p in schedule.pulses], xp)
+    dose = pulse_doses(model, schedule, xp)
     if turns is None:
         # The search goes on past the deadline, which a later solve may move.
         turns, found = count_turns(model, schedule, end), _found(model, 2 * end, smooth, cycle)

@@ -24,6 +24,7 @@ from .._control.task import Task
 from .._errors import InputError, SolveError
 from .._model.budget import Budget
 from .._model.checks import implied_caps
+from .._model.goal import Surveillance
 from .._model.model import Model
 from .._types import is_traced
 
@@ -42,6 +43,8 @@ def descent(
     family: Family | None = None,
     cells: int = 32,
     anchors: Sequence[Budget] = (),
+    goal: str = "fade_out",
+    surveillance: Surveillance | None = None,
 ) -> Descent:
     """A `Descent` that stands at the flat schedule, or at a family's first member.
 
@@ -58,6 +61,8 @@ def descent(
             alone. Each of them and `budget` is optimised now, with a full search. The descent then
             sets out from the nearest of these optima, which carries a batch past a period
             doubling. Its figures are NaN until its first step.
+        goal: With a deadline, as for `probability`.
+        surveillance: For the goal `"silent"`.
 
     Example:
         run = jaxvax.descent(model, budget, cells=16).solve()
@@ -66,7 +71,16 @@ def descent(
     check_optimizer(optimizer)
     # The set-up needs numbers, also when it is called while some other function is traced.
     with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-        task = task_of(model, budget, deadline, tuple(constraints), objective, family)
+        task = task_of(
+            model,
+            budget,
+            deadline,
+            tuple(constraints),
+            objective,
+            family,
+            goal=goal,
+            surveillance=surveillance,
+        )
         check_traceable(task, cells)
         return _set_up(task, optimizer, cells, anchors)
 
@@ -101,7 +115,14 @@ def _set_up(task: Task, optimizer: Any, cells: int, anchors: Sequence[Budget]) -
     return _standing(task, shape, opened.stepper, opened.state, keeps_period=keeps_period)
 
 
-def task_of(model: Model, budget: Budget, deadline: float | None, *parts: Any) -> Task:
+def task_of(
+    model: Model,
+    budget: Budget,
+    deadline: float | None,
+    *parts: Any,
+    goal: str,
+    surveillance: Surveillance | None,
+) -> Task:
     """The checked problem. `parts` are the user's constraints, objective and family."""
     if is_traced(model, vars(budget), deadline, [constraint.limit for constraint in parts[0]]):
         raise InputError(
@@ -110,10 +131,14 @@ def task_of(model: Model, budget: Budget, deadline: float | None, *parts: Any) -
         )
     check_positive(deadline=deadline)
     if deadline is None:
+        if goal != "fade_out":
+            raise InputError(f"the goal {goal!r} is for a deadline, and none is given")
         return Task(model, budget, *parts)
     from .._deadline.task import DeadlineTask
 
-    return DeadlineTask(model, budget, *parts, deadline=float(deadline))
+    return DeadlineTask(
+        model, budget, *parts, deadline=float(deadline), goal=goal, surveillance=surveillance
+    )
 
 
 def _standing(

@@ -6,15 +6,16 @@ from typing import Any
 
 import optax
 
-from .._arguments import check_whole, typed
+from .._arguments import check_positive, check_whole, typed
 from .._control.extend import Constraint, Family, Objective
 from .._control.journal import Journal, Progress
 from .._control.optimize import least_action
 from .._control.step import check_optimizer
-from .._deadline.result import METHODS
 from .._errors import InputError, suggest
+from .._finite.chance import METHODS
 from .._finite.regime import estimate_regime
 from .._model.budget import Budget
+from .._model.goal import Surveillance
 from .._model.model import Model
 from .descent import task_of
 
@@ -42,6 +43,9 @@ def optimize(
     full_search: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[Progress], Any] | None = None,
+    effort: float = 1.0,
+    goal: str = "fade_out",
+    surveillance: Surveillance | None = None,
 ) -> Any:
     """The best schedule u(t) >= 0 within a budget.
 
@@ -78,6 +82,9 @@ def optimize(
             far quicker for long paths, and the action is then an upper bound.
         checkpoint: A file that progress is saved to, and resumed from if it exists.
         callback: Called with a `Progress` after each step.
+        effort: With a deadline, a multiple of the allowance of work for ranking the candidates.
+        goal: With a deadline, as for `probability`.
+        surveillance: For the goal `"silent"`.
 
     Returns:
         An `Optimum` for the action, and otherwise a `Plan`.
@@ -91,23 +98,33 @@ def optimize(
         best = jaxvax.optimize(model, budget, starts=1)
         assert best.action < best.constant_action < best.unvaccinated
     """
-    known = [name for name in METHODS if deadline is not None or name != "master"]
+    known = METHODS if deadline is not None else ("auto", "asymptotic", "simulate")
     if method is not None and method not in known:
         raise InputError(f"unknown method {method!r}. {suggest(method, known)}")
     check_optimizer(optimizer)
+    check_positive(effort=effort)
     alone = guess is not None and budget.target_action is None
     check_whole("starts", starts, 0 if alone else 1, _MOST_STARTS)
     check_whole("seed", seed, 0)
     if tolerance is not None and not 1e-7 <= tolerance <= 0.1:
         raise InputError(f"tolerance must lie between 1e-7 and 0.1, not {tolerance}")
-    task = task_of(model, budget, deadline, tuple(constraints), objective, family)
+    task = task_of(
+        model,
+        budget,
+        deadline,
+        tuple(constraints),
+        objective,
+        family,
+        goal=goal,
+        surveillance=surveillance,
+    )
     if deadline is not None:
         from .._deadline.search import TOLERANCE, PlanSearch
         from .._deadline.task import DeadlineTask
 
         assert isinstance(task, DeadlineTask)
         journal = Journal(optimizer, tolerance or TOLERANCE, callback)
-        search = PlanSearch(task, journal, starts, seed, tolerance, guess)
+        search = PlanSearch(task, journal, starts, seed, tolerance, guess, effort)
         return search.run(method or "auto", checkpoint, brief=brief)
     extras = objective, family, optimizer, guess, checkpoint, budget.target_action or None
     plain = not task.constraints and all(each is None for each in extras)

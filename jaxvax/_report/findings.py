@@ -11,10 +11,10 @@ import numpy as np
 from .._attractors.orbits import growth_rate
 from .._barrier.api import barrier
 from .._barrier.path import Path
-from .._deadline.probability import probability
 from .._errors import InputError, SolveError
 from .._files.study import Study
 from .._finite.lifetime import Lifetime, lifetime
+from .._finite.probability import probability
 from .._finite.process import make_process, process_until
 from .._finite.start import has_imports
 from .._model.drive import make_drive

@@ -165,6 +165,7 @@ class Sweep:
             if name.startswith(("budget.", "robust."))
             and self.job.task != "optimize"
             and (name, self.job.task) != ("budget.period", "response")
+            and not (name.startswith("robust.") and self.job.task == "probability")
         ]
         warnings += unused_sections(self.job.task, self.study)
         return header("sweep", {**table.figures(), "warnings": warnings}, self.study) | {

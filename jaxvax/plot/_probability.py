@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._deadline.plan import Plan
-from .._deadline.result import Probability
+from .._finite.chance import Probability
 from ._axes import BLUE, GREEN, GREY, axes_or_new, finish, unit_of
 
 

@@ -11,10 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._barrier.candidate import Candidate
-from .._barrier.correct import Target, correct
-from .._barrier.follow import follow
-from .._barrier.warm_start import WarmStart
 from .._bvp.derivatives import path_points
 from .._bvp.fluctuations import fluctuations
 from .._bvp.variational import Variation, variation
@@ -24,7 +20,11 @@ from .._dynamics.mesh import Segments
 from .._model.drive import Drive
 from .._status import Status
 from .._types import Array, Scalar, pytree, stacked, static
+from .candidate import Candidate
+from .correct import Target, correct
+from .follow import follow
 from .troughs import LogChance, combined, figures_of, left_over
+from .warm_start import WarmStart
 
 _LEAST_CAPACITY = 64
 """Meshes are padded to a power of two, and to at least this, so that little is compiled."""

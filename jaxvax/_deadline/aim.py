@@ -20,12 +20,14 @@ from .._control.problem import ControlProblem, Measured, Point
 from .._control.shapes import Draft, Shape
 from .._control.step import State, Stepper, first_state, step
 from .._errors import InputError, SolveError
+from .._finite.start import has_imports
+from .._model.goal import Criterion
 from .._model.model import Model
 from .._model.schedule import Pulse, Schedule
 from .._model.window import count_turns, drive_until
 from .._status import Status
 from .._types import Array, Scalar, on_host, pytree, static
-from .branching import MeanField, Resolution, run_until
+from .mean_field import MeanField, Resolution, run_until
 from .task import SATURATED, DeadlineTask
 
 MAX_STEPS = 2**16
@@ -60,6 +62,9 @@ class ByDeadline:
     stiffest: Scalar
     """A schedule that makes the steps stiffer than this counts as not solved."""
     resolution: Resolution = static()
+    criterion: Criterion = static()
+    imports: bool = static()
+    """Whether imports count against the goal."""
 
     def targets(self, models: Model, schedule: Schedule, numbers: Array, paths: Chances) -> Array:
         return numbers
@@ -79,7 +84,7 @@ class ByDeadline:
                 "budget.period is given, so the family's schedule must have that period"
             )
         run, (known, slopes, at) = (
-            run_until(model, schedule, deadline, self.resolution),
+            run_until(model, schedule, deadline, self.resolution, self.criterion, self.imports),
             (a[0] for a in paths),
         )
         given = jnp.where(jnp.isfinite(known), known, 0.0) + slopes @ (numbers - at)
@@ -126,9 +131,11 @@ class Meter:
     ) -> "Meter":
         """With steps that are short enough for a typical `shape`."""
         resolution, deadline, factor = _first_resolution(task, shape), np.float64(task.deadline), 2
+        imports = task.goal != "fade_out" and any(map(has_imports, task.scenarios))
         while resolution.steps <= MAX_STEPS:
-            if cls(task, ByDeadline(deadline, np.float64(_ACCURATE), resolution), optimizer)(shape):
-                return cls(task, ByDeadline(deadline, np.float64(_STABLE), resolution), optimizer)
+            aim = ByDeadline(deadline, np.float64(_ACCURATE), resolution, task.criterion, imports)
+            if cls(task, aim, optimizer)(shape):
+                return cls(task, dataclasses.replace(aim, stiffest=np.float64(_STABLE)), optimizer)
             resolution, factor = resolution._replace(steps=factor * resolution.steps), 4
         raise SolveError(
             f"the mean field could not be followed to the deadline in {MAX_STEPS:,} steps: it "
@@ -174,5 +181,6 @@ def _first_resolution(task: DeadlineTask, shape: Shape) -> Resolution:
     steps = max(pace * task.deadline, 16 * max(turns), 64)
     parts = max(math.ceil((SATURATED if task.family else acts[:, 0].max()) / _PULSE_STEP), 1)
     drives = [drive_until(model, None, task.deadline) for model in task.scenarios]
-    found = tuple(sorted({float(t) for drive in drives if drive.found for t in drive.breaks}))
+    breaks = {float(t) for drive in drives if drive.found for t in drive.breaks}
+    found = tuple(sorted((breaks | {task.criterion.since}) - {math.inf}))
     return Resolution(2 ** math.ceil(math.log2(steps)), parts, turns, found)

@@ -1,15 +1,17 @@
 """The asymptotic method of `probability`, with and without a guess."""
 
 import dataclasses
+import math
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from .._attractors.smoothness import check_way_down, kinks_on, naming_switches
+from .._barrier.horizon import Horizon, start_of, system_of
+from .._barrier.troughs import Trough, Troughs, curve_of, find_troughs, sum_over
+from .._barrier.warm_troughs import WarmPaths, follow_all
 from .._errors import InputError, SolveError
-from .._finite.ensemble import Coordinate
-from .._finite.process import Process
 from .._model.drive import Drive
 from .._model.liveness import state_switches
 from .._model.model import Model
@@ -18,10 +20,10 @@ from .._model.schedule import Schedule
 from .._model.window import drive_until
 from .._status import Status
 from .._types import Scalar
-from .paths import Horizon, start_of, system_of
-from .result import Probability
-from .troughs import Trough, Troughs, curve_of, find_troughs, sum_over
-from .warm import WarmPaths, follow_all
+from .chance import Probability
+from .ensemble import Coordinate
+from .process import Process
+from .work import Chance, Work
 
 _WORST_ERROR, _LARGE_ERROR = 0.5, 0.1
 """Above the first relative error no number is given, and above the second there is a warning."""
@@ -39,13 +41,14 @@ class Asymptotic:
     periodic: bool
 
     @classmethod
-    def of(cls, process: Process, schedule: Schedule | None) -> "Asymptotic":
-        """Search for the paths."""
+    def of(cls, process: Process, work: Work | None = None) -> "Asymptotic":
+        """Search for the paths, within any allowance of `work`."""
         process.check_asymptotic()
-        model = process.model
+        model, schedule = process.model, process.schedule
+        spend = (work or Work(math.inf, "")).spend
         with np.errstate(all="ignore"), naming_switches(model):
             horizon = Horizon.of(
-                model, drive_until(model, schedule, process.period), reduce_model(model)
+                model, drive_until(model, schedule, process.period), reduce_model(model), spend
             )
             system = horizon.mean.system
             check_way_down(
@@ -87,27 +90,18 @@ class Asymptotic:
         missed = self.error - sum_over(troughs).error
         return WarmPaths.of([trough.path for trough in troughs], missed, self.periodic)
 
-    def result(self, times: np.ndarray) -> Probability:
+    def chance(self, times: np.ndarray) -> Chance:
         """The chance by each time."""
         self.check()
         log_chance = self.found.figures.log_chance
         with np.errstate(all="ignore"):
             curve = curve_of(self.horizon, self.found, times / times[-1])
-        return Probability(
-            probability=np.exp(np.asarray(log_chance)),
-            log_probability=np.asarray(log_chance),
-            error=np.asarray(self.error * np.exp(log_chance)),
-            deadline=np.asarray(times[-1]),
-            status=Status.converged,
-            t=times,
-            curve=curve,
-            method="asymptotic",
-            warnings=self._warnings(),
-            _guess=self.guess(),
-        )
+        logs = float(log_chance), float(log_chance + np.log(self.error))
+        found = Chance(curve, math.exp(logs[1]), "asymptotic", self._warnings(), logs=logs)
+        return found._replace(guess=self.guess())
 
     def _warnings(self) -> tuple[str, ...]:
-        warnings, process = [*self.process.warnings], self.process
+        warnings, process = [], self.process
         if self.error > _LARGE_ERROR:
             warnings.append(
                 f"The asymptotic formula may be off by {self.error:.0%} here. The methods "

@@ -9,6 +9,7 @@ and is then carried to other values of T.
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
@@ -16,8 +17,6 @@ from jaxtyping import Float
 from .._attractors.equilibria import Averaged
 from .._attractors.orbits import mean_field_from, resting
 from .._attractors.states import check_rates
-from .._barrier.candidate import Candidate, Origin, solve
-from .._barrier.descend import AT_REST, descend
 from .._bvp.adapt import resolved, state_errors, subdivided
 from .._bvp.boundary import Terminal, heteroclinic
 from .._bvp.newton import Settings
@@ -32,6 +31,8 @@ from .._model.drive import Drive
 from .._model.model import Model
 from .._model.reduction import Reduction
 from .._types import Array, Scalar, namespace
+from .candidate import Candidate, Origin, solve
+from .descend import AT_REST, descend
 
 DEPTH = 12.0
 """-p(T) on the infected, in place of infinity. The action is corrected to first order in exp(p)."""
@@ -49,6 +50,8 @@ _GRADING = 1.6
 _PLAIN_STEPS = 100
 """A model is stiff if its fastest rate is far more than this over the deadline."""
 _MOST_PIECES = 4
+_DESCENT = 8
+"""A descent takes as long as so many solves."""
 
 
 def start_of(system: System, model: Model) -> Float[Array, " kept"]:
@@ -75,9 +78,13 @@ class Horizon:
     size: float
     pace: float
     """The fastest rate at the start, times the deadline."""
+    spend: Callable[[float], None]
+    """Is told the work of each solve, and may end the search."""
 
     @classmethod
-    def of(cls, model: Model, drive: Drive, reduction: Reduction) -> "Horizon":
+    def of(
+        cls, model: Model, drive: Drive, reduction: Reduction, spend: Callable[[float], None]
+    ) -> "Horizon":
         """Follow the mean field of a checked model."""
         system = System.of(model, reduction)
         start, deadline = start_of(system, model), float(drive.period)
@@ -90,6 +97,7 @@ class Horizon:
         system = dataclasses.replace(system, solver=solver_for(pace / _PLAIN_STEPS, system.size))
         count = max(_PLAIN_STEPS if system.is_implicit else pace / 2, 8 * max(drive.repeats), 16)
         check_size(count)
+        spend(_DESCENT * _solve_work(system, count))
         grid = np.linspace(0, 1, int(count), endpoint=False)
         if start[: system.infected].min() < np.log(infected) - 3:
             grid = np.append(
@@ -105,7 +113,7 @@ class Horizon:
                 "Use the method 'simulate'"
             )
         check_rates(mean, "on the way to the deadline")
-        return cls(mean, float(model.parameters["N"]), max(pace, 1.0))
+        return cls(mean, float(model.parameters["N"]), max(pace, 1.0), spend)
 
     def drawn(self, length: float) -> Candidate | None:
         """The least path to extinction by `length` that the mean field descends to."""
@@ -113,6 +121,7 @@ class Horizon:
         run = self.mean.on(
             np.append(self.mean.mesh.grid, length - _graded(first, DEPTH + 2)), length
         )
+        self.spend(_DESCENT * _solve_work(system, run.size))
         terminal = Terminal(-DEPTH * (np.arange(system.size) < system.infected))
         guess = run.at(self.mean.sample(run.layout.clock))
         path = descend(Candidate(guess, Origin.known(self.mean, _RELAXATIONS), terminal), AT_REST)
@@ -133,6 +142,7 @@ class Horizon:
             grid[grid > old - tail] + length - old,
         ]
         new = path.on(np.unique(np.concatenate(nodes)), length)
+        self.spend(_solve_work(new.system, new.size))
         phase = np.interp(
             new.layout.phase, [0, kept, length - tail, length], [0, kept, old - tail, old]
         )
@@ -141,6 +151,11 @@ class Horizon:
         # No mesh resolves a path that ends within a pulse.
         with contextlib.suppress(MeshTooLarge):
             return _solved(known.replace(trajectory=new.at(path.sample(clock))))
+
+
+def _solve_work(system: System, segments: float) -> float:
+    """In operations of about a nanosecond."""
+    return 2e7 + 1e4 * segments * system.size**2 * (4 if system.is_implicit else 1)
 
 
 def _solved(guess: Candidate) -> Candidate | None:

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._barrier.candidate import Candidate
-from .._barrier.certify import morse_index
 from .._bvp.action import local_errors
 from .._dynamics.hamiltonian import System
 from .._errors import SolveError
 from .._types import Array, Scalar, namespace
-from .paths import DEPTH, Horizon
+from .candidate import Candidate
+from .certify import morse_index
+from .horizon import DEPTH, Horizon
 
 _MOST_TROUGHS = 64
 _PROMINENCE = 0.02
