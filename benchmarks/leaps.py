@@ -5,6 +5,7 @@ measles town. jaxvax's time includes its check of the bias, and leaves compiling
 time is that of the runs which give the same standard error as jaxvax's whole error.
 """
 
+import functools
 from pathlib import Path
 
 from chance_gauntlet import library
@@ -34,7 +35,7 @@ def main():
         study = jaxvax.load(TOWN, {"N": size, "initial.S": 0.084 * size})
         seconds, variance, chance = by_leaps(study)
         runs = int(RUNS * 5e5 / size)
-        peer, gone = once(lambda size=size, runs=runs: library().town(runs, size, study.deadline))
+        peer, gone = once(functools.partial(library().town, runs, size, study.deadline))
         peer *= chance * (1 - chance) / variance / runs
         figures = f"{chance:.3f} ± {variance**0.5:.3f}", f"{gone / runs:.2f} of {runs}"
         rows.append([f"{size:,.0f}", *figures, f"{seconds:.2f} s", f"{peer / seconds:.1f}"])

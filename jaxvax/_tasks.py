@@ -1,5 +1,6 @@
 """The computations on a study, as a command or a sweep asks for them."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +21,16 @@ def run_optimize(study: Study, **options: Any) -> Any:
     budget = budget_of(study)
     from ._optimize.optimize import optimize
 
-    return optimize(study.model, budget, deadline=study.deadline, **goal_of(study), **options)
+    schedule = study.schedule
+    if (
+        study.deadline
+        and schedule
+        and not schedule.poisson
+        and study.model._network.has_rounds.any()
+    ):
+        options.setdefault("guess", schedule)
+    best = optimize(study.model, budget, deadline=study.deadline, **goal_of(study), **options)
+    return dataclasses.replace(best, _clock=study._clock) if study.deadline else best
 
 
 def run_response(study: Study, period: float | None = None, **options: Any) -> Any:

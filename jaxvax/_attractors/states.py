@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._bvp.trajectory import MeshTrajectory
-from .._dynamics.mesh import GAUSS_WEIGHTS
+from .._dynamics.doses import mean_doses
 from .._errors import InputError
 from .._model.checks import check_drive, check_model
 from .._model.drive import Drive, make_drive
@@ -146,12 +146,14 @@ def mean_counts(model: Model, orbit: MeshTrajectory) -> Counts:
 
 def dose_rates(orbit: MeshTrajectory) -> Float[np.ndarray, " controls"]:
     """Doses per head and unit time on a closed orbit; NaN where they cannot be counted."""
-    system, (_, h, dose) = orbit.system, orbit.layout.segments
+    system, dose = orbit.system, orbit.layout.segments.dose
     x = system.expand(system.to_x(np.concatenate(list(orbit.flow.inner), axis=1)))
     per_unit = system.probe.rates(x, gauss_times(orbit).ravel()).doses
     per_unit = per_unit.reshape(len(per_unit), *dose.shape[::2]).swapaxes(0, 1)
     used = abs(dose) > 1e-14 * abs(dose).max(initial=0.0)
-    return GAUSS_WEIGHTS @ np.where(used, per_unit * dose, 0.0).sum(axis=2) / h.sum()
+    return mean_doses(
+        np.where(used, per_unit, 0.0), orbit.layout.segments, system.reduction.network.has_rounds
+    )
 
 
 def check_rates(trajectory: MeshTrajectory, place: str, y: np.ndarray | None = None) -> None:

@@ -8,8 +8,9 @@ from jaxtyping import Float
 
 from .._bvp.derivatives import Points, Solved, at_gauss_nodes, orbit_points, path_action
 from .._bvp.problem import orbit_scale, phase_row, state_scale
+from .._dynamics.doses import mean_doses
 from .._dynamics.hamiltonian import System
-from .._dynamics.mesh import GAUSS_WEIGHTS, Segments
+from .._dynamics.mesh import Segments
 from .._model.drive import Drive
 from .._status import Status
 from .._types import Array, Scalar
@@ -47,7 +48,7 @@ def dose_rates(system: System, segments: Segments, inner: Array) -> Float[Array,
     """Doses per head and unit time on a closed orbit; NaN where they cannot be counted."""
     per_unit = at_gauss_nodes(lambda y, t, *_: system.dose_rates(y, t), system, segments, inner)
     given = jnp.where(segments.dose == 0, jnp.nan_to_num(per_unit), per_unit)
-    return GAUSS_WEIGHTS @ (given * segments.dose).sum(axis=2) / segments.h.sum()
+    return mean_doses(given, segments, system.reduction.network.has_rounds)
 
 
 def follow(

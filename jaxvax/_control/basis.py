@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .profile import SLIVER, Admissible, Profile
+from .profile import SLIVER, SPACING, Admissible, Profile
 
 SPAN = 2.0
 """The most that a variable may grow in a round."""
@@ -147,6 +147,14 @@ def _time_moves(
     clear = margin * np.maximum(
         admissible.clearance(profile.at, period) - 10 * SLIVER * period, 0.0
     )
+    if admissible.interval and count > 1:
+        # Two neighbours share the room between them.
+        order, room = np.argsort(profile.at), np.zeros((2, count))
+        gaps = np.diff(profile.at[order], append=profile.at.min() + period)
+        spare = np.maximum(gaps - SPACING * admissible.interval, 0.0) / 2
+        spare[-1] = np.inf if admissible.once else spare[-1]
+        room[:, order] = np.roll(spare, 1), spare
+        clear = np.minimum(clear, room)
     return _Directions(
         np.eye(count), np.full(count, _TIME * period), np.minimum(clear, _TIME * period)
     )

@@ -7,7 +7,7 @@ import jax
 
 from .._barrier.path import Path
 from .._clock import NO_UNIT, Clock
-from .._model.schedule import Schedule, _rate_text, varies
+from .._model.schedule import Pulse, Schedule, _rate_text, varies
 from .._status import Status
 from .._summary import finite_or_none, show, show_mean_time, summarise
 from .switching import Certificate
@@ -151,23 +151,33 @@ def _spending(amounts: dict[str, float | None]) -> dict[str, float]:
     return {name: amount for name, amount in amounts.items() if amount is not None}
 
 
-def describe(schedule: Schedule) -> str:
+def describe(schedule: Schedule, clock: Clock = NO_UNIT) -> str:
     """A schedule as a few lines, in time order."""
 
     def of(control: str | None) -> str:
         return "" if control is None else f" of {control}"
 
+    def when(time: float, word: str) -> str:
+        date = None if schedule.period else clock.date_of(float(time))
+        return f"{word} t = {time:g}" if date is None else f"{word.replace('at', 'on')} {date}"
+
+    def pulse(p: Pulse) -> str:
+        if p.coverage is None:
+            return f"pulse{of(p.control)} {when(p.at, 'at')}, strength {p.strength:g}"
+        return f"round{of(p.control)} {when(p.at, 'at')}, coverage {p.coverage:.4g}"
+
     period, pulses = float(schedule.period or 0.0), schedule.pulses
     runs = [run for steps in schedule.steps for run in steps._as_campaigns(period)]
-    timed = [
-        (p.at, f"pulse{of(p.control)} at t = {p.at:g}, strength {p.strength:g}") for p in pulses
-    ]
+    timed = [(p.at, pulse(p)) for p in pulses]
     timed += [
-        (c.start, f"campaign{of(c.control)} from t = {c.start:g} for {c.length:g}, rate {c.rate:g}")
+        (
+            c.start,
+            f"campaign{of(c.control)} {when(c.start, 'from')} for {c.length:g}, rate {c.rate:g}",
+        )
         for c in (*schedule.campaigns, *runs)
     ]
     lines = [line for _, line in sorted(timed, key=lambda entry: entry[0])]
-    if len(lines) > _MOST_LINES:
+    if len(lines) - len(pulses) > _MOST_LINES:
         lines = [
             f"a rate that varies in {len(lines) - len(pulses)} steps, and {len(pulses)} pulse(s)"
         ]

@@ -28,6 +28,8 @@ class Cells:
     """The free form: for each control, cells' edges and rates, then pulses' times and sizes."""
 
     controls: tuple[str, ...] = static()
+    sizes: tuple[str, ...] = static()
+    """For each control, whether its pulses have a "strength" or a "coverage"."""
     cells: int = static()
     pulses: int = static()
     dated: bool = static(default=False)
@@ -51,7 +53,8 @@ class Cells:
 
     def schedule(self, numbers: Array) -> Schedule:
         xp, period, steps, campaigns, pulses = namespace(numbers), numbers[0], [], [], []
-        for name, (edges, rates, at, size) in zip(self.controls, self.split(numbers), strict=True):
+        rows = zip(self.controls, self.sizes, self.split(numbers), strict=True)
+        for name, kind, (edges, rates, at, size) in rows:
             if self.dated:
                 # Only empty cells and pulses lie past the end.
                 edges, at = (xp.where(t < period, t, period * (1 - 1e-9)) for t in (edges, at))
@@ -62,7 +65,7 @@ class Cells:
                 ]
             else:
                 steps.append(Steps(rates, edges, name))
-            pulses += [Pulse(at[i], size[i], name) for i in range(self.pulses)]
+            pulses += [Pulse(at[i], control=name, **{kind: size[i]}) for i in range(self.pulses)]
         parts: dict[str, Any] = {"pulses": pulses, "campaigns": campaigns, "steps": steps}
         return Schedule(period if self.repeats else None, **parts)
 

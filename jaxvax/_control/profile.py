@@ -10,6 +10,8 @@ from .._model.schedule import Campaign, Pulse
 
 SLIVER = 1e-10
 """A share of the period that counts as no time at all."""
+SPACING = 1.025
+"""Rounds are kept this many of their least intervals apart, so that their dates can be rounded."""
 
 
 class Admissible(NamedTuple):
@@ -23,6 +25,18 @@ class Admissible(NamedTuple):
     """The constant rate at which it alone would spend the budget, or the cap if that is less."""
     strongest: float
     """The most for one pulse: 0 where pulses are ruled out."""
+    rounds: float = 0.0
+    """If it acts only in rounds, how many of the strongest the budget pays for. The strength of
+    each of its pulses then stands for the coverage."""
+    interval: float = 0.0
+    """The least time between two of them."""
+    once: bool = False
+    """Whether the last of them has no successor in a next period."""
+
+    @property
+    def size(self) -> str:
+        """The argument of `Pulse` that a pulse's strength is."""
+        return "coverage" if self.rounds else "strength"
 
     @property
     def walls(self) -> Float[np.ndarray, " walls"]:
@@ -132,13 +146,18 @@ class Profile:
         used = strengths > least
         return Profile(profile.edges[keep], rates[keep] + change, at[used], strengths[used])
 
-    def parts(self, name: str | None, period: float) -> tuple[list[Pulse], list[Campaign]]:
-        """A tidy profile's pulses and campaigns."""
+    def parts(
+        self, name: str | None, period: float, size: str
+    ) -> tuple[list[Pulse], list[Campaign]]:
+        """A tidy profile's pulses and campaigns. `size` names what the pulses' strengths are."""
         widths = np.minimum(self.widths(period), period)
         # The difference of two round times should be a round length.
         widths = np.where(abs(widths.round(9) - widths) < 1e-15 * period, widths.round(9), widths)
         cells = zip(self.edges, widths, self.rates, strict=True)
-        pulses = [Pulse(at, size, name) for at, size in zip(self.at, self.strengths, strict=True)]
+        pulses = [
+            Pulse(at, control=name, **{size: a})
+            for at, a in zip(self.at, self.strengths, strict=True)
+        ]
         return pulses, [Campaign(start, width, rate, name) for start, width, rate in cells if rate]
 
 

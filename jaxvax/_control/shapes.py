@@ -69,7 +69,9 @@ class Draft:
             self.tidied(merge_all=True).profiles, self.admissible_sets, strict=True
         ):
             new_pulses, new_campaigns = profile.parts(
-                admissible.name if len(self.admissible_sets) > 1 else None, self.period
+                admissible.name if len(self.admissible_sets) > 1 else None,
+                self.period,
+                admissible.size,
             )
             pulses += new_pulses
             if len(profile.rates) > 1:
@@ -89,6 +91,16 @@ class Draft:
         """The number of pulses and campaigns."""
         profiles = self.tidied(merge_all=True).profiles
         return sum(int(np.count_nonzero(p.rates)) + len(p.at) for p in profiles)
+
+    @property
+    def is_spaced(self) -> bool:
+        """Whether all rounds keep their least interval."""
+        for profile, admissible in zip(self.profiles, self.admissible_sets, strict=True):
+            at = np.sort(profile.at[profile.strengths > 0])
+            gaps = np.diff(at, append=at[:1] + (self.period if self.repeats else np.inf))
+            if (gaps < admissible.interval * (1 - 1e-9)).any():
+                return False
+        return True
 
     def parametrisation(self) -> Parametrisation:
         """Coordinates around the draft. The first variable is the period."""
@@ -151,7 +163,8 @@ class Draft:
     @property
     def _builder(self) -> Cells:
         names = tuple(admissible.name for admissible in self.admissible_sets)
-        return Cells(names, self.cells, self.pulses, self.dated, self.repeats)
+        sizes = tuple(admissible.size for admissible in self.admissible_sets)
+        return Cells(names, sizes, self.cells, self.pulses, self.dated, self.repeats)
 
     def state(self) -> dict[str, Any]:
         """What a checkpoint stores."""

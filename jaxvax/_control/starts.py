@@ -94,7 +94,10 @@ def from_schedule(model: Model, schedule: Schedule, flat: Draft, wanted: float) 
             drive.rate_at(middles / stretch)[c], 0, admissible.cap
         ) * ~admissible.closed(middles, period)
         at = drive.pulse_at * stretch % period
-        strengths = np.minimum(drive.pulse_dose[:, c], admissible.strongest)
+        strengths = drive.pulse_dose[:, c]
+        if admissible.rounds:
+            rates, strengths = 0 * rates, -np.expm1(-strengths) / model._efficacies[c]
+        strengths = np.minimum(strengths, admissible.strongest)
         allowed = (strengths > 0) & ~admissible.closed(at, period)
         profile = Profile(profile.edges, rates, at[allowed], strengths[allowed])
         profiles.append(profile.tidied(admissible, period, merge_all=True))

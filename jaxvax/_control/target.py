@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from .._errors import InputError, SolveError
+from .._model.budget import Budget
 from .audit import audit
 from .round import Outcome
 from .search import Search, require_feasible
@@ -82,8 +83,12 @@ def _least_share(
 
 
 def _with_share(task: Task, share: float) -> Task:
-    budget = task.budget
-    names = [name for name in ("dose_rate", "mean_rate") if getattr(budget, name) is not None]
+    budget = dataclasses.replace(task.budget, **scaled_amounts(task.budget, share))
+    return dataclasses.replace(task, budget=budget)
+
+
+def scaled_amounts(budget: Budget, share: float) -> dict[str, float]:
+    """A share of the bounds that a target may lower, by name."""
+    names = [n for n in ("doses", "dose_rate", "mean_rate") if getattr(budget, n) is not None]
     names += ["max_stock"] * (budget.max_stock is not None and budget.mean_rate is None)
-    smaller = {name: share * getattr(budget, name) for name in names}
-    return dataclasses.replace(task, budget=dataclasses.replace(budget, **smaller))
+    return {name: share * getattr(budget, name) for name in names}

@@ -27,6 +27,7 @@ from .profile import Admissible, Profile
 from .reads import Reads, find_reads
 from .shapes import Draft, Member, Shape
 
+ROUND_KEYS = ("max_coverage", "round_cost", "min_interval")
 _MOST_MULTIPLES = 16
 _REMEDY = "Use budget.mean_rate, or say what a dose is with [controls.{}] doses = ..."
 _TIME_RESOLUTION = 0.02
@@ -51,9 +52,16 @@ class Task:
             raise InputError(f"expected a Model and a Budget; got {kinds}. A study needs [budget]")
         control_index(model, next(iter(model.controls), None))
         if self.family is not None:
-            for name in ("max_rate", "blackout", "max_campaigns", "target_action"):
+            own = "max_rate", "blackout", "max_campaigns", "max_coverage", "min_interval"
+            for name in (*own, "target_action", "target_probability"):
                 if getattr(budget, name) not in (None, (), [], {}):
                     raise InputError(f"a family keeps its own form, so budget.{name} cannot apply")
+        for name in ROUND_KEYS if not model._network.has_rounds.any() else ():
+            if getattr(budget, name):
+                raise InputError(
+                    f"budget.{name} is for rounds, and no control has them. Say who is `eligible` "
+                    f"under [controls.{model.controls[0]}]"
+                )
         if len(set(self.names)) < len(self.names):
             raise InputError(f"limits and constraints need distinct names, not {self.names}")
         if not np.isfinite(self.bounds).all():
@@ -65,6 +73,9 @@ class Task:
         model, budget = self.model, self.budget
         if budget.doses is not None:
             raise InputError("budget.doses is for a [deadline]. A periodic budget has dose_rate")
+        for name in ("round_cost", "min_interval", "target_probability"):
+            if getattr(budget, name):
+                raise InputError(f"budget.{name} needs a [deadline], up to which a period repeats")
         for scenario in self.scenarios:
             checked_drive(scenario, None)
         if self.counts_doses:
@@ -251,6 +262,16 @@ class Task:
         """Those caps and the ones that the model implies."""
         return np.min([self.max_rates, *map(implied_caps, self.scenarios)], axis=0)
 
+    @functools.cached_property
+    def max_coverages(self) -> np.ndarray:
+        """The most of one round. It is 1 for a control that has none."""
+        return np.where(self.model._network.has_rounds, self._by_control("max_coverage", 1.0), 1.0)
+
+    @functools.cached_property
+    def efficacies(self) -> np.ndarray:
+        """By scenario and control."""
+        return np.array([model._efficacies for model in self.scenarios])
+
     def _by_control(self, key: str, default: Any) -> list[Any]:
         value = getattr(self.budget, key)
         if not isinstance(value, Mapping):
@@ -329,7 +350,9 @@ class Task:
         rates = np.minimum(
             np.minimum(doses, limits.mean_rate) / costs, self.caps if capped else np.inf
         )
-        strongest = np.where(self.pulsed, np.inf, 0.0)
+        with np.errstate(divide="ignore"):
+            fullest = -np.log1p(-self.max_coverages * self.efficacies.min(axis=0))
+        strongest = np.where(self.pulsed, fullest, 0.0)
         rows = zip(self.model.controls, self.caps, self.windows, rates, strongest, strict=True)
         return tuple(Admissible(*row) for row in rows)
 

@@ -61,6 +61,7 @@ class ByDeadline:
     deadline: Scalar
     stiffest: Scalar
     """A schedule that makes the steps stiffer than this counts as not solved."""
+    round_cost: Scalar
     resolution: Resolution = static()
     criterion: Criterion = static()
     imports: bool = static()
@@ -95,7 +96,8 @@ class ByDeadline:
         sound = (run.stiffness < self.stiffest) & ~jnp.isinf(known)
         code = jnp.where(sound, Status.converged.code, Status.inaccurate.code)
         figures = value / size, value / size, np.inf, code, _orbit(model, run, deadline)
-        return Measured(value, *figures, stock.max(), size * doses.sum())
+        rounds = ((run.pulses > 0) & model._network.has_rounds).sum()
+        return Measured(value, *figures, stock.max(), size * doses.sum() + self.round_cost * rounds)
 
     def mean(self, values: Array) -> Scalar:
         """The chances themselves are averaged."""
@@ -132,8 +134,11 @@ class Meter:
         """With steps that are short enough for a typical `shape`."""
         resolution, deadline, factor = _first_resolution(task, shape), np.float64(task.deadline), 2
         imports = task.goal != "fade_out" and any(map(has_imports, task.scenarios))
+        charge = np.float64(task.budget.round_cost)
         while resolution.steps <= MAX_STEPS:
-            aim = ByDeadline(deadline, np.float64(_ACCURATE), resolution, task.criterion, imports)
+            aim = ByDeadline(
+                deadline, np.float64(_ACCURATE), charge, resolution, task.criterion, imports
+            )
             if cls(task, aim, optimizer)(shape):
                 return cls(task, dataclasses.replace(aim, stiffest=np.float64(_STABLE)), optimizer)
             resolution, factor = resolution._replace(steps=factor * resolution.steps), 4
@@ -171,9 +176,10 @@ class Meter:
 
 def _first_resolution(task: DeadlineTask, shape: Shape) -> Resolution:
     paces, blank = task.paces, shape if isinstance(shape, Draft) else task.blanks[0]
-    acts = (
-        np.array([(r.strongest, r.cap) for r in blank.admissible_sets]) * paces.controlled[:, None]
-    )
+    acts = np.array([(r.strongest, r.cap) for r in blank.admissible_sets])
+    for control in np.flatnonzero([r.rounds for r in blank.admissible_sets]):
+        acts[control] = -np.log1p(-acts[control, 0] * task.efficacies[:, control].max()), 0.0
+    acts *= paces.controlled[:, None]
     pace = 1.2 * paces.free + acts[:, 1].sum() / 2
     period = blank.period if blank.repeats else None
     shown = shape.schedule() if task.family else Schedule(period, pulses=[Pulse(0.0, 0.0)])

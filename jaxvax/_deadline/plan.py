@@ -11,6 +11,8 @@ from .._model.schedule import Schedule
 from .._status import Status
 from .._summary import finite_or_none, show, show_time, summarise
 
+_PRICE = ["target_probability", "least_budget", "shortfall", "budget_curve"]
+_GOALS = {"fade_out": "gone by", "free": "no infected at", "silent": "silent up to"}
 _RIVALS = {"unvaccinated": "no vaccine", "at_once": "all at once", "even": "spread evenly"}
 
 
@@ -25,7 +27,7 @@ class Plan:
         status: `converged` if the gap meets the tolerance, or else `stalled` or `interrupted`.
         schedule: The best of the candidates.
         values: With a `Family`, its values, in the structure of its bounds.
-        method: What ranked them: `"master"`, `"simulate"` or `"asymptotic"`.
+        method: What ranked them: a method of `probability`.
         probability: With a deadline, the chance of extinction by then; otherwise None.
         log_probability: Its natural logarithm, which does not underflow.
         mean_time: Without a deadline, the mean time to extinction; otherwise None.
@@ -43,6 +45,12 @@ class Plan:
         scenarios: The figure in each scenario.
         chance: With a deadline, the `Probability` in the scenario where it is least.
         warnings: Sentences on what limits the result.
+        target_probability: The budget's, or None. Only with it are there the next three.
+        least_budget: The least that reaches it, in the terms of the budget's first amount among
+            `doses`, `dose_rate`, `mean_rate` and `max_stock`; or None if the whole does not.
+        shortfall: By how much the whole budget's chance falls short of it, or 0.
+        budget_curve: The `key` of that amount, and lists of each `budget` that was tried, with its
+            `probability` and `error`.
     """
 
     status: Status
@@ -65,6 +73,11 @@ class Plan:
     warnings: tuple[str, ...]
     _constant: Schedule | None = None
     """With a deadline, the schedule of the even spread."""
+    target_probability: float | None = None
+    least_budget: float | None = None
+    shortfall: float | None = None
+    budget_curve: dict[str, Any] | None = None
+    _clock: Clock = NO_UNIT
 
     @property
     def plan(self) -> Schedule:
@@ -78,13 +91,14 @@ class Plan:
 
     def to_dict(self) -> dict[str, Any]:
         """The figures and the schedules, as `jaxvax optimize --json` prints them."""
-        left_out = ("log_rivals", "chance", "_constant")
+        left_out = ["log_rivals", "chance", "_constant", "_clock"]
+        left_out += _PRICE * (self.target_probability is None)
         values = {k: v for k, v in vars(self).items() if k not in left_out}
         figure = "mean_time" if self.chance is None else "probability"
         for name, value in self.log_rivals.items():
             values |= {f"{name}_{figure}": _exp(value), f"{name}_log_{figure}": value}
         if self.chance is not None:
-            values |= {key: self.chance.to_dict()[key] for key in ("deadline", "curve")}
+            values |= {key: self.chance.to_dict()[key] for key in ("deadline", "goal", "curve")}
         return values | {
             "status": self.status.name,
             "action": None,
@@ -92,11 +106,16 @@ class Plan:
             "gap": finite_or_none(self.gap),
             "schedule": table_of(self.schedule),
             "values": listed(self.values),
-            "plan": table_of(self.schedule),
+            "plan": self._dated(table_of(self.schedule)),
             "tied": list(map(table_of, self.tied)),
             "scenarios": list(self.scenarios),
             "warnings": list(self.warnings),
         }
+
+    def _dated(self, table: dict[str, Any]) -> dict[str, Any]:
+        for pulse in table["pulses"] if table and self._clock.start else ():
+            pulse["date"] = self._clock.moment(pulse["at"])
+        return table
 
     def __repr__(self) -> str:
         return self._summary()
@@ -109,15 +128,18 @@ class Plan:
                 return show_time(log, clock.unit)
             return f"{math.exp(log):.4g}" if math.exp(log) else f"10^{log / math.log(10):.6g}"
 
-        lines = describe(self.schedule).removeprefix("every 0:").strip()
+        lines = describe(self.schedule, clock).removeprefix("every 0:").strip()
         rows: dict[str, Any] = {f"schedule ({unit})": lines}
         if self.chance is None:
             rows["mean time"] = f"{shown(math.log(self.mean_time or 1))}  (error {self.error:.2g})"
         else:
-            name = f"gone by t = {float(self.chance.deadline):g} {unit}"
+            name = f"{_GOALS[self.chance.goal]} {clock.moment(float(self.chance.deadline))}"
             rows[name] = show_chance(self)
         rows |= {f"  {_RIVALS[k]}": shown(v) for k, v in self.log_rivals.items() if v is not None}
         spent = {"doses": self.doses, "dose_rate": self.dose_rate, "mean_rate": self.mean_rate}
+        if self.budget_curve is not None and self.least_budget is not None:
+            price = f"{self.budget_curve['key']} = {self.least_budget:.6g}"
+            rows[f"least for {self.target_probability:g}"] = price
         rows |= {
             "scenarios": ", ".join(map(show, self.scenarios)) if self.scenarios[1:] else None,
             "spends": {name: amount for name, amount in spent.items() if amount is not None},

@@ -8,6 +8,7 @@ optimiser goes on with it.
 import contextlib
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -25,15 +26,18 @@ from .._control.round import Outcome
 from .._control.run import Run
 from .._control.shapes import Draft, Member, Shape
 from .._control.starts import from_guess, from_schedule, guessed, on_a_grid
+from .._control.target import scaled_amounts
 from .._errors import InputError, SolveError
 from .._finite.chance_methods import PRECISION
+from .._model.drive import with_amounts
 from .._model.schedule import Schedule
 from .._status import Status
 from .aim import Meter
 from .judges import SAMPLED, Contender, Judge, Score, Scores, verdict
 from .plan import Plan, spending, tie_warning
 from .run import AsymptoticRun, BranchingRun
-from .starts import even, scattered, shifted, single, tidied
+from .starts import even, first_doses, in_rounds, scattered, shifted, single, tidied
+from .target import least_share, priced
 from .task import DeadlineTask, over_scenarios
 
 TOLERANCE = 1e-3
@@ -43,6 +47,11 @@ _FITTED = 1e-7
 """A candidate spends all of the budget but this share."""
 _SHORTLIST = 4
 """How many candidates are ranked where each takes long."""
+_SPANS = [(first / 4, last / 4) for first in range(5) for last in range(first, 5)]
+_SPANS += [(0.0, 0.06), (0.0, 0.125), (0.875, 1.0)]
+"""Rounds are tried between these shares of the time."""
+_ON_THE_WAY = 0.2
+"""The share of the effort for each budget that is tried on the way to a target."""
 _HALVINGS, _LEVEL = 5, 0.02
 """Dates are moved until both neighbours' chances are within this share of the winner's."""
 
@@ -61,6 +70,8 @@ class PlanSearch:
     candidates: list[Contender] = dataclasses.field(default_factory=list)
     nearest: Point | None = None
     """The figures of the shape that came nearest to keeping the limits."""
+    label: str = ""
+    """Tells its stages from those of a search on another budget."""
     leader: Contender | None = None
     """Of the ranking so far."""
 
@@ -75,11 +86,42 @@ class PlanSearch:
             )
             self.journal.open(checkpoint, self.task, settings)
         try:
+            if self.task.budget.target_probability is not None:
+                return self._to_target(method, brief)
             return self._run(method, brief)
         except KeyboardInterrupt:
             raise Interrupted(self._salvage()) from None
 
-    def _run(self, method: str, brief: bool) -> Plan:
+    def _to_target(self, method: str, brief: bool) -> Plan:
+        """The plan on the least budget that reaches the target, or else on all of it."""
+        budget, whole = self.task.budget, self._run(method, brief)
+        assert self.leader is not None and budget.target_probability is not None
+        spent = min(self.meter.share(self.leader.shape) * (1 + 2 * _FITTED), 1.0)
+        plans = {spent: whole}
+
+        def plan_on(share: float, effort: float = _ON_THE_WAY) -> Plan:
+            smaller = dataclasses.replace(budget, **scaled_amounts(budget, share))
+            task = dataclasses.replace(
+                self.task, budget=smaller, least_pulses=self.task.blanks[0].pulses
+            )
+            guess = plans[min(filter(None, plans), key=lambda other: abs(other - share))]
+            search = PlanSearch(task, self.journal, 1, self.seed, self.tolerance, guess)
+            search.effort, search.label = effort * self.effort, f" on {share:.4%} of the budget"
+            search.meter = dataclasses.replace(self.meter, task=task)
+            final = effort == 1
+            plans[share] = search._run(whole.method, brief or not final, compared=final)
+            return plans[share]
+
+        if not spent > 0:
+            return priced(
+                whole, budget, 0.0 if whole.probability >= budget.target_probability else None, []
+            )
+        share, trials = least_share(whole, spent, budget.target_probability, plan_on)
+        return priced(
+            whole if share in (None, spent) else plan_on(share, 1.0), budget, share, trials
+        )
+
+    def _run(self, method: str, brief: bool, *, compared: bool = True) -> Plan:
         rivals, spread = self._propose()
         if not self.candidates:
             raise self._infeasible()
@@ -87,7 +129,8 @@ class PlanSearch:
         judge = Judge(self.meter, self.seed, self.effort, self._lead)
         self._lead(ranked[0], 0.0)
         method, counted = judge.choose(method, ranked[0])
-        best = list(dict.fromkeys([*ranked[:_SHORTLIST], *filter(None, rivals.values())]))
+        others = filter(None, [self._admit(self._guessed), *rivals.values()])
+        best = list(dict.fromkeys([*ranked[:_SHORTLIST], *others]))
         if method == "asymptotic":
             scores = self._by_paths(judge, best)
         elif method == "master":
@@ -96,7 +139,8 @@ class PlanSearch:
             scores = judge.by_racing(best, [c for c in spread if c not in best], method)
         else:
             scores = judge.separately(ranked[:_SHORTLIST], method)
-        return self._conclude(judge, method, scores, {} if brief else rivals)
+        others = {"unvaccinated": Schedule(), **({} if brief else rivals)}
+        return self._conclude(judge, method, scores, others if compared else {})
 
     def _lead(self, leader: Contender, done: float) -> None:
         """Note the best candidate so far, and the share of the ranking that is done."""
@@ -114,7 +158,9 @@ class PlanSearch:
         best = self.leader or min(self.candidates, key=lambda candidate: candidate.promise)
         self.journal.callback = None
         judge = Judge(self.meter, self.seed, self.effort / 2, self._lead)
-        plan = self._conclude(judge, "auto", {best: Score(best.promise, 0.0)}, {})
+        plan = self._conclude(
+            judge, "auto", {best: Score(best.promise, 0.0)}, {"unvaccinated": Schedule()}
+        )
         assert plan.chance is not None
         warnings = ("Interrupted: this is the most promising schedule so far.", *plan.warnings)
         changes = {"method": plan.chance.method, "gap": math.inf, "warnings": warnings}
@@ -138,6 +184,9 @@ class PlanSearch:
         walled = [Profile.level(0.0, each, blank.period) for each in blank.admissible_sets]
         draft = from_schedule(task.model, schedule, blank.with_profiles(walled), wanted)
         most = task.budget.max_campaigns
+        if any(admissible.rounds for admissible in draft.admissible_sets):
+            # Rounds cannot be merged, so the last of too many are dropped.
+            return self._filled(first_doses(draft, math.inf if most is None else most).scaled, 1.0)
         return draft if most is None or draft.pieces <= most else shortened(draft, most)
 
     def _propose(self) -> tuple[dict[str, Contender | None], list[Contender]]:
@@ -150,6 +199,13 @@ class PlanSearch:
                 first = Member.of(task.family, blank.period, blank.bracket)
                 starts += [first] * bool(self.starts)
                 starts += [first.at_random(rng) for _ in range(self.starts)]
+                continue
+            if any(admissible.rounds for admissible in blank.admissible_sets):
+                drafts = self._rounds(blank, most)
+                for name, span in (("at_once", (0.0, 0.0)), ("even", (0.0, 1.0))):
+                    rivals[name] = rivals[name] or self._admit(drafts.get(span))
+                starts += list(drafts.values())[: self.starts + 1] if self.starts else []
+                spread += filter(None, map(self._admit, list(drafts.values())[: _DATES // _SPREAD]))
                 continue
             everyone, level = range(len(blank.admissible_sets)), even(blank, most)
             plain = {
@@ -175,12 +231,21 @@ class PlanSearch:
         for number, shape in enumerate(starts):
             self._admit(shape)
             outcome = _descended(
-                BranchingRun(self.meter, self.journal, f"start {number + 1}", shape)
+                BranchingRun(self.meter, self.journal, f"start {number + 1}{self.label}", shape)
             )
             self._admit(outcome and outcome.shape)
         if task.family is None:
             self._admit(task.blanks[0])
         return rivals, spread
+
+    def _rounds(self, blank: Draft, most: float) -> dict[tuple[float, float], Draft]:
+        """For each span of time, the most promising number of even rounds in it; best first."""
+        found = {}
+        for span, more in itertools.product(_SPANS, (0, 1)):
+            draft = self._filled(functools.partial(in_rounds, blank, *span, more, most))
+            if draft is not None and (point := self.meter(draft)) is not None:
+                found[span] = min(found.get(span, (np.inf,)), (float(point.objective), more, draft))
+        return {span: found[span][2] for span in sorted(found, key=lambda span: found[span][0])}
 
     def _single_doses(self, blank: Draft, control: int, most: float) -> tuple[list[Any], list[Any]]:
         """The whole budget at once: on the two best dates, and on a few evenly spread ones."""
@@ -206,7 +271,8 @@ class PlanSearch:
             spends_all = found is not None and _faults(found)[:2].max() > -0.01
             versions.insert(0, self._filled(tidied(shape).scaled, np.inf if spends_all else 1.0))
         for version in filter(None, versions):
-            if (found := self.meter(version)) is None:
+            crowded = isinstance(version, Draft) and not version.is_spaced
+            if crowded or (found := self.meter(version)) is None:
                 continue
             if self.nearest is None or _faults(found).max() < _faults(self.nearest).max():
                 self.nearest = found
@@ -249,7 +315,9 @@ class PlanSearch:
         """Rank, and then descend from the winner on the asymptotic chance."""
         scores = judge.separately(candidates, "asymptotic")
         start = verdict(scores)[0]
-        outcome = _descended(AsymptoticRun(self.meter, self.journal, "improving", start.shape))
+        outcome = _descended(
+            AsymptoticRun(self.meter, self.journal, f"improving{self.label}", start.shape)
+        )
         known, self.candidates = self.candidates, []  # A small move must count as a new candidate.
         better = outcome and self._admit(outcome.shape)
         self.candidates += known
@@ -264,6 +332,7 @@ class PlanSearch:
     def _conclude(self, judge: Judge, method: str, scores: Scores, rivals: dict[str, Any]) -> Plan:
         task = self.task
         winner, tied, gap = verdict(scores)
+        self.leader = winner
         self._report("checking", winner.shape, 0.95)
         chances = judge.afresh(winner.schedule, method)
         logs = np.array([chance.log_probability for chance in chances])
@@ -273,7 +342,7 @@ class PlanSearch:
             error = errors[np.argmin(abs(logs - log_chance))]
         else:
             error = np.linalg.norm(errors) / len(errors) if method in SAMPLED else errors.mean()
-        compared = {"unvaccinated": Schedule(), **{k: c and c.schedule for k, c in rivals.items()}}
+        compared = {name: getattr(rival, "schedule", rival) for name, rival in rivals.items()}
         figures: dict[Any, float | None] = dict.fromkeys(("unvaccinated", "at_once", "even"))
         warnings = []
         for name, schedule in compared.items():
@@ -301,7 +370,7 @@ class PlanSearch:
         per_head = spent["dose_rate"] and spent["dose_rate"] * task.deadline
         return Plan(
             status=Status.converged if gap <= tolerance else Status.stalled,
-            schedule=winner.schedule,
+            schedule=self._stated(winner.schedule),
             values=winner.shape.values,
             method=method,
             probability=math.exp(log_chance),
@@ -309,7 +378,7 @@ class PlanSearch:
             error=float(error),
             gap=gap,
             log_rivals=figures,
-            tied=tuple(candidate.schedule for candidate in tied),
+            tied=tuple(self._stated(candidate.schedule) for candidate in tied),
             doses=per_head and per_head * float(task.model.parameters["N"]),
             scenarios=tuple(np.exp(logs).tolist()),
             chance=least,
@@ -317,6 +386,11 @@ class PlanSearch:
             warnings=(*tie_warning(len(tied)), *least.warnings, *warnings),
             **spent,
         )
+
+    def _stated(self, schedule: Schedule) -> Schedule:
+        """With the strength of each round beside its coverage, if all scenarios agree on it."""
+        agreed = not np.ptp(self.task.efficacies, axis=0).any()
+        return with_amounts(self.task.scenarios[0], schedule) if agreed else schedule
 
     def _report(self, stage: str, shape: Shape, done: float) -> None:
         if (callback := self.journal.callback) is not None:

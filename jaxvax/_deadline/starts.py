@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._control.profile import SLIVER, Profile
+from .._control.profile import SLIVER, SPACING, Admissible, Profile
 from .._control.shapes import Draft
+from .task import NEAR
 
-_NEAR, _SLIGHT = 5e-3, 2e-3
-"""Pulses this share of the period apart are one, and this share of a budget is no dose."""
+_SLIGHT = 2e-3
+"""This share of a budget is no dose."""
 _BRISK = 4
 """With neither pulses nor a cap, a campaign runs at so many times the mean rate."""
 _GOLDEN = 0.618
@@ -60,6 +61,47 @@ def even(blank: Draft, most: float = np.inf) -> Draft:
     return _drafted(blank, doses, most)
 
 
+def in_rounds(
+    blank: Draft, first: float, last: float, more: int, most: float = np.inf, factor: float = 1.0
+) -> Draft:
+    """About `factor` budgets in evenly spaced rounds, between two shares of the open time.
+
+    Each control has `more` rounds than its part of the budget pays for in full. Where they do not
+    fit, they spread further. A control that has no rounds gives its part at the first date.
+    """
+    doses, count = [], len(blank.admissible_sets)
+    for control, admissible in enumerate(blank.admissible_sets):
+        if not admissible.rounds:
+            doses += _doses(single(blank, first * blank.period, [control], 1, factor / count))
+            continue
+        rounds = max(min(int(admissible.rounds / count + 1e-6) + more, most // count), 1)
+        dates = _spaced(admissible, blank.period, first, last, int(min(rounds, blank.pulses)))
+        size = admissible.strongest * min(
+            factor * admissible.rounds / count / max(len(dates), 1), 1
+        )
+        doses += [Dose(control, date, 0.0, size) for date in dates]
+    return _drafted(blank, doses, min(most, len(doses)))
+
+
+def _spaced(
+    admissible: Admissible, period: float, first: float, last: float, count: int
+) -> list[float]:
+    """Dates outside the blackouts that keep the least interval. There may be room for fewer."""
+    windows, gap = np.array(admissible.open_windows(period)), SPACING * admissible.interval
+    if not len(windows):
+        return []
+    ends = np.cumsum(np.diff(windows)[:, 0])
+    room = ends[-1] * (1 - 1e-9) - (0.0 if admissible.once else gap)
+    width = min(max((last - first) * room, (count - 1) * gap), room)
+    wanted = min(first * room, room - width) + np.linspace(0, width, count)
+    wanted += (windows[:, 1] - ends)[np.searchsorted(ends, wanted, "right").clip(max=len(ends) - 1)]
+    dates: list[float] = []
+    for date in wanted:
+        earliest = max(date, dates[-1] + gap * (1 - 1e-9) if dates else 0.0)
+        dates += [float(max(earliest, start)) for start, end in windows if earliest < end][:1]
+    return dates
+
+
 def scattered(blank: Draft, rng: np.random.Generator, count: int, most: float) -> Draft:
     """So many doses of each control, of random sizes on random dates."""
     doses = []
@@ -78,6 +120,12 @@ def scattered(blank: Draft, rng: np.random.Generator, count: int, most: float) -
     return _drafted(blank, [doses[i] for i in rng.permutation(len(doses))], most)
 
 
+def first_doses(draft: Draft, most: float) -> Draft:
+    """The earliest doses."""
+    doses = sorted(_doses(draft), key=lambda dose: dose.start)
+    return _drafted(draft, doses, min(most, len(doses)))
+
+
 def shifted(draft: Draft, delay: float) -> Draft:
     """Every dose later by `delay`, as far as its window allows."""
     doses = _doses(draft)
@@ -90,7 +138,7 @@ def tidied(draft: Draft) -> Draft:
     doses: list[Dose] = []
     for dose in sorted(_doses(draft), key=lambda dose: (dose.control, dose.length > 0, dose.start)):
         last = doses[-1] if doses else dose._replace(control=-1)
-        near = dose.start - last.start < _NEAR * draft.period
+        near = dose.start - last.start < NEAR * draft.period * (1 - 1e-9)
         if near and (last.control, last.length, dose.length) == (dose.control, 0, 0):
             dose = max(doses.pop(), dose, key=lambda d: d.size)._replace(size=last.size + dose.size)
         doses.append(dose)

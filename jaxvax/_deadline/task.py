@@ -18,7 +18,9 @@ from .._model.model import Model
 from .._model.probe import Probe, sample_times
 from .._types import Array, Scalar
 
-MAX_SCENARIOS = 256
+MAX_SCENARIOS, MOST_ROUNDS = 256, 64
+NEAR = 5e-3
+"""Pulses this share of the period apart are one, and so rounds are no nearer."""
 SATURATED = 12.0
 """A pulse that would leave exp(-this) of those it acts on can gain no more by growing."""
 _PERIODS_IN_RANGE = 4
@@ -39,6 +41,8 @@ class DeadlineTask(Task):
     deadline: float = math.nan
     goal: str = "fade_out"
     surveillance: Surveillance | None = None
+    least_pulses: int = 0
+    """A draft has room for so many, so that several budgets can share one compiled program."""
     has_deadline = True
 
     def _check_horizon(self) -> None:
@@ -56,6 +60,10 @@ class DeadlineTask(Task):
             )
         for scenario in self.scenarios:
             process_until(scenario, None, self.deadline, criterion=self.criterion)
+        if budget.round_cost and budget.doses is None:
+            raise InputError("budget.round_cost is counted in budget.doses, which is not given")
+        if budget.target_probability and self.objective is not None:
+            raise InputError("budget.target_probability is for the chance, not for an objective")
         if self.counts_doses:
             check_countable(self.model)
 
@@ -112,13 +120,37 @@ class DeadlineTask(Task):
                     name, cap, windows, usual / span, strongest * (pulsed and self.has_budget)
                 )
             )
+            if pulsed and self.has_budget and self.model._network.has_rounds[c]:
+                sets[-1] = self._in_rounds(sets[-1], c, span, by_doses, by_mean)
         once, cells = self.budget.period is None, CELLS
         while cells < 2 * max(len(admissible.windows) for admissible in sets) + 8:
             cells *= 2
-        count = (4 if once else 2) * any(admissible.strongest for admissible in sets)
+        # Later rounds may find fewer who are eligible, and so cost less.
+        wanted = max(math.ceil(1.25 * admissible.rounds) + 1 for admissible in sets)
+        most = self.budget.max_campaigns
+        wanted = wanted if most is None else min(wanted, most) if wanted > 1 else min(most, 24)
+        count = max(4 if once else 2, min(wanted, MOST_ROUNDS), self.least_pulses)
+        count *= any(admissible.strongest for admissible in sets)
         profiles = [Profile.of([], [], span)] * len(sets)
         return Draft(
             span, profiles, tuple(sets), (span, span), "pieces", cells, count, True, not once
+        )
+
+    def _in_rounds(
+        self, plain: Admissible, control: int, span: float, by_doses: float, by_mean: float
+    ) -> Admissible:
+        """A control as rounds alone. The budgets allow those whole strengths at a steady rate."""
+        efficacy, budget = self.efficacies[:, control].max(), self.budget
+        coverage = min(self.max_coverages[control], -math.expm1(-SATURATED) / efficacy)
+        share = coverage * self.efficacies[0, control] / by_doses
+        share += budget.round_cost * self.deadline / span / (budget.doses or math.inf)
+        rounds = min(1 / max(share, -math.log1p(-efficacy * coverage) / by_mean), MOST_ROUNDS)
+        return plain._replace(
+            rate=rounds * coverage / span,
+            strongest=coverage,
+            rounds=rounds,
+            interval=max(budget.min_interval or 0.0, NEAR * span),
+            once=budget.period is None,
         )
 
     def _doses_within(self, span: float, dose_rate: float, stock: float, doses: float) -> float:

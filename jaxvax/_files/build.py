@@ -170,7 +170,7 @@ def build_robust(study: StudyFile, model: Model, files: Mapping[str, str]) -> Ro
 
 
 def build_labels(labels: dict[str, str], model: Model) -> dict[str, str]:
-    """The words by plain name. A key with an index gives its words to each group, with its label."""
+    """The words by plain name. A key with an index gives each group its words and its label."""
     known, words = [*model.species, *model.controls, *model._network.parameters], {}
     with located("model.labels"):
         members = {key: Writer(model._groups).members(key, known) for key in labels}

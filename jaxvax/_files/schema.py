@@ -163,6 +163,7 @@ class BudgetSection(_Section):
     limits: list[LimitSection] | None = None
     max_coverage: OrByName[Number] | None = None
     round_cost: Number | None = None
+    min_interval: Number | None = None
     target_probability: Number | None = None
 
 

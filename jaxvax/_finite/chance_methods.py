@@ -134,7 +134,7 @@ class ChanceMethods:
         process, precision = self.process, self.precision or PRECISION
         yield Attempt(lambda work: self._answer(self.master(work), exact=True), 0.3)
         # Between two kinks the rates may be nothing like those on the mean field.
-        if not state_switches(process.model, at_zero=True):
+        if smooth := not state_switches(process.model, at_zero=True):
             yield Attempt(lambda work: self._answer(self.branching(work)), 0.4, approximate=True)
         logs = self._branching and self._branching.chance.logs
         kind = self.cheaper_kind(0.25 / (0.1 * precision) ** 2, 0.3 * ALLOWANCE * self.effort)
@@ -145,7 +145,7 @@ class ChanceMethods:
             if self._counted is None or not is_rare(self._counted):
                 return
         unseen = self._counted is None or not self._counted.curve[-1]
-        if unseen and len(process.start) <= _PATH_SPECIES and not self._suits_splitting:
+        if unseen and smooth and len(process.start) <= _PATH_SPECIES and not self._suits_splitting:
             yield Attempt(lambda work: self._answer(self.asymptotic(work)), approximate=True)
         yield Attempt(lambda work: self._answer(self._split(self._simulator(kind, work))))
 

@@ -128,7 +128,7 @@ def block_width(process: Process) -> int:
 def step_work(process: Process) -> float:
     """Of one step of one run."""
     moving, species = process.kinetics.full_change.shape
-    return 40 + moving * (15 + species / 8)
+    return 40 + moving * (20 + species / 3)
 
 
 def _results(blocks: list[Block]) -> list[AfterBlock]:

@@ -81,6 +81,8 @@ class Budget:
             The formula may read controls, species, parameters, definitions and `t`, as a rate does.
         max_coverage: For controls with `eligible`, the most of one round; or a mapping by control.
         round_cost: With a deadline, what each of their rounds costs besides, in doses.
+        min_interval: With a deadline, the least time between two rounds of one control. It is
+            never under 1/200 of the time to the deadline, or of the period.
         target_probability: With a deadline, find the least budget, up to the one given, that
             reaches this chance.
 
@@ -103,6 +105,7 @@ class Budget:
     limits: Sequence[Mapping[str, Any]] = ()
     max_coverage: float | Mapping[str, float] | None = None
     round_cost: float = 0.0
+    min_interval: float | None = None
     target_probability: float | None = None
 
     def __post_init__(self) -> None:
@@ -158,6 +161,7 @@ _BOUNDS = (
     "max_prevalence",
     "target_action",
     "round_cost",
+    "min_interval",
 )
 
 

@@ -17,7 +17,7 @@ from .._types import Array, Scalar, is_traced, namespace, pytree, static
 from .breaks import Breaks, find_breaks
 from .expression import Node
 from .model import Model
-from .schedule import Formulated, Schedule, varies
+from .schedule import Formulated, Pulse, Schedule, varies
 from .transcribe import UNREAD, transcribe
 
 _LONGEST_RATIO = 64
@@ -217,6 +217,17 @@ def pulse_doses(model: Model, schedule: Schedule, xp: Any = np) -> Float[Array, 
         for p in schedule.pulses
     ]
     return _by_control(model, strengths, xp)
+
+
+def with_amounts(model: Model, schedule: Schedule) -> Schedule:
+    """The schedule with each pulse's strength as a number, and each round's coverage too."""
+    pulses, network, efficacies = [], model._network, model._efficacies
+    for pulse, dose in zip(schedule.pulses, pulse_doses(model, schedule), strict=True):
+        control, coverage = control_index(model, pulse.control), pulse.coverage
+        if isinstance(coverage, Formulated) or (coverage is None and network.has_rounds[control]):
+            coverage = min(-np.expm1(-dose[control]) / efficacies[control], 1.0)
+        pulses.append(Pulse(pulse.at, dose[control], pulse.control, coverage))
+    return eqx.tree_at(lambda s: s.pulses, schedule, tuple(pulses)) if pulses else schedule
 
 
 def _by_control(model: Model, amounts: list[tuple[str | None, Scalar]], xp: Any) -> Array:

@@ -20,7 +20,7 @@ from .._control.path_run import PathRun, problem_of
 from .._control.paths import unsolved
 from .._control.shapes import Draft, Shape
 from .._control.step import State, Stepper, check_optimizer, first_state
-from .._control.task import Task
+from .._control.task import ROUND_KEYS, Task
 from .._errors import InputError, SolveError
 from .._model.budget import Budget
 from .._model.checks import implied_caps
@@ -161,8 +161,11 @@ def check_traceable(task: Task, cells: int) -> None:
     """Refuse, by name, what needs choices on the host."""
     budget = task.budget
     refused = [
-        name for name in ("max_campaigns", "target_action") if getattr(budget, name) is not None
+        name
+        for name in ("max_campaigns", "target_action", "target_probability")
+        if getattr(budget, name) is not None
     ]
+    refused += [name for name in ROUND_KEYS if getattr(budget, name) and not task.family]
     if isinstance(budget.period, tuple) and task.brackets[0][0] < task.brackets[-1][1]:
         refused.append("period, as a range,")
     for name in refused:
