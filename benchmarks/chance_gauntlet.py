@@ -3,7 +3,7 @@
     python benchmarks/chance_gauntlet.py [--seed 0] [--first 0] [--count 50]
 
 N runs from 10 to 1e8, in up to 50 groups, with pulses, imports and thresholds. Each study is one
-command with nothing cached. It is right if two of its errors reach to within two of the judge's own.
+command with nothing cached. It is right if two of its errors meet two of the judge's own.
 The stricter test, in which the two errors add in squares, is counted too: an exact answer passes it
 95.4% of the time. In a population over 1e5 the judge takes the rate equations while more than 2,000
 are infected. The exit code is 1 unless 98% take at most 10 imports, and 95% are right.

@@ -138,7 +138,7 @@ class Session:
         from ..plot._files import format_of, panels, render
 
         assert self.plot is not None
-        return render(panels(kind, result, self.study.time_unit), format_of(self.plot))
+        return render(panels(kind, result, self.study._clock), format_of(self.plot))
 
 
 def write_all(files: Files) -> None:

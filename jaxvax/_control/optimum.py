@@ -7,6 +7,7 @@ import jax
 
 from .._barrier.path import Path
 from .._clock import NO_UNIT, Clock
+from .._model.drive import with_amounts
 from .._model.schedule import Pulse, Schedule, _rate_text, varies
 from .._status import Status
 from .._summary import finite_or_none, show, show_mean_time, summarise
@@ -82,7 +83,7 @@ class Optimum:
             **self.path._time_figures(),
             "schedule": table_of(self.schedule),
             "values": listed(self.values),
-            "plan": self.plan and table_of(self.plan),
+            "plan": self.plan and table_of(with_amounts(self.path._model, self.plan)),
             "scenarios": list(self.scenarios),
             "warnings": list(self.warnings),
         }

@@ -12,7 +12,7 @@ import numpy as np
 from .._control.shapes import Shape
 from .._errors import InputError, SolveError
 from .._finite.chance import Probability, as_result
-from .._finite.chance_methods import PRECISION, ChanceMethods
+from .._finite.chance_methods import NEGLIGIBLE, PRECISION, ChanceMethods
 from .._finite.choice import ALLOWANCE
 from .._finite.ensemble import GROUPS
 from .._finite.leaper import Leaper
@@ -30,8 +30,6 @@ _MASTER_PRECISION, _MASTER_SHARE = 2e-4, 0.1
 """The master equation ranks if all scenarios of one candidate take this share of the allowance."""
 _ROUGH = {"master": 1e-4, "asymptotic": None}
 """The precision of a chance that is only for comparison, if not twice the usual."""
-_NEGLIGIBLE = 1e-3
-"""An error that does for a comparison, however small the chance."""
 _COUNTABLE = 0.02
 """A smaller chance takes too many runs to rank by counting."""
 _THEORY_HOLDS = 0.3
@@ -198,10 +196,11 @@ class Judge:
                 return limited.within_allowance(SAMPLED[method])
             if method != "auto":
                 chance = getattr(methods, method)()
-                negligible = rough and chance.error < _NEGLIGIBLE
+                negligible = rough and chance.error < NEGLIGIBLE
                 if method != "branching" or methods.is_precise(chance) or negligible:
                     return chance
-        return dataclasses.replace(methods, effort=share * self.effort).auto()
+        limited = dataclasses.replace(methods, effort=share * self.effort)
+        return limited.rough() if rough else limited.auto()
 
     def _one(
         self, scenario: int, candidate: Contender, method: str, share: float

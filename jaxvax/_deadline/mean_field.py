@@ -62,14 +62,15 @@ def run_until(
     """On steps that move with the schedule."""
     drive = drive_until(model, schedule, jnp.asarray(deadline), resolution.turns)
     strides, u = _strides(drive, resolution, criterion.since)
-    states = mean_field(model, jnp.asarray(model._initial_state), strides)[1]
+    start = jnp.asarray(model._initial_state)
+    states = mean_field(model, start, strides)[1]
     last = Lines(
         jnp.full((len(model.infected), 1), 1.0 * (criterion.goal == "silent")), jnp.zeros(1)
     )
     unreported = criterion.unreported(range(len(model.reactions)))
     lines, _, stiffness = lines_ended(model, states, strides, last, unreported, imports)
     given = SIMPSON @ strides.dose, doses_given(model, states, strides), strides.pulse
-    figures = lines.log_chance(model)[0], stiffness.max()
+    figures = lines.log_chance(model, start)[0], stiffness.max()
     return MeanField(strides.t[:, 1], strides.h, states[:, 1], u, *given, *figures)
 
 

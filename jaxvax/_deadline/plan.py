@@ -112,7 +112,7 @@ class Plan:
             "warnings": list(self.warnings),
         }
 
-    def _dated(self, table: dict[str, Any]) -> dict[str, Any]:
+    def _dated(self, table: dict[str, Any] | None) -> dict[str, Any] | None:
         for pulse in table["pulses"] if table and self._clock.start else ():
             pulse["date"] = self._clock.moment(pulse["at"])
         return table
@@ -172,5 +172,5 @@ def tie_warning(tied: int) -> tuple[str, ...]:
     others = "1 other schedule" if tied == 1 else f"{tied} other schedules"
     return (
         f"This schedule cannot be told apart from {others} within two errors, so choose among "
-        "them on other grounds. `optimize --json` lists them as `tied`.",
+        "them on other grounds. The result of `optimize` lists them as `tied`.",
     ) * bool(tied)

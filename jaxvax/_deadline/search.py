@@ -104,7 +104,7 @@ class PlanSearch:
             task = dataclasses.replace(
                 self.task, budget=smaller, least_pulses=self.task.blanks[0].pulses
             )
-            guess = plans[min(filter(None, plans), key=lambda other: abs(other - share))]
+            guess = plans[min(plans, key=lambda other: abs(other - share) + (not other))]
             search = PlanSearch(task, self.journal, 1, self.seed, self.tolerance, guess)
             search.effort, search.label = effort * self.effort, f" on {share:.4%} of the budget"
             search.meter = dataclasses.replace(self.meter, task=task)
@@ -112,10 +112,6 @@ class PlanSearch:
             plans[share] = search._run(whole.method, brief or not final, compared=final)
             return plans[share]
 
-        if not spent > 0:
-            return priced(
-                whole, budget, 0.0 if whole.probability >= budget.target_probability else None, []
-            )
         share, trials = least_share(whole, spent, budget.target_probability, plan_on)
         return priced(
             whole if share in (None, spent) else plan_on(share, 1.0), budget, share, trials

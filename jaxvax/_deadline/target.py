@@ -33,13 +33,13 @@ def least_share(
     The plan on the `whole` budget has `spent` that share of it. The steps are those of the
     secant method in the logit of the chance, kept between the nearest shares on either side.
     """
-    trials = [_Trial(spent, whole.probability or 0.0, whole.error)]
+    trials = [_Trial(float(spent), whole.probability or 0.0, whole.error)]
 
     def tried(share: float) -> None:
         plan = plan_on(share)
-        trials.append(_Trial(share, plan.probability or 0.0, plan.error))
+        trials.append(_Trial(float(share), plan.probability or 0.0, plan.error))
 
-    for share in (0.0, *_SHOWN):
+    for share in (0.0, *_SHOWN) if spent else ():
         tried(share * spent)
     if trials[0].chance < target:
         return None, sorted(trials)

@@ -125,11 +125,13 @@ class DeadlineTask(Task):
         once, cells = self.budget.period is None, CELLS
         while cells < 2 * max(len(admissible.windows) for admissible in sets) + 8:
             cells *= 2
-        # Later rounds may find fewer who are eligible, and so cost less.
+        # Later rounds may find fewer who are eligible, and so cost less. Each count compiles anew.
         wanted = max(math.ceil(1.25 * admissible.rounds) + 1 for admissible in sets)
         most = self.budget.max_campaigns
         wanted = wanted if most is None else min(wanted, most) if wanted > 1 else min(most, 24)
         count = max(4 if once else 2, min(wanted, MOST_ROUNDS), self.least_pulses)
+        if any(admissible.rounds for admissible in sets):
+            count = next(size for size in (4, 12, 32, MOST_ROUNDS) if size >= count)
         count *= any(admissible.strongest for admissible in sets)
         profiles = [Profile.of([], [], span)] * len(sets)
         return Draft(

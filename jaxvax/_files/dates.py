@@ -39,6 +39,13 @@ def dates_as_text(value: Any) -> Any:
     return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value
 
 
+def is_date(text: str) -> bool:
+    """Whether a text has the form of a date with its year."""
+    with contextlib.suppress(InputError):
+        return _readings(text) is not None
+    return False
+
+
 def read_dates(texts: Sequence[str]) -> tuple[datetime.date, ...]:
     """The dates of a column, which share one order of day and month. Numbers give none.
 
@@ -135,7 +142,7 @@ def _from_today(windows: Any) -> Any:
     return windows
 
 
-def _places(holder: Any, path: list[str], place: str = "") -> Iterator[tuple[Any, Any, str]]:
+def _places(holder: Any, path: Sequence[str], place: str = "") -> Iterator[tuple[Any, Any, str]]:
     """Each holder and key at a path, in which * stands for every entry; and the path as text."""
     keys = list(holder) if isinstance(holder, dict) else []
     keys = range(len(holder)) if isinstance(holder, list) else keys

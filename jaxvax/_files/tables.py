@@ -9,7 +9,7 @@ from typing import NamedTuple
 from .._errors import InputError, located, suggest
 from .._limits import MAX_EVENTS
 from .cells import NUMBER, Row, check_marks, heading_name, read_rows
-from .dates import MONTHS, read_dates
+from .dates import MONTHS, is_date, read_dates
 
 _DAMAGED = re.compile(r"\W*(na|n/a|nan|inf|infinity|null|none|)|#.*|.*\b\d.*", re.IGNORECASE)
 _TIME = ("time", "t")
@@ -64,8 +64,8 @@ def read_columns(text: str, column: str | None = None) -> Columns:
         months = [MONTHS[row.cell(time).casefold()] - 1.0 for row in rows]
         # A year may be listed from any month on.
         first = months.index(min(months))
-        rows, values, months = (a[first:] + a[:first] for a in (rows, values, months))
-        times, title = tuple(months), "time (months)"
+        rows, values = rows[first:] + rows[:first], values[first:] + values[:first]
+        times, title = tuple(months[first:] + months[:first]), "time (months)"
     else:
         times = tuple(row.number(time) for row in rows)
         title = " ".join([names[time], *heading[0].units[time : time + 1]]) if names else ""
@@ -129,7 +129,8 @@ def _choose_columns(
     headings: list[str], rows: list[Row], column: str | None
 ) -> tuple[int | None, int]:
     """The positions of the times and of the values."""
-    used = sorted({i for row in rows for i, c in enumerate(row.cells) if NUMBER.fullmatch(c)})
+    cells = [(i, cell) for row in rows for i, cell in enumerate(row.cells)]
+    used = sorted({i for i, cell in cells if NUMBER.fullmatch(cell) or is_date(cell)})
     if not headings:
         if column is not None or len(used) > 2:
             raise InputError("the table needs a header that names its columns, as in time,value")

@@ -53,10 +53,11 @@ class Lines(NamedTuple):
     imported: Float[Array, " columns"]
     """The imports' term in ln(chance)."""
 
-    def log_chance(self, model: Model) -> Float[Array, " columns"]:
-        """From the model's initial counts."""
-        start = jnp.asarray(model._initial_state)[np.flatnonzero(model._network.is_infected)]
-        logs = start @ jnp.log(jnp.clip(self.q, 1e-150, 1))
+    def log_chance(self, model: Model, start: Float[Array, " species"]) -> Float[Array, " columns"]:
+        """From a state, in fractions of N."""
+        logs = start[np.flatnonzero(model._network.is_infected)] @ jnp.log(
+            jnp.clip(self.q, 1e-150, 1)
+        )
         return model.parameters["N"] * (logs + self.imported)
 
 
@@ -131,7 +132,7 @@ def lines_ended(
     """
     change = model._network.stoichiometry[:, model._network.is_infected]
     moving = np.flatnonzero(change.any(axis=1))
-    gained, removes = change[moving].clip(min=0), (change[moving] < 0).any(axis=1)[:, None]
+    gained, removes = change[moving].clip(min=0), (change[moving] < 0).any(axis=1, keepdims=True)
     shares = jax.vmap(lambda *step: _per_head(model, moving, imports, *step))
     rates, influx = shares(states[:, 1], strides.t[:, 1], strides.h, strides.dose[:, 1])
 
@@ -173,7 +174,7 @@ def _per_head(
     influx = jnp.nan_to_num(at(0 * few)) if imports else jnp.zeros(len(moving))
     total = at(few) - influx
     shares = jnp.where(
-        lost.any(axis=1)[:, None], lost / few, slopes / (slopes @ few + 1e-130)[:, None]
+        lost.any(axis=1, keepdims=True), lost / few, slopes / (slopes @ few + 1e-130)[:, None]
     )
     return jnp.where(total < 0, 0.0, total)[:, None] * shares, influx
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .asymptotic import Asymptotic
 
 PRECISION, _MASTER_PRECISION = 0.05, 1e-5
+NEGLIGIBLE = 1e-3
 POINTS = 41
 """On the curve."""
 _UNSEEN = math.log(1e-5)
@@ -51,6 +52,14 @@ class ChanceMethods:
     def auto(self) -> Chance:
         """The best answer within the allowance."""
         return self._best(self._attempts())
+
+    def rough(self) -> Chance:
+        """The same for a comparison, in which a tiny error will do however small the chance."""
+        attempts = (
+            attempt._replace(run=lambda work, run=attempt.run: _or_negligible(run(work)))
+            for attempt in self._attempts()
+        )
+        return self._best(attempts)
 
     def within_allowance(self, kind: type[Simulator]) -> Chance:
         """The same, by one kind of simulation if that can give any."""
@@ -208,6 +217,10 @@ _TOO_FEW = (
     "too few runs succeeded by the deadline, even with splitting. Use the method 'branching', "
     "'asymptotic' or 'master', or raise `effort`"
 )
+
+
+def _or_negligible(answer: Answer[Chance]) -> Answer[Chance]:
+    return answer._replace(enough=answer.enough or answer.error < NEGLIGIBLE)
 
 
 def _short_of_precision(chance: Chance) -> Chance:

@@ -165,7 +165,11 @@ class MeanCourse:
         q = np.repeat(np.arange(kinds, dtype=float), len(self.times))
         lines, rows = Lines(np.tile(q, (len(model.infected), 1)), 0 * q), []
         unreported = criterion.unreported(range(len(model.reactions)))
-        settings = _Settings(unreported, process.imports)
+        # The lines are those of whole individuals, as in the other methods.
+        start = (
+            process.fractions(process.start[:, None])[:, 0] * process.size / model.parameters["N"]
+        )
+        settings = _Settings(start, unreported, process.imports)
         for some, states, moves in reversed(list(self._parts(run.states, active))):
             lines, logs, q = _backward(model, settings, states, some, lines, moves)
             rows.insert(0, q)
@@ -193,6 +197,7 @@ class MeanCourse:
 
 @pytree
 class _Settings:
+    start: Float[Array, " species"]
     unreported: Float[Array, " reactions"]
     imports: bool = static()
 
@@ -225,7 +230,7 @@ def _backward(
     lines, q, _ = lines_ended(
         model, states, strides, last, settings.unreported, settings.imports, active
     )
-    return lines, lines.log_chance(model), q
+    return lines, lines.log_chance(model, settings.start), q
 
 
 class Branching(NamedTuple):

@@ -123,7 +123,7 @@ def _step(block: Block, runs: _Runs, shares: Float32[Array, "2 moving runs"]) ->
     """One leap, which ends early at a single event or at the end of the stretch."""
     kinetics, x, running = block.kinetics, runs.x, _is_running(block, runs)
     row = block.stretches.at[runs.stretch].get(mode="clip").T
-    now, change = Stretch(*row[:6], row[6:]), kinetics.full_change.T.astype(float)
+    now, change = Stretch._make([*row[:6], row[6:]]), kinetics.full_change.T.astype(float)
     single, barred = _kinds(change, x, _SMALL / block.leap)
 
     def rates_at(x: Array, clock: Array) -> Array:
@@ -178,7 +178,7 @@ def _kinds(change: np.ndarray, x: Array, small: Scalar) -> tuple[Array, Array]:
         step = change[species, np.arange(len(species))][:, None]
         single |= (x[species] < small * abs(step)) & (step != 0)
         barred |= x[species] < -step
-    return single | ~change.any(axis=0)[:, None], barred
+    return single | ~change.T.any(axis=1, keepdims=True), barred
 
 
 def _pace(change: np.ndarray, rates: Array, x: Array) -> Array:

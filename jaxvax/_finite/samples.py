@@ -81,7 +81,7 @@ def _simulated(
     kind: type[Simulator], processes: list[Process], methods: ChanceMethods, work: Work
 ) -> Float[np.ndarray, "2 models"]:
     """Rounds of runs for all of them, until the mean is known and each is known well enough."""
-    rng, precision = np.random.default_rng([*np.ravel(methods.seed), 1]), methods.precision
+    rng, precision = np.random.default_rng(np.append(methods.seed, 1)), methods.precision
     simulators, batches = [kind(process, rng, work) for process in processes], []
     count = min(_RUNS, simulators[0].batch) if kind is Leaper else simulators[0].batch
     wanted = 25 / (precision or PRECISION) ** 2 / min(len(processes), 10)

@@ -43,9 +43,9 @@ def silence(
             end, needed = 3 * end, _crossing(last, 3 * end)
     figures = {
         "probability": float(found.curve[-1]),
-        "error": found.error,
+        "error": float(found.error),
         "gone": float(found.gone[-1]),
-        "gone_error": found.gone_error,
+        "gone_error": float(found.gone_error),
         "needed": needed,
     }
     never = f"No silence up to t = {end:g} makes it {CONFIDENCE:.0%} sure that the disease is gone."

@@ -77,7 +77,7 @@ class _March:
         for piece in pieces:
             q, losses = self._cross(q, piece, allowed / len(pieces), steps)
             died, leaked = died + losses[0] * self.lattice.absorbing, leaked + losses[1]
-            rows.append((died + q @ self.lattice.free[: len(q)], died + q.sum()))
+            rows.append((died + q @ np.resize(self.lattice.free, len(q)), died + q.sum()))
         ends = [0.0, *(piece.end for piece in pieces)]
         return np.array([np.interp(times, ends, row) for row in np.transpose(rows)]), float(leaked)
 

@@ -8,9 +8,10 @@ from .choices import GIVEN, NOTHING, OPTIMUM, PLAN, Choice
 from .findings import Findings
 from .markup import Html, amount, table, tag
 from .timetable import Instruction, steps
-from .units import ENDLESS, Units, count, percent
+from .units import ENDLESS, count, percent
 
-_MOST_STEPS = 24
+_MOST_STEPS = 200
+_GOALS = {"free": "no infected", "silent": "a silence"}
 _MISSING = "\N{EN DASH}"
 
 
@@ -19,11 +20,12 @@ def comparison(findings: Findings) -> list[Html | None]:
     choices, study = findings.choices, findings.study
     if choices[NOTHING].eradicates and findings.chosen.eradicates:
         return []
-    units = Units(study.time_unit)
+    units = findings.units
     when = "by then" if study.deadline else units.per
     end = "a first fade-out" if findings.has_imports else "extinction"
+    word = "by" if study.goal == "fade_out" else "on"
     columns: dict[str, Callable[[Findings, Choice], str | None]] = {
-        f"Chance of {end} within {units.span(study.deadline or 0)}": _chance,
+        f"Chance of {_GOALS.get(study.goal, end)} {units.by(study.deadline or 0, word)}": _chance,
         f"Mean time to {end}": _wait,
         "Time with no infected": _free_share,
         f"New infections {when}": _infections,
@@ -54,7 +56,9 @@ def comparison(findings: Findings) -> list[Html | None]:
         "other limits, and a schedule of another shape may need less."
     )
     return [
-        table(["Choice", *cells], zip(choices, *cells.values(), strict=True)),
+        table(
+            ["Choice", *cells], zip(map(findings.heading, choices), *cells.values(), strict=True)
+        ),
         tag("p", note.strip()) if note else None,
         tag("p", f"{budget} {caveat}" if late else caveat) if budget else None,
     ]
@@ -62,7 +66,8 @@ def comparison(findings: Findings) -> list[Html | None]:
 
 def _classes(findings: Findings) -> str:
     infected = findings.model.infected
-    return " + ".join(infected) if len(infected) < 7 else "the infected"
+    plain = len(infected) < 7 and findings.study.labels.keys().isdisjoint(infected)
+    return " + ".join(map(findings.words.name, infected)) if plain else "the infected"
 
 
 def _chance(_: Findings, choice: Choice) -> str | None:
@@ -70,7 +75,7 @@ def _chance(_: Findings, choice: Choice) -> str | None:
 
 
 def _wait(findings: Findings, choice: Choice) -> str | None:
-    units = Units(findings.study.time_unit)
+    units = findings.units
     if choice.log_time is not None:
         return units.wait(choice.log_time)
     if choice.path is not None and choice.path.barrier > ENDLESS:
@@ -101,7 +106,10 @@ def what_to_do(findings: Findings) -> list[Html | None]:
     parts = steps(findings)
     if not parts:
         return []
-    rows = [[p.when, p.what, p.doses or _MISSING, _in_the_model(p)] for p in parts[:_MOST_STEPS]]
+    rows = [
+        [p.when, p.what, p.doses or _MISSING, findings.words.formula(_in_the_model(p))]
+        for p in parts[:_MOST_STEPS]
+    ]
     rest = len(parts) - _MOST_STEPS
     return [
         table(["When", "What", "Doses", "In the model"], rows, "words"),
@@ -109,9 +117,9 @@ def what_to_do(findings: Findings) -> list[Html | None]:
         tag(
             "p",
             "A share is the chance that someone who stays in that class throughout is moved out of "
-            "it by the control. Classes have the names that they have in the model, below.",
+            "it by the control.",
         )
-        if any("%" in part.what for part in parts)
+        if any("%" in part.what and part.entry.coverage is None for part in parts)
         else None,
     ]
 

@@ -2,12 +2,13 @@
 
 import math
 
-from .choices import CONSTANT, NOTHING, OPTIMUM, Choice
+from .choices import CONSTANT, GIVEN, MATCHED, NOTHING, OPTIMUM, Choice
 from .eradication import Eradication
 from .findings import Findings, timing_is_free
 from .markup import Html, amount, bullets, tag
+from .programme import price_in_words
 from .timetable import steps
-from .units import NEVER, Units, count, percent
+from .units import NEVER, count, percent
 
 _MOST_STEPS = 4
 _YEARS_IN_REACH = 100
@@ -22,10 +23,12 @@ def answer(findings: Findings) -> Html:
     """What to do and what comes of it. If chance cannot end the disease, what can comes first."""
     untreated, chosen = findings.choices[NOTHING], findings.chosen
     if untreated.eradicates and (chosen.eradicates or findings.optimum):
-        text = "The disease dies out by itself: even without vaccination it has no endemic state."
+        without = f"without {findings.words.measure}"
+        text = f"The disease dies out by itself: even {without} it has no endemic state."
         return tag("div", tag("p", text), class_="answer")
     outcome = _paragraph(_outcome(findings), _returns(findings), _cases(findings))
     paragraphs = [*_instructions(findings), outcome]
+    paragraphs += [_paragraph(_range(findings), price_in_words(findings), _against_given(findings))]
     paragraphs += [_paragraph(_timing(findings), _against_constant(findings), findings.scenarios)]
     if not (findings.study.deadline or chosen.eradicates or in_reach(findings)):
         subject = {OPTIMUM: "This budget does not end the disease.", NOTHING: "The disease stays."}
@@ -36,7 +39,7 @@ def answer(findings: Findings) -> Html:
 
 def in_reach(findings: Findings) -> bool:
     """Whether extinction by chance comes soon enough to plan for, under the page's choice."""
-    chosen, year = findings.chosen, Units(findings.study.time_unit).year
+    chosen, year = findings.chosen, findings.units.year
     if chosen.path is None and chosen.log_time is not None and not year:
         return chosen.log_time < NEVER
     if chosen.log_time is None or not (year or chosen.course):
@@ -66,7 +69,7 @@ def eradicating(findings: Findings) -> str | None:
 
 def _cost(findings: Findings, found: Eradication) -> tuple[str, float]:
     """Words for it, and its size as the budget counts. Treatment takes no doses once it works."""
-    units, budget, doses = Units(findings.study.time_unit), findings.study.budget, found.doses.sum()
+    units, budget, doses = findings.units, findings.study.budget, found.doses.sum()
     by_doses = doses > 0 and not (budget and budget.dose_rate is None and budget.mean_rate)
     name, rate = ("dose_rate", found.dose_rate) if by_doses else ("mean_rate", found.mean_rate)
     parts = [f"{count(doses * units.scale)} doses {units.per}"] if doses > 0 else []
@@ -84,7 +87,9 @@ def _instructions(findings: Findings) -> list[Html | None]:
     parts = steps(findings)
     if findings.plan.schedule is None:
         stated = findings.study.schedule or findings.study.budget
-        return [tag("p", tag("strong", "These figures are without vaccination."))] * bool(stated)
+        return [
+            tag("p", tag("strong", f"These figures are without {findings.words.measure}."))
+        ] * bool(stated)
     lead = "The best use of the budget:" if findings.optimum else "The study's schedule:"
     if not parts:
         return [tag("p", tag("strong", lead), " Give no doses.")]
@@ -99,16 +104,12 @@ def _instructions(findings: Findings) -> list[Html | None]:
 
 def _outcome(findings: Findings) -> str:
     chosen, untreated = findings.chosen, findings.choices[NOTHING]
-    units, compared = Units(findings.study.time_unit), findings.label != NOTHING
-    then = "then " if compared else ""
+    units, compared = findings.units, findings.label != NOTHING
+    then, measure = "then " if compared else "", findings.words.measure
     if findings.study.deadline:
-        event = "fades out at least once" if findings.has_imports else "is gone"
-        text = (
-            f"The chance that the disease {event} within {units.span(findings.study.deadline)} is "
-            f"{then}{chance(chosen)}"
-        )
+        text = f"The chance that {success(findings)} is {then}{chance(chosen)}"
         known = compared and untreated.chance is not None
-        return text + (f", against {chance(untreated)} without vaccination." if known else ".")
+        return text + (f", against {chance(untreated)} without {measure}." if known else ".")
     if chosen.eradicates:
         return "This eradicates the disease: no endemic state is left."
     if chosen.log_time is None:
@@ -127,13 +128,51 @@ def _outcome(findings: Findings) -> str:
         before = (
             "it never does, in practice" if far else f"it takes {units.wait(untreated.log_time)}"
         )
-        return f"{text}. Without vaccination {before}."
+        return f"{text}. Without {measure} {before}."
     return f"{text}."
+
+
+def success(findings: Findings) -> str:
+    """The study's goal at its deadline."""
+    study, units, end = findings.study, findings.units, findings.study.deadline or 0.0
+    if study.goal == "silent" and study.surveillance and study.surveillance.silent_for:
+        last = units.day(end) or "the deadline"
+        return (
+            f"no case is reported in the {units.span(study.surveillance.silent_for)} up to {last}"
+        )
+    if not findings.has_imports:
+        return f"the disease is gone {units.by(end)}"
+    if study.goal == "free":
+        return f"no one is infected {units.by(end, 'on')}"
+    return f"the disease fades out at least once {units.by(end)}"
+
+
+def _range(findings: Findings) -> str | None:
+    samples = findings.chosen.chance and findings.chosen.chance.samples
+    if not samples:
+        return None
+    return (
+        f"Over {samples['count']} samples of the parameters the chance ranges from "
+        f"{percent(samples['least'])} to {percent(samples['greatest'])}, with a mean of "
+        f"{percent(samples['mean'])}."
+    )
+
+
+def _against_given(findings: Findings) -> str | None:
+    own, matched = (findings.choices.get(label) for label in (GIVEN, MATCHED))
+    if findings.label != OPTIMUM or own is None or own.chance is None:
+        return None
+    doses = own.tally.doses.sum() if own.tally else math.nan
+    text = f"The study's own schedule gives {chance(own)}"
+    text += f" on {count(doses)} doses" if math.isfinite(doses) else ""
+    if matched is None or matched.chance is None:
+        return f"{text}."
+    return f"{text}, and the best use of those same doses gives {chance(matched)}."
 
 
 def _returns(findings: Findings) -> str | None:
     """With imports, what a fade-out is worth."""
-    if not findings.has_imports:
+    if not findings.has_imports or findings.study.goal != "fade_out":
         return None
     time, text = findings.chosen.lifetime, "Imported cases bring it back"
     if time is None or time.free_share is None:
@@ -154,7 +193,7 @@ def chance(choice: Choice) -> str:
 
 
 def _cases(findings: Findings) -> str | None:
-    units, now, before = Units(findings.study.time_unit), findings.chosen, findings.choices[NOTHING]
+    units, now, before = findings.units, findings.chosen, findings.choices[NOTHING]
     if now.tally is None or before.tally is None or now.eradicates:
         return None
     after, without = (infections(findings, choice) for choice in (now, before))
@@ -180,7 +219,7 @@ def tally_scale(findings: Findings, choice: Choice) -> float:
     """What turns the sums of a choice's tally into the page's figures."""
     if findings.study.deadline or choice.tally is None:
         return 1.0
-    return Units(findings.study.time_unit).scale / choice.tally.span
+    return findings.units.scale / choice.tally.span
 
 
 def _timing(findings: Findings) -> str | None:
@@ -200,8 +239,10 @@ def _against_constant(findings: Findings) -> str | None:
     if constant is None or chosen.schedule is None or not chosen.schedule._varies:
         return None
     rival = f"a constant rate {'on the same budget' if findings.optimum else 'of the same mean'}"
+    if findings.has_even_rounds:
+        rival = "evenly spaced rounds on the same budget"
     small = f"The difference from {rival} is too small to matter, so use whichever is easier."
-    if findings.has_imports:
+    if findings.has_imports and findings.study.goal == "fade_out":
         # A first fade-out says too little of a disease that comes back to call two schedules alike.
         small = None
     if findings.study.deadline:

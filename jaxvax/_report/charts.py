@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..plot._axes import BLUE, COLOURS, GREEN, GREY, RED, finish, unit_of
+from ..plot._axes import BLUE, COLOURS, GREEN, GREY, RED, finish, time_axis
 from ..plot._files import render
-from .choices import CONSTANT, GIVEN, NOTHING, OPTIMUM, PLAN
+from ..plot._probability import CHANCE_OF
+from .choices import CONSTANT, GIVEN, MATCHED, NOTHING, OPTIMUM, PLAN
 from .findings import Findings
 from .markup import Html, picture, tag
 from .units import NEVER, count
@@ -19,6 +20,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     GIVEN: {"color": GREEN},
     CONSTANT: {"color": BLUE, "ls": "--", "zorder": 3},
     OPTIMUM: {"color": RED},
+    MATCHED: {"color": COLOURS[1], "ls": "-."},
     PLAN: {"color": COLOURS[2], "ls": ":", "zorder": 4},
 }
 
@@ -27,7 +29,11 @@ def over_time(findings: Findings) -> list[Html | None]:
     """The two pictures, where they have something to show."""
     figures, deadline, chosen = [], findings.study.deadline, findings.chosen
     if any(choice.course for choice in findings.choices.values()):
-        start = "the study's initial counts" if deadline else "the unvaccinated endemic state"
+        start = (
+            "the study's initial counts"
+            if deadline
+            else f"the endemic state without {findings.words.measure}"
+        )
         caption = f"The number infected by the mean field, from {start}. Chance is left out of it."
         figures.append((_infected, "The number infected over time", caption))
     if deadline:
@@ -44,28 +50,43 @@ def over_time(findings: Findings) -> list[Html | None]:
 
 
 def _event(findings: Findings) -> str:
+    if findings.study.goal != "fade_out":
+        return CHANCE_OF[findings.study.goal]
     return f"chance that the disease {'has faded out once' if findings.has_imports else 'is gone'}"
 
 
 def _infected(findings: Findings, ax: Axes) -> Axes:
     for label, choice in findings.choices.items():
         if choice.course is not None:
-            ax.plot(choice.course.t, choice.course.infected, label=label, lw=1.3, **_STYLES[label])
+            ax.plot(
+                choice.course.t,
+                choice.course.infected,
+                label=findings.heading(label),
+                lw=1.3,
+                **_STYLES[label],
+            )
     ax.margins(x=0)
     ax.yaxis.set_major_formatter("{x:,.10g}")
     ax.set_ylim(0, 1.08 * ax.dataLim.y1 or 1.0)
-    origin = (
-        "the start" if findings.study.deadline or findings.label == NOTHING else "vaccination began"
-    )
-    return finish(
-        ax, f"time since {origin} ({unit_of(findings.study.time_unit)})", "number infected"
-    )
+    began = not findings.study.deadline and findings.label != NOTHING
+    origin = f"{findings.words.measure} began" if began else "the start"
+    return finish(ax, _time_axis(findings, ax, f"time since {origin}"), "number infected")
+
+
+def _time_axis(findings: Findings, ax: Axes, name: str) -> str:
+    study = findings.study
+    return time_axis(ax, study.time_unit, study.start if study.deadline else None, name)
 
 
 def _gone_by_deadline(findings: Findings, ax: Axes) -> Axes:
     for label, choice in findings.choices.items():
         if choice.chance is not None:
-            ax.plot(choice.chance.t, choice.chance.curve, label=label, **_STYLES[label])
+            ax.plot(
+                choice.chance.t,
+                choice.chance.curve,
+                label=findings.heading(label),
+                **_STYLES[label],
+            )
     return _as_chance(findings, ax, "time since the start")
 
 
@@ -73,7 +94,12 @@ def _gone_in_the_long_run(findings: Findings, ax: Axes) -> Axes:
     t = np.linspace(0, 3 * math.exp(findings.chosen.log_time or 0.0), 200)
     for label, choice in findings.choices.items():
         if choice.log_time is not None:
-            ax.plot(t, -np.expm1(-t * math.exp(-choice.log_time)), label=label, **_STYLES[label])
+            ax.plot(
+                t,
+                -np.expm1(-t * math.exp(-choice.log_time)),
+                label=findings.heading(label),
+                **_STYLES[label],
+            )
     return _as_chance(findings, ax, "time")
 
 
@@ -82,5 +108,4 @@ def _as_chance(findings: Findings, ax: Axes, clock: str) -> Axes:
     ax.set_ylim(-0.01, 1.01)
     ax.locator_params(axis="x", nbins=5)
     ax.xaxis.set_major_formatter(lambda t, _: count(t))
-    unit = unit_of(findings.study.time_unit)
-    return finish(ax, f"{clock} ({unit})", _event(findings))
+    return finish(ax, _time_axis(findings, ax, clock), _event(findings))

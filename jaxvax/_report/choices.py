@@ -20,6 +20,7 @@ from .course import Course, round_the_orbit
 
 NOTHING, GIVEN, CONSTANT = "No vaccination", "The study's schedule", "A constant rate"
 PLAN, OPTIMUM = "The plan", "The optimum"
+MATCHED = "The optimum on the study's doses"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,4 +107,6 @@ def _edited(schedule: Schedule, keys: tuple[str, ...], edit: Callable[[Any], Any
     table = schedule.to_dict()
     for part in (table, *table["pulses"], *table["campaigns"]):
         part |= {key: edit(part[key]) for key in keys if key in part}
+        if "strength" in keys:
+            part.pop("coverage", None)
     return schedule_from_table(table)

@@ -68,7 +68,7 @@ def follow(
     for left, right in itertools.pairwise(edges):
         due = abs((drive.pulse_at - left + period / 2) % period - period / 2) <= tie
         if (strength := drive.pulse_dose[due].sum(axis=0)).any():
-            x, total = np.split(cross(x, left, 0.0, strength, 2)[:, -1], [n])
+            x, total = cross.pulse(x, left, strength)
             pieces, sums = [*pieces, (left, 0.0)], [*sums, total]
         points = 2 + int(_POINTS * (right - left) / (end - start))
         run = cross(x, left, right - left, np.zeros(controls), points)
@@ -148,6 +148,14 @@ class _Crossing:
         if not run.success or not np.isfinite(run.y).all():
             raise SolveError(f"the mean field could not be followed past t = {start:.6g}")
         return run.y
+
+    def pulse(self, x: np.ndarray, t: float, strength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The state after a pulse, and its sums. A round gives each of the eligible one dose."""
+        after, sums = np.split(self(x, t, 0.0, strength, 2)[:, -1], [len(x)])
+        rounds = np.flatnonzero(self._probe.network.has_rounds & (strength > 0))
+        doses = (-np.expm1(-strength) * self._probe.rates(x[:, None], t).doses[:, 0])[rounds]
+        sums[1 + rounds], sums[1 + len(strength) + rounds] = doses, doses / strength[rounds]
+        return after, sums
 
     def _check_sides(self, x: np.ndarray, t: float) -> None:
         """At a threshold the mean field can stick, and is no mean of the populations about it."""

@@ -1,14 +1,63 @@
-"""Which parameters the barrier depends on most."""
+"""Which parameters the barrier, or the chance by a deadline, depends on most."""
+
+import contextlib
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._barrier.api import barrier
 from .._barrier.path import Path
-from .._errors import SolveError
+from .._errors import InputError, SolveError
+from .._finite.chance_methods import ChanceMethods
+from .._finite.process import process_until
+from .._finite.samples import chances_under
 from .._model.model import Model
 from .._model.schedule import Schedule
 from .._types import Scalar
+
+STEP = 0.1
+_MOST_CHANGED = 40
+
+
+class Change(NamedTuple):
+    """The chance with one parameter lower and higher by `STEP`; None where it cannot be so."""
+
+    name: str
+    lower: float | None
+    higher: float | None
+    size: float
+    """The change from the one to the other."""
+    error: float
+
+
+def chance_changes(methods: ChanceMethods, used: str, chance: float) -> list[Change]:
+    """For each parameter that is not derived, the largest first. `used` gave the `chance`."""
+    process, model = methods.process, methods.process.model
+    names = [n for n, v in model._values.items() if v and n not in _setting_the_season(model)]
+    if len(names) > _MOST_CHANGED:
+        raise SolveError(f"there are {len(names)} parameters, and it tries {_MOST_CHANGED} at most")
+    models = {}
+    for name in names:
+        for sign in (-1, 1):
+            other = model.with_parameters({name: model._values[name] * (1 + sign * STEP)})
+            with contextlib.suppress(InputError):
+                process_until(other, process.given, process.period or 0.0)
+                models[name, sign] = other
+    if not models:
+        return []
+    chances, errors = chances_under(methods, used, list(models.values()))
+    found = dict(zip(models, chances.tolist(), strict=True))
+    changes = [
+        Change(
+            name,
+            *(found.get((name, -1)), found.get((name, 1))),
+            size=found.get((name, 1), chance) - found.get((name, -1), chance),
+            error=float(errors.max()),
+        )
+        for name in names
+    ]
+    return sorted(changes, key=lambda change: -abs(change.size))
 
 
 def elasticities(path: Path, schedule: Schedule | None) -> dict[str, float]:

@@ -75,7 +75,9 @@ def _largest_factor(model: Model, schedule: Schedule) -> float:
     with np.errstate(divide="ignore"):
         capped = (implied_caps(model) / drive.rate_at(t).max(axis=1)).min() * (1 - 1e-9)
     strength = drive.mean().max() * drive.cycle if schedule._varies else 0.0
-    return float(min(_WIDEST, capped, _STRONGEST / strength if strength else math.inf))
+    with np.errstate(divide="ignore"):
+        fullest = (-np.log1p(-model._efficacies) / drive.pulse_dose.max(axis=0, initial=0.0)).min()
+    return float(min(_WIDEST, capped, fullest, _STRONGEST / strength if strength else math.inf))
 
 
 def _threshold(lasts: Callable[[float], bool], start: float, most: float, accuracy: float) -> float:

@@ -2,16 +2,17 @@
 
 import dataclasses
 import functools
-import json
 import math
+from typing import Any
 
 from .. import plot
 from .._model.liveness import state_switches
 from .._summary import show
 from ..plot._files import render
+from . import programme
 from .choices import NOTHING, earlier
 from .findings import Findings
-from .markup import Html, amount, bullets, picture, table, tag
+from .markup import Html, amount, bar, bullets, picture, table, tag
 
 _MOST_PARAMETERS = 15
 _MIXED = (
@@ -59,15 +60,18 @@ def sensitivities(findings: Findings) -> list[Html | None]:
     """The largest elasticities, with bars."""
     shown = list(findings.elasticities.items())[:_MOST_PARAMETERS]
     if not shown:
-        return []
+        return programme.sensitivities(findings)
     values, largest = findings.model.parameters, abs(shown[0][1]) or 1.0
 
-    def bar(elasticity: float) -> Html:
-        width, up = 50 * abs(elasticity) / largest, elasticity > 0
-        style = f"width:{width:.1f}%;margin-left:{50 if up else 50 - width:.1f}%"
-        return tag("div", tag("div", class_="bar up" if up else "bar", style=style), class_="track")
-
-    rows = [[name, show(values[name]), f"{round(e, 6) + 0.0:+.3g}", bar(e)] for name, e in shown]
+    rows = [
+        [
+            findings.words.name(name),
+            show(values[name]),
+            f"{round(e, 6) + 0.0:+.3g}",
+            bar(e / largest),
+        ]
+        for name, e in shown
+    ]
     lead = (
         "An elasticity is the percentage by which the barrier changes when a parameter rises by "
         "1%, with any schedule held as it is. Large ones, of either sign, mark the parameters "
@@ -81,31 +85,36 @@ def model(findings: Findings) -> list[Html | None]:
     study, untreated, chosen = findings.study, findings.choices[NOTHING], findings.chosen
     stated, species = study._document["study"], study.model.species
     gone = "has faded out" if findings.has_imports else "is extinct"
-    lead = f"The disease {gone} when no one is left in {', '.join(study.model.infected)}."
+    words, infected = findings.words, ", ".join(study.model.infected)
+    lead = f"The disease {gone} when no one is left in {words.formula(infected)}."
     if study._made:
         lead += " Some of these events were made by splitting the net rates of the SBML file."
     # R0 is from slopes, which leave out a switch among the first few cases.
     if r0 := chosen.path and not state_switches(findings.model, at_zero=True) and chosen.path.r0:
-        lead += f" Computed from the rates, R0 is {r0:.4g} without vaccination."
+        lead += f" Computed from the rates, R0 is {r0:.4g} without {words.measure}."
     if study.model.season is not None:
         lead += f" The rates repeat with a season of {study.model.season:.6g}."
     reactions = [
-        str(r).replace("->", "\N{RIGHTWARDS ARROW}").split(" ; ", 1) for r in study.model.reactions
+        words.formula(str(r)).replace("->", "\N{RIGHTWARDS ARROW}").split(" ; ", 1)
+        for r in study.model.reactions
     ]
     names = [[name, show(value)] for name, value in findings.model.parameters.items()]
     names += [[name, str(text)] for name, text in stated.get("definitions", {}).items()]
+    names = [[words.formula(name), words.formula(text)] for name, text in names]
+    meanings = [[words.formula(name), label] for name, label in study.labels.items()]
     limits = [
-        [f"{section}.{key}", json.dumps(value)]
-        for section in ("budget", "robust")
+        [f"{section}.{key}", words.formula(_plain(value))]
+        for section in ("budget", "robust", "surveillance")
         for key, value in stated.get(section, {}).items()
     ]
-    columns = {"Without vaccination": untreated.path and untreated.path.endemic}
+    columns = {f"Without {words.measure}": untreated.path and untreated.path.endemic}
     columns |= {"With the schedule": chosen.schedule and chosen.path and chosen.path.endemic}
     columns = {label: counts for label, counts in columns.items() if counts}
-    counts = [[s, *(_count(column[s]) for column in columns.values())] for s in species]
+    counts = [[words.name(s), *(_count(column[s]) for column in columns.values())] for s in species]
     return [
         tag("p", lead),
         table(["Event", "Rate"], reactions, "formulas"),
+        table(["Name", "Meaning"], meanings, "words") if meanings else None,
         table(["Name", "Value"], names, "formulas"),
         table(["Limit", "Value"], limits, "formulas") if limits else None,
         table(["Mean count", *columns], counts) if columns else None,
@@ -116,13 +125,13 @@ def checks(findings: Findings) -> list[Html | None]:
     """How far the numbers can be trusted."""
     optimum, chosen = findings.optimum, findings.chosen
     finite = [
-        f"{label}: the chance is {float(c.chance.probability):.4g}, with an error of "
-        f"{float(c.chance.error):.1g}, by the method {c.chance.method}."
+        f"{findings.heading(label)}: the chance is {float(c.chance.probability):.4g}, with an "
+        f"error of {float(c.chance.error):.1g}, by the method {c.chance.method}."
         for label, c in findings.choices.items()
         if c.chance is not None
     ]
     finite += [
-        f"{label}: the mean time is {c.lifetime.mean_time:.4g}, with an error of "
+        f"{findings.heading(label)}: the mean time is {c.lifetime.mean_time:.4g}, with an error of "
         f"{c.lifetime.error:.1g}, by the method {c.lifetime.method}."
         for label, c in findings.choices.items()
         if c.lifetime is not None
@@ -142,7 +151,7 @@ def checks(findings: Findings) -> list[Html | None]:
         items.append(f"The mean time has an estimated error of {times['mean_time_error']:.0%}.")
     for label, choice in findings.choices.items():
         if choice.path is not None and not choice.eradicates and choice.is_rough:
-            items.append(f"{label}: {choice.path.mean_time_note}")
+            items.append(f"{findings.heading(label)}: {choice.path.mean_time_note}")
     if optimum is not None and optimum.gap < math.inf:
         items.append(
             f"To first order, no other use of the budget lowers the barrier by more than "
@@ -158,9 +167,21 @@ def limits(findings: Findings) -> list[Html | None]:
         _IMPORTS if findings.has_imports else _MIXED,
         findings.chosen.path and _ASYMPTOTIC,
         not findings.study.deadline and _SETTLED,
-        not findings.scenarios and _EXACT,
+        not (findings.scenarios or (findings.study.deadline and findings.study.robust)) and _EXACT,
     )
     return [bullets(item for item in items if item)]
+
+
+def _plain(value: Any) -> str:
+    """A study's value without its brackets and quotes."""
+    if isinstance(value, dict):
+        return ", ".join(f"{key} = {_plain(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        pair = len(value) == 2 and not any(
+            isinstance(item, dict | list) or "->" in str(item) for item in value
+        )
+        return (" to " if pair else "; ").join(map(_plain, value))
+    return str(value)
 
 
 def _count(value: float | None) -> str:

@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,20 +14,24 @@ from .._barrier.api import barrier
 from .._barrier.path import Path
 from .._errors import InputError, SolveError
 from .._files.study import Study
+from .._finite.chance import as_result
+from .._finite.chance_methods import ChanceMethods
 from .._finite.lifetime import Lifetime, lifetime
 from .._finite.probability import probability
 from .._finite.process import make_process, process_until
 from .._finite.start import has_imports
-from .._model.drive import make_drive
+from .._model.drive import make_drive, with_amounts
+from .._model.goal import Criterion
 from .._model.model import Model
 from .._model.schedule import Schedule
 from .._model.window import drive_until
 from .._results.plan import timetable
 from .._summary import finite_or_none
-from .._tasks import run_optimize, unused_scenarios
+from .._tasks import goal_of, run_optimize, unused_scenarios
 from .choices import (
     CONSTANT,
     GIVEN,
+    MATCHED,
     NOTHING,
     OPTIMUM,
     PLAN,
@@ -36,13 +41,16 @@ from .choices import (
     settled,
 )
 from .course import follow, state_at_zero
-from .elasticities import elasticities
+from .elasticities import Change, chance_changes, elasticities
 from .eradication import Eradication, least_multiple
-from .units import ENDLESS
+from .units import ENDLESS, Units
+from .words import Words
 
 _T = TypeVar("_T")
 _SAME = 1e-3
 """A plan whose barrier is within this share of the optimum's needs no row of its own."""
+_RIVAL_EFFORT, _SAME_DOSES = 0.4, 0.02
+"""The effort for a chance that is only compared, and a share of the doses that is no difference."""
 _STAND_IN_EFFORT = 0.03
 """Of the master equation's allowance: seconds, for a mean time that the formula does not give."""
 
@@ -62,6 +70,7 @@ class Findings:
         shift: How much earlier the optimum is shown, where its timing is arbitrary.
         eradication: What eradicates, by the label of the choice whose multiple it is.
         elasticities: Of the barrier under the page's choice.
+        changes: Of the chance under that choice, with each parameter.
     """
 
     study: Study
@@ -74,11 +83,33 @@ class Findings:
     shift: float = 0.0
     eradication: dict[str, Eradication | None] = dataclasses.field(default_factory=dict)
     elasticities: dict[str, float] = dataclasses.field(default_factory=dict)
+    changes: Sequence[Change] = ()
+
+    @functools.cached_property
+    def words(self) -> Words:
+        """The study's own."""
+        return Words(self.study)
+
+    @property
+    def units(self) -> Units:
+        """The study's unit of time and its calendar."""
+        return Units(self.study.time_unit, self.study.start)
 
     @property
     def chosen(self) -> Choice:
         """The choice that the page is about."""
         return self.choices[self.label]
+
+    @property
+    def has_even_rounds(self) -> bool:
+        """Whether evenly spaced rounds stand in for the constant rate."""
+        constant = self.choices.get(CONSTANT)
+        return bool(constant and constant.schedule and constant.schedule.pulses)
+
+    def heading(self, label: str) -> str:
+        """What the page calls a choice."""
+        even = label == CONSTANT and self.has_even_rounds
+        return "Evenly spaced rounds" if even else self.words.choice(label)
 
     @property
     def has_imports(self) -> bool:
@@ -104,6 +135,7 @@ class Findings:
         assert result is not None
         if self.study.deadline:
             figure = {"probability": float(chosen.chance.probability)}
+            figure |= {k: v for k in ("samples", "silence") if (v := getattr(chosen.chance, k))}
         else:
             action = chosen.path and float((self.optimum or chosen.path).action)
             figure = {"action": action, "log_mean_time": finite_or_none(chosen.log_time)}
@@ -135,7 +167,7 @@ def investigate(study: Study, stage: Callable[[str], None], **options: Any) -> F
                 make_process(study.model, study.schedule, None)
             except InputError:
                 raise error from None
-            study = dataclasses.replace(study, deadline=None, budget=None)
+            study = dataclasses.replace(study, deadline=None, budget=None, goal="fade_out")
             notes = [f"The [deadline] and any [budget] are left out: {error}."]
     inquiry = _Inquiry(study, stage, notes, options)
     return inquiry.by_deadline() if study.deadline else inquiry.in_the_long_run()
@@ -159,32 +191,77 @@ class _Inquiry:
         elif study.budget is not None:
             self._optimum = self._attempt("The optimum", run_optimize, study, **options)
         optimum = self._optimum
-        self._notes += optimum.warnings if optimum else unused_scenarios(study)
-        self._given = study.schedule
+        unused = [] if study.deadline else unused_scenarios(study)
+        self._notes += optimum.warnings if optimum else unused
+        self._given, self._words = study.schedule, Words(study)
         if self._given is not None and self._given.poisson is not None:
             self._given = None
             taker = "probability" if study.deadline else "lifetime"
             self._notes += [f"The study's schedule is random, and is left out. `{taker}` takes it."]
+        if self._given is not None and not study.deadline:
+            self._given = with_amounts(study.model, self._given)
         self._label = OPTIMUM if optimum else NOTHING if self._given is None else GIVEN
 
     def by_deadline(self) -> Findings:
         model, end, optimum = self._study.model, float(self._study.deadline or 0), self._optimum
         schedules = self._schedules(model, self._given and drive_until(model, self._given, end))
-        # The search has the optimum's chance already, unless that is for another scenario.
-        robust = self._study.budget and self._study.budget.robust
-        known = {OPTIMUM: optimum.chance} if optimum and not robust else {}
-        choices = {}
-        for label, schedule in schedules.items():
-            chance = known.get(label) or self._solve(
-                label, probability, model, schedule, deadline=end, seed=self._seed
-            )
-            drive, start = drive_until(model, schedule, end), np.asarray(model._initial_state)
-            what = f"The count of cases under “{label}”"
-            course = self._attempt(what, follow, model, drive, start, 0, end)
-            choices[label] = Choice(schedule, chance=chance, tally=course, course=course)
+        choices = {label: self._dated(label, schedule) for label, schedule in schedules.items()}
+        matched = optimum and GIVEN in choices and self._attempt(MATCHED, self._matched, choices)
+        choices |= {MATCHED: self._dated(MATCHED, matched.schedule)} if matched else {}
         plan = choices[self._label]
+        methods, figures = (
+            self._methods(plan.schedule),
+            (plan.chance.method, float(plan.chance.probability)),
+        )
+        changes = self._attempt("Sensitivity", chance_changes, methods, *figures)
         warnings = tuple(dict.fromkeys([*self._notes, *plan.chance.warnings]))
-        return Findings(self._study, model, optimum, choices, self._label, plan, warnings)
+        found = Findings(self._study, model, optimum, choices, self._label, plan, warnings)
+        return dataclasses.replace(found, changes=changes or ())
+
+    def _dated(self, label: str, schedule: Schedule | None) -> Choice:
+        """A schedule with its chance and course. The page's own has its samples and silence."""
+        study, model, end = self._study, self._study.model, float(self._study.deadline or 0)
+
+        def chance() -> Any:
+            if label != self._label:
+                methods = dataclasses.replace(self._methods(schedule), effort=_RIVAL_EFFORT)
+                return as_result(methods.process, methods.rough())
+            if label == OPTIMUM and not (study.robust or study.surveillance):
+                return self._optimum and self._optimum.chance
+            options = {"seed": self._seed, "robust": study.robust, **goal_of(study)}
+            return probability(model, schedule, deadline=end, **options)
+
+        drive, start = drive_until(model, schedule, end), np.asarray(model._initial_state)
+        what = f"The count of cases under “{self._words.choice(label)}”"
+        course = self._attempt(what, follow, model, drive, start, 0, end)
+        return Choice(schedule, chance=self._solve(label, chance), tally=course, course=course)
+
+    def _methods(self, schedule: Schedule | None) -> ChanceMethods:
+        study, end = self._study, float(self._study.deadline or 0)
+        criterion = Criterion.of(study.model, end, study.goal, study.surveillance)
+        process = process_until(study.model, schedule, end, criterion=criterion)
+        return ChanceMethods(process, seed=self._seed)
+
+    def _matched(self, choices: dict[str, Choice]) -> Any:
+        """The optimum on the doses of the study's own schedule, if the page's takes other doses."""
+        study, budget, (own, best) = (
+            self._study,
+            self._study.budget,
+            (choices[k].tally for k in (GIVEN, OPTIMUM)),
+        )
+        if budget is None or budget.doses is None or own is None or best is None:
+            return None
+        doses, spent = (float(tally.doses @ study.model._costs) for tally in (own, best))
+        if not doses > 0 or math.isclose(doses, spent, rel_tol=_SAME_DOSES):
+            return None
+        given = drive_until(study.model, self._given, study.deadline).pulse_dose > 0
+        rounds = int((given & study.model._network.has_rounds).sum())
+        # It gets the same doses, and no more rounds to pay for.
+        changes = {"doses": doses * (1 + 1e-6), "round_cost": 0.0, "target_probability": None}
+        if budget.round_cost and rounds:
+            changes["max_campaigns"] = min(rounds, budget.max_campaigns or rounds)
+        other = dataclasses.replace(study, budget=dataclasses.replace(budget, **changes))
+        return run_optimize(other, seed=self._seed, starts=1, brief=True, effort=_RIVAL_EFFORT)
 
     def in_the_long_run(self) -> Findings:
         optimum = self._optimum
@@ -204,7 +281,11 @@ class _Inquiry:
         for label, schedule in schedules.items():
             path = own if label == self._label else self._solve(label, barrier, model, schedule)
             tally = self._attempt(
-                f"The count of cases under “{label}”", settled, model, schedule, path
+                f"The count of cases under “{self._words.choice(label)}”",
+                settled,
+                model,
+                schedule,
+                path,
             )
             time = path and self._stand_in(model, schedule, path)
             choices[label] = Choice(schedule, path, lifetime=time, tally=tally)
@@ -274,7 +355,7 @@ class _Inquiry:
         """When an optimised schedule resumes after its longest pause, if its timing is free."""
         if schedule is None or schedule.period is None or not timing_is_free(self._study):
             return 0.0
-        entries = timetable(schedule, self._study.model.controls)
+        entries = timetable(schedule, self._study.model)
         spans = np.array([(e.start, e.length) for e in entries if e.start is not None])
         if not len(spans):
             return 0.0
@@ -299,7 +380,7 @@ class _Inquiry:
         solver, found = endemic._trajectories()[1].system.solver, {}
         for label, shape in shapes.items():
             # A failure gives None, and a search that finds no threshold gives [None].
-            what = f"The eradicating budget for “{label}”"
+            what = f"The eradicating budget for “{self._words.choice(label)}”"
             result = self._attempt(what, lambda s: [least_multiple(model, s, solver)], shape)
             found |= {label: result[0]} if result else {}
         return found
@@ -308,7 +389,9 @@ class _Inquiry:
         self, label: str, function: Callable[..., _T], *args: Any, **named: Any
     ) -> _T | None:
         if label != self._label:
-            return self._attempt(f"Extinction under “{label}”", function, *args, **named)
+            return self._attempt(
+                f"Extinction under “{self._words.choice(label)}”", function, *args, **named
+            )
         self._stage(label)
         return function(*args, **named)
 

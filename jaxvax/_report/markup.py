@@ -34,6 +34,13 @@ def bullets(items: Iterable[str], **attrs: str) -> Html | None:
     return tag("ul", *entries, **attrs) if entries else None
 
 
+def bar(share: float) -> Html:
+    """From the middle of a track to either side, by a share from -1 to 1."""
+    width, up = 50 * abs(share), share > 0
+    style = f"width:{width:.1f}%;margin-left:{50 if up else 50 - width:.1f}%"
+    return tag("div", tag("div", class_="bar up" if up else "bar", style=style), class_="track")
+
+
 def picture(svg: bytes, description: str, caption: str) -> Html:
     """A figure inside the page. As an image, an SVG can neither run scripts nor fetch anything."""
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"

@@ -3,7 +3,7 @@
 import importlib.resources
 
 from .. import __version__
-from . import advice, charts, evidence
+from . import advice, charts, evidence, programme
 from .answer import answer
 from .findings import Findings
 from .markup import Html, bullets, tag
@@ -17,6 +17,10 @@ _SECTIONS = {
     "The choices compared": advice.comparison,
     "Over time": charts.over_time,
     "The timetable": advice.what_to_do,
+    "The price of the goal": programme.price,
+    "When to stop": programme.stopping,
+    "The counts at the start": programme.start,
+    "The range over samples": programme.uncertainty,
     "Which parameters matter most": evidence.sensitivities,
     "The model": evidence.model,
     "The evidence for the result": evidence.pictures,
@@ -42,7 +46,7 @@ def page(findings: Findings) -> str:
         "main",
         tag("h1", title),
         answer(findings),
-        bullets(findings.warnings, class_="warnings"),
+        bullets(map(findings.words.formula, findings.warnings), class_="warnings"),
         *(tag("section", tag("h2", name), *parts) for name, parts in sections.items() if parts),
         tag("footer", _CREDIT),
     )

@@ -13,7 +13,7 @@ from .._results.plan import Entry, timetable
 from .choices import Choice
 from .course import Course
 from .findings import Findings, timing_is_free
-from .units import Units, count, percent
+from .units import count, percent
 
 
 class Instruction(NamedTuple):
@@ -37,7 +37,7 @@ def steps(findings: Findings) -> list[Instruction]:
     if plan.schedule is None:
         return []
     writer = _Writer(findings, plan)
-    return [writer.step(entry) for entry in timetable(plan.schedule, model.controls)]
+    return [writer.step(entry) for entry in timetable(plan.schedule, model)]
 
 
 def reach(model: Model, control: str) -> dict[str, float]:
@@ -73,10 +73,10 @@ def _beside(tree: Node, structure: Structure) -> list[Node]:
 class _Writer:
     def __init__(self, findings: Findings, plan: Choice) -> None:
         assert plan.schedule is not None
-        self._model, self._tally = findings.model, plan.tally
-        self._units, self._deadline = Units(findings.study.time_unit), findings.study.deadline
+        self._model, self._tally, self._words = findings.model, plan.tally, findings.words
+        self._units, self._deadline = findings.units, findings.study.deadline
         self._period = plan.schedule.period and float(plan.schedule.period)
-        entries = timetable(plan.schedule, self._model.controls)
+        entries = timetable(plan.schedule, self._model)
         starts = {entry.start for entry in entries} - {None}
         self._undated = timing_is_free(findings.study) and len(starts) == 1
 
@@ -89,13 +89,17 @@ class _Writer:
         manner = f"over {units.span(entry.length)}" if entry.length else "at once"
         shares = self._shares(entry.control, entry.strength or 0.0)
         what = f"reach {shares} {manner}"
-        if not shares:
+        if entry.coverage is not None:
+            given = self._words.study.labels.get(entry.control, "a dose")
+            what = f"give {given} to {percent(entry.coverage)} of those who are eligible"
+        elif not shares:
             level = (
                 f"the rate {entry.rate:.3g}"
                 if entry.length
                 else f"the strength {entry.strength:.3g}"
             )
-            what = f"apply {entry.control} at {level} {manner.replace('over', 'for')}"
+            name = self._words.name(entry.control)
+            what = f"apply {name} at {level} {manner.replace('over', 'for')}"
         each = " each time" if self._period else ""
         return Instruction(
             self._when(entry.start), what, f"{count(doses)} doses{each}" if doses else None, entry
@@ -104,7 +108,10 @@ class _Writer:
     def _when(self, start: float) -> str:
         units, period, season = self._units, self._period, self._model.season
         if not period:
-            return units.date(start, "the start")
+            day = units.day(start)
+            return f"on {day}" if day else units.date(start, "the start")
+        if day := units.day(start):
+            return f"{units.every(period)} from {day}"
         if self._undated:
             return units.every(period)
         cycle = "year" if period == units.year else "season" if period == season else "cycle"
@@ -114,19 +121,21 @@ class _Writer:
 
     def _standing(self, entry: Entry) -> str:
         if isinstance(entry.rate, str):
-            return f"apply {entry.control} at the rate {entry.rate}"
+            return f"apply {self._words.name(entry.control)} at the rate {entry.rate}"
         # A month shows a high rate better than a year, in which nearly all are reached.
         rate, units = float(entry.rate or 0), self._units
         parts = 12 if units.year and rate * units.scale > 1 else 1
         shares = self._shares(entry.control, rate * units.scale / parts)
         if not shares:
-            return f"apply {entry.control} at the rate {rate:.3g}"
+            return f"apply {self._words.name(entry.control)} at the rate {rate:.3g}"
         return f"reach {shares} {'a month' if parts > 1 else units.per}"
 
     def _shares(self, control: str, strength: float) -> str:
         classes: dict[str, list[str]] = {}
         for name, rate in reach(self._model, control).items():
-            classes.setdefault(percent(-math.expm1(-rate * strength)), []).append(name)
+            classes.setdefault(percent(-math.expm1(-rate * strength)), []).append(
+                self._words.name(name)
+            )
         return " and ".join(f"{share} of {', '.join(names)}" for share, names in classes.items())
 
     def _doses(self, entry: Entry) -> float | None:

@@ -1,15 +1,17 @@
 """Numbers, shares and times as a planner would write them."""
 
 import dataclasses
+import datetime
 import math
 
+from .._clock import YEAR, Clock
 from ..plot._axes import unit_of
 
 NEVER = math.log(1e12)
 """The logarithm of a time for which no model holds, whether it is in days or in years."""
 ENDLESS = 60
 """No prefactor brings a wait of e to this power within any lifetime."""
-_DAYS = {"day": 1.0, "d": 1.0, "week": 7.0, "month": 365 / 12, "year": 365.0, "yr": 365.0}
+_MONTHS = "January February March April May June July August September October November December"
 
 
 def count(value: float) -> str:
@@ -31,6 +33,7 @@ class Units:
     """The study's unit of time. One that the calendar has is converted where that reads better."""
 
     label: str
+    start: datetime.date | None = None
 
     @property
     def _one(self) -> str:
@@ -45,8 +48,8 @@ class Units:
     @property
     def year(self) -> float | None:
         """The length of a year in this unit, if it is known."""
-        days = _DAYS.get(self._one.lower())
-        return days and 365 / days
+        days = Clock(self.label).days
+        return days and YEAR / days
 
     @property
     def per(self) -> str:
@@ -61,7 +64,7 @@ class Units:
     def span(self, length: float) -> str:
         """A length of time."""
         if self.year == 1 and length < 0.999:
-            return Units("days").span(365 * length)
+            return Units("days").span(YEAR * length)
         number = f"{length:.3g}" if length < 100 else f"{length:,.0f}"
         return f"{number} {self._one if number == '1' else self._several}"
 
@@ -72,6 +75,17 @@ class Units:
     def date(self, time: float, origin: str) -> str:
         """A time after an origin, such as "the start of each year"."""
         return f"at {origin}" if time < 1e-9 else f"{self.span(time)} after {origin}"
+
+    def day(self, time: float) -> str | None:
+        """The date of a time, if t = 0 has one."""
+        date = Clock(self.label, self.start).date_of(time)
+        return date and f"{date.day} {_MONTHS.split()[date.month - 1]} {date.year}"
+
+    def by(self, deadline: float, word: str = "by") -> str:
+        """A deadline, after `word` if it is a date."""
+        if day := self.day(deadline):
+            return f"{word} {day}"
+        return f"{'within' if word == 'by' else 'after'} {self.span(deadline)}"
 
     def wait(self, log_time: float) -> str:
         """A mean time to two digits, from its natural logarithm."""

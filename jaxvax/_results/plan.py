@@ -5,6 +5,8 @@ import io
 from typing import NamedTuple
 
 from .._files.study import Study
+from .._model.drive import with_amounts
+from .._model.model import Model
 from .._model.schedule import Schedule
 from .._text import spreadsheet_text
 
@@ -19,11 +21,12 @@ class Entry(NamedTuple):
     rate: float | str | None
     strength: float | None
     """The integral of u over the entry."""
+    coverage: float | None = None
 
 
-def timetable(schedule: Schedule, controls: tuple[str, ...]) -> list[Entry]:
+def timetable(schedule: Schedule, model: Model) -> list[Entry]:
     """The parts of a schedule that give any doses: standing rates first, then by time."""
-    table, default = schedule.to_dict(), controls[0] if controls else ""
+    table, default = with_amounts(model, schedule).to_dict(), next(iter(model.controls), "")
     period, rates = table.get("period"), table.get("rate", {})
     entries = []
     for control, rate in (rates if isinstance(rates, dict) else {default: rates}).items():
@@ -37,7 +40,7 @@ def timetable(schedule: Schedule, controls: tuple[str, ...]) -> list[Entry]:
             entry = Entry(
                 part.get("control", default), kind, start, length, part.get("rate"), strength
             )
-            entries += [entry] if strength else []
+            entries += [entry._replace(coverage=part.get("coverage"))] if strength else []
     return sorted(entries, key=lambda entry: -1.0 if entry.start is None else entry.start)
 
 
@@ -45,8 +48,9 @@ def plan_csv(schedule: Schedule, study: Study) -> bytes:
     """The timetable for a spreadsheet. The byte order mark tells Excel that it is UTF-8."""
     text, period = io.StringIO(), schedule.to_dict().get("period")
     writer = csv.writer(text)
-    writer.writerow([*Entry._fields, "period", "time_unit", "study"])
-    for entry in timetable(schedule, study.model.controls):
-        cells = [*entry, period, study.time_unit, study.title]
+    writer.writerow([*Entry._fields[:-1], "period", "time_unit", "study", "coverage", "date"])
+    for entry in timetable(schedule, study.model):
+        date = None if entry.start is None else study._clock.date_of(entry.start)
+        cells = [*entry[:-1], period, study.time_unit, study.title, entry.coverage, date]
         writer.writerow([spreadsheet_text(c) if isinstance(c, str) else c for c in cells])
     return text.getvalue().encode("utf-8-sig")

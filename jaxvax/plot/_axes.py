@@ -1,11 +1,14 @@
 """Colours and labels that all the pictures share."""
 
+import datetime
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib.dates
 from matplotlib.axes import Axes
 from matplotlib.ticker import ScalarFormatter
 
+from .._clock import Clock
 from .._text import printable
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
@@ -41,6 +44,21 @@ def finish(ax: Axes, x: str, y: str, handles: Sequence[Any] = ()) -> Axes:
         for text in legend.get_texts():
             text.set(**LITERAL)
     return ax
+
+
+def time_axis(ax: Axes, time_unit: str, start: datetime.date | None, name: str = "time") -> str:
+    """The label of the x axis, which shows dates if t = 0 has one. Set its limits first."""
+    clock, limits = Clock(time_unit, start), ax.get_xlim()
+    first, last = map(clock.date_of, limits)
+    if first is None or last is None:
+        return f"{name} ({unit_of(time_unit)})"
+    ends: Any = (datetime.datetime.combine(day, datetime.time()) for day in (first, last))
+    locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=6)
+    days = [each.date() for each in matplotlib.dates.num2date(locator.tick_values(*ends))]
+    yearly = all((day.month, day.day) == (1, 1) for day in days)
+    ax.set_xticks(list(map(clock.time_of, days)), [str(d.year if yearly else d) for d in days])
+    ax.set_xlim(limits)
+    return "date"
 
 
 def note(ax: Axes, text: str) -> Axes:

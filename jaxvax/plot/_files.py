@@ -11,12 +11,13 @@ import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._clock import Clock
 from .._deadline.plan import Plan
 from .._errors import InputError
 from ._lifetime import survival
 from ._optimum import certificate
 from ._path import phase_plane, timeline
-from ._probability import chance_curve, plan_timeline
+from ._probability import budget_curve, chance_curve, plan_timeline
 from ._response import period_scan, spectrum, susceptibility
 from ._sweep import sweep_map
 
@@ -34,20 +35,23 @@ def format_of(path: Path) -> str:
     return suffix
 
 
-def panels(kind: str, result: Any, time_unit: str) -> list[Panel]:
+def panels(kind: str, result: Any, clock: Clock) -> list[Panel]:
     """What to draw for the result of a command."""
 
-    def timed(draw: Callable[..., Axes], subject: Any = result) -> Panel:
-        return functools.partial(draw, subject, time_unit=time_unit)
+    def timed(draw: Callable[..., Axes], subject: Any = result, **options: Any) -> Panel:
+        return functools.partial(draw, subject, time_unit=clock.unit, **options)
 
     if kind == "sweep":
         return [functools.partial(sweep_map, result)]
     if kind == "lifetime":
         return [timed(survival)]
     if kind == "probability":
-        return [timed(chance_curve)]
+        return [timed(chance_curve, start=clock.start)]
     if isinstance(result, Plan):
-        return [timed(plan_timeline)]
+        return [
+            timed(plan_timeline, start=clock.start),
+            *[functools.partial(budget_curve, result)] * bool(result.budget_curve),
+        ]
     if kind == "barrier":
         drawn = [functools.partial(phase_plane, result), timed(timeline)]
     elif kind == "optimize":
