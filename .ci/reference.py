@@ -27,7 +27,8 @@ SECTIONS = {
     "Control": "Budget Robust optimize Optimum Plan Certificate Progress Constraint Family Orbit "
     "descent Descent",
     "Weak vaccination": "response Response extinction_factor ExtinctionFactor Gaussian",
-    "Finite populations": "lifetime Lifetime last_stretches Stretches probability Probability",
+    "Finite populations": "lifetime Lifetime last_stretches Stretches probability Probability "
+    "Surveillance",
     "Many results": "sweep batch save_result load_result StoredResult",
     "Outcomes": "Status InputError SolveError Interrupted",
 }

@@ -132,7 +132,6 @@ def test_a_report_gives_a_share_only_if_the_control_reaches_it(report, rate, wor
 @pytest.mark.parametrize(
     ("command", "overrides", "section"),
     [
-        ("probability", [*TODAY, ROBUST], "[robust]"),
         ("lifetime", ["N=20", ROBUST], "[robust]"),
         ("barrier", [ROBUST], "[robust]"),
         ("barrier", ["deadline.at=4"], "[deadline]"),
@@ -146,6 +145,6 @@ def test_a_section_that_is_not_used_is_named(command, overrides, section):
 
 
 def test_a_sweep_names_the_scenarios_that_it_does_not_use(tmp_path):
-    arguments = "--task", "probability", "--vary", "gamma=1,2", "-o", tmp_path / "a.nc"
+    arguments = "--task", "lifetime", "--vary", "gamma=1,2", "-o", tmp_path / "a.nc"
     found = figures("sweep", SIS, *sets([*TODAY, ROBUST]), *arguments)
     assert "[robust] is not used" in found["warnings"][0]

@@ -134,7 +134,7 @@ def test_a_seed_gives_the_same_result_and_little_effort_a_rough_one():
     lines = ["I -> 2 I ; I", "I -> ; where(I > 1e9, 3, 2)*I"]
     model = Model(lines, infected="I", parameters={"N": 1e6}, initial={"I": "N"})
     first, again, other = (
-        probability(model, deadline=13.5, effort=0.01, seed=seed) for seed in (1, 1, 2)
+        probability(model, deadline=13.5, effort=0.03, seed=seed) for seed in (1, 1, 2)
     )
     assert first.to_dict() == again.to_dict() != other.to_dict()
     assert abs(first.probability - declined(1e6, 13.5)) < 3 * first.error

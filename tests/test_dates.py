@@ -99,6 +99,7 @@ def test_named_months_follow_the_calendar_from_the_start(load, season, first):
         (["deadline.at=13/04/29"], None, "no clear year"),
         (["deadline.at='2029-02-30'"], None, "not a date"),
         (["deadline.start="], None, "date of t = 0 is not given"),
+        (["deadline={at=5}", "model.breaks=[2027-08-01]"], None, "date of t = 0 is not given"),
         (["deadline.start=5"], None, "expected a date"),
         (["model.time_unit="], None, "dates need a unit of time"),
         (["schedule.pulses=[{at=2027-01-01, strength=1}]"], None, "in the past"),

@@ -11,6 +11,7 @@ pytest.importorskip("matplotlib")
 from matplotlib.figure import Figure
 
 from jaxvax import plot
+from jaxvax._clock import Clock
 from jaxvax.plot._files import panels, render
 
 HOSTILE = r"$\nosuchcommand{$"
@@ -81,7 +82,7 @@ def test_short_periods_tend_to_the_constant_rate(results, ax):
 
 @pytest.mark.parametrize("kind", ["barrier", "response", "lifetime"])
 def test_a_unit_is_not_mathtext(results, kind):
-    assert HOSTILE.encode() in render(panels(kind, results[kind], HOSTILE), "svg")
+    assert HOSTILE.encode() in render(panels(kind, results[kind], Clock(HOSTILE)), "svg")
 
 
 def test_a_map_tells_failure_from_eradication(ax):

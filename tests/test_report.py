@@ -69,7 +69,7 @@ def test_a_failed_gradient_does_not_lose_the_page(pulsed):
 
 def test_choices_are_compared_by_time_cases_and_doses(pulsed):
     shown = Page(page(pulsed))
-    weeks, infected = 365 / 7, 30 * (1 - 1.1 / 2)
+    weeks, infected = 365.25 / 7, 30 * (1 - 1.1 / 2)
     wait, cases, doses, height = shown.row("A constant rate")
     assert float(cases) == pytest.approx(1.1 * infected * weeks, abs=0.5)
     assert float(doses) == pytest.approx(0.1 * infected * weeks, abs=0.05)

@@ -158,7 +158,7 @@ def test_numbers_survive_any_dialect(values, marks):
 @given(st.lists(st.sampled_from([*'012.,;"\t\n\n -', "time", "value", "x"]), max_size=16))
 def test_any_text_is_read_or_refused(parts):
     try:
-        times, values, _ = read_columns("".join(parts))
+        times, values, *_ = read_columns("".join(parts))
     except InputError:
         return
     assert values

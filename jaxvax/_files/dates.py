@@ -19,6 +19,7 @@ MONTHS = {
 _PARTS = re.compile(r"[a-z]+|\d+")
 _DATE = re.compile(r"(\d+(st|nd|rd|th)?|[a-z]+)([ ,./-]+(\d+(st|nd|rd|th)?|[a-z]+)){1,2}")
 _MIDNIGHT = re.compile(r"[t ]00:00(:00)?$")
+_BREAKS = "model.breaks.*"
 _TIMES = (
     "deadline.at",
     "schedule.pulses.*.at",
@@ -26,17 +27,17 @@ _TIMES = (
     "schedule.campaigns.*.start",
     "budget.blackout.*.*",
     "budget.blackout.*.*.*",
-    "model.breaks.*",
+    _BREAKS,
 )
 
 
-def dates_as_text(value: Any) -> Any:
-    """A study's table as plain JSON. TOML's dates are the only other values that it can have."""
-    if isinstance(value, dict):
-        return {key: dates_as_text(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(dates_as_text, value))
-    return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value
+def dates_as_text(table: dict[str, Any]) -> dict[str, Any]:
+    """A study's table, changed so that JSON can hold it. A date in any other place is refused."""
+    for pattern in (*_TIMES, "deadline.start"):
+        for holder, key, _ in _places(table, pattern.split(".")):
+            if isinstance(holder[key], datetime.date):
+                holder[key] = holder[key].isoformat()
+    return table
 
 
 def is_date(text: str) -> bool:
@@ -108,9 +109,9 @@ def with_times(table: dict[str, Any]) -> dict[str, Any]:
     for pattern in _TIMES:
         for holder, key, place in _places(table, pattern.split(".")):
             # A break may be a formula, such as 1/2/3.
-            if isinstance(holder[key], str) and (clock.start or not place.startswith("model")):
+            if isinstance(text := holder[key], str) and (is_date(text) or pattern != _BREAKS):
                 with located(place):
-                    holder[key] = _time(holder[key], clock, closes="blackout" in place and key == 1)
+                    holder[key] = _time(text, clock, closes="blackout" in place and key == 1)
     for holder, key, place in _places(table, ["budget", "blackout"]):
         with located(place):
             holder[key] = _from_today(holder[key]) if clock.start else holder[key]

@@ -94,9 +94,11 @@ def _instructions(findings: Findings) -> list[Html | None]:
     if not parts:
         return [tag("p", tag("strong", lead), " Give no doses.")]
     if len(parts) > _MOST_STEPS:
-        return [
-            tag("p", tag("strong", lead), f" It has {len(parts)} parts, which are listed below.")
-        ]
+        text = f" It has {len(parts)} parts, which are listed below."
+        if all(part.entry.coverage is not None for part in parts):
+            ends = f"the first {parts[0].when} and the last {parts[-1].when}"
+            text = f" It has {len(parts)} rounds, {ends}. They are listed below."
+        return [tag("p", tag("strong", lead), text)]
     if len(parts) == 1:
         return [tag("p", tag("strong", lead), " ", parts[0].sentence)]
     return [tag("p", tag("strong", lead)), bullets(part.sentence for part in parts)]

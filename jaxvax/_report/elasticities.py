@@ -13,7 +13,7 @@ from .._finite.chance_methods import ChanceMethods
 from .._finite.process import process_until
 from .._finite.samples import chances_under
 from .._model.model import Model
-from .._model.schedule import Schedule
+from .._model.schedule import Formulated, Schedule
 from .._types import Scalar
 
 STEP = 0.1
@@ -34,7 +34,8 @@ class Change(NamedTuple):
 def chance_changes(methods: ChanceMethods, used: str, chance: float) -> list[Change]:
     """For each parameter that is not derived, the largest first. `used` gave the `chance`."""
     process, model = methods.process, methods.process.model
-    names = [n for n, v in model._values.items() if v and n not in _setting_the_season(model)]
+    read = _read(model, process.given) - _setting_the_season(model)
+    names = [name for name, value in model._values.items() if value and name in read]
     if len(names) > _MOST_CHANGED:
         raise SolveError(f"there are {len(names)} parameters, and it tries {_MOST_CHANGED} at most")
     models = {}
@@ -84,9 +85,21 @@ def elasticities(path: Path, schedule: Schedule | None) -> dict[str, float]:
     return dict(sorted(finite, key=lambda item: -abs(item[1])))
 
 
+def _read(model: Model, schedule: Schedule | None) -> set[str]:
+    """The names that the chance can depend on."""
+    network, is_formula = model._network, lambda part: isinstance(part, Formulated)
+    formulas = [*filter(None, network.efficacies), *dict(model._initial).values()]
+    formulas += [p.expression for p in filter(is_formula, jax.tree.leaves(schedule, is_formula))]
+    return _with_sources(model, set().union(*network.reads, *(f.names for f in formulas)))
+
+
 def _setting_the_season(model: Model) -> set[str]:
     season = model._network.season
-    names = set() if season is None else set(season.names)
+    return _with_sources(model, set() if season is None else set(season.names))
+
+
+def _with_sources(model: Model, names: set[str]) -> set[str]:
+    """With the parameters that any derived ones among them follow."""
     for name, formula in reversed(model._derived):
         names |= formula.names if name in names else set()
     return names

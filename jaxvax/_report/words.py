@@ -39,7 +39,7 @@ class Words:
             )
             words.append(labels.get(control, kind).partition(" (")[0])
         words = list(dict.fromkeys(words))
-        return " or ".join(words) if 0 < len(words) < 3 else "control"
+        return " or ".join(words or ["vaccination"]) if len(words) < 3 else "control"
 
     def _indexed(self, name: str) -> str:
         if name not in self.study.model._network.places:
