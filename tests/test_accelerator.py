@@ -18,6 +18,11 @@ from jaxvax._bvp import variational
 from jaxvax._compile import cached_jit
 from jaxvax._control import paths
 from jaxvax._files.study import schedule_from_table
+from jaxvax._finite import leaper
+from jaxvax._finite.leaps import run_blocks
+from jaxvax._finite.process import process_until
+from jaxvax._finite.simulator import Runs
+from jaxvax._finite.work import Work
 from jaxvax._sweep import barriers, optima
 from jaxvax._types import is_traced
 
@@ -108,6 +113,28 @@ def test_the_gradient_of_a_chance():
         assert slope(1.0) == pytest.approx((high - low) / 2e-3, rel=1e-3)
 
 
+def test_leaps_of_several_samples_are_one_batch_that_lowers_for_cuda():
+    study, calls = jaxvax.load(SIS, ["initial.I=3", "deadline.at=1"]), []
+    models = [study.model.with_parameters(beta=beta) for beta in (1.5, 2.5)]
+    rng, work = np.random.default_rng(0), Work(np.inf, "")
+    leapers = [leaper.Leaper(process_until(model, None, 1.0), rng, work) for model in models]
+    runs = [Runs.copies(each.process.start, 1024) for each in leapers]
+
+    def spy(blocks):
+        calls.append(blocks)
+        return run_blocks(blocks)
+
+    with (
+        mock.patch.multiple(leaper, run_blocks=spy, is_sequential=bool, _ACCELERATOR_BLOCKS=8),
+        mock.patch("jaxvax._batch.is_sequential", bool),
+    ):
+        after = leaper.Leaper.together(leapers, runs, 0.0, 1.0)
+        (blocks,) = calls
+        for_cuda(jax.jit(run_blocks), blocks)
+    exact = [probability(model, deadline=1.0, method="master").probability for model in models]
+    assert [np.isfinite(each.ended).mean() for each in after] == pytest.approx(exact, abs=0.025)
+
+
 def test_every_cached_program_exports():
     swept_barriers(), swept_optima()
     study = pulsed()[1]
@@ -120,6 +147,9 @@ def test_every_cached_program_exports():
     limited = jaxvax.load(SIS, ['budget.limits=[{name="effort", mean="u^2", at_most=0.02}]'])
     with exporting():
         assert jaxvax.descent(limited.model, limited.budget, cells=4).solve().status == "converged"
+    with exporting():
+        dated = jaxvax.load(SIS, ["initial.I=3", "deadline.at=1"])
+        probability(dated.model, deadline=1.0, method="branching")
     programs = {each for each in gc.get_objects() if type(each) is cached_jit}
     ours = {program for program in programs if program.__module__.startswith("jaxvax.")}
     # One function may be compiled at several efforts.

@@ -179,12 +179,14 @@ def test_a_lifetime_by_leaps():
 
 
 @pytest.mark.slow
-def test_auto_leaps_to_the_lifetime_of_a_town():
-    study = jaxvax.load(CASES / "measles_town.toml")
-    found = lifetime(study.model)
-    exact = lifetime(study.model, method="simulate", precision=0.1)
+def test_auto_leaps_to_the_fade_outs_of_a_district():
+    study = jaxvax.load(CASES / "rabies_imports.toml")
+    found = lifetime(study.model, study.schedule)
+    exact = lifetime(study.model, study.schedule, method="simulate")
     assert found.method == "leap"
     assert abs(found.mean_time - exact.mean_time) < 3 * np.hypot(found.error, exact.error)
+    errors = found.free_share_error, exact.free_share_error
+    assert abs(found.free_share - exact.free_share) < 3 * np.hypot(*errors)
 
 
 @pytest.mark.parametrize("method", ["branching", "leap"])

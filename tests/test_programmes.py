@@ -14,6 +14,9 @@ from zoo import CASES, EXAMPLES
 
 import jaxvax
 from jaxvax import Budget, InputError, Model, Pulse, Robust, Schedule, Surveillance, probability
+from jaxvax._finite.chance_methods import ChanceMethods
+from jaxvax._finite.process import process_until
+from jaxvax._model.goal import Criterion
 
 STUDY = """
 [model]
@@ -195,14 +198,17 @@ def test_check_takes_a_programme(name):
 
 
 @slow
-def test_rabies_is_free_or_silent_far_less_often_than_it_fades_out():
-    free = figures("probability", CASES / "rabies_imports.toml", "--set", "deadline.goal=free")
-    assert abs(free["probability"] - 0.59) < 0.005 + 3 * free["error"] < 0.03
+@pytest.mark.parametrize(("goal", "rough"), [("free", 0.6), ("silent", 0.04)])
+def test_rabies_is_free_or_silent_far_less_often_than_it_fades_out(goal, rough):
+    """Four imports a year each pass it on with a chance near 0.39, and exp(-8*0.39) is 0.04."""
     watch = "surveillance={cases=['S + I -> E + I'], reported=1, silent_for=2}"
-    silent = figures(
-        "probability", CASES / "rabies_imports.toml", *sets(["deadline.goal=silent", watch])
-    )
-    assert abs(silent["probability"] - 0.024) < 0.002 + 3 * silent["error"] < 0.01
+    overrides = [f"deadline.goal={goal}", *[watch] * (goal == "silent")]
+    found = figures("probability", CASES / "rabies_imports.toml", *sets(overrides))
+    study = jaxvax.load(CASES / "rabies_imports.toml", overrides)
+    criterion = Criterion.of(study.model, 5.0, goal, study.surveillance)
+    runs = ChanceMethods(process_until(study.model, study.schedule, 5.0, (), criterion)).leap()
+    assert within(found["probability"], runs.curve[-1], np.hypot(found["error"], runs.error))
+    assert found["probability"] == pytest.approx(rough, rel=0.05)
 
 
 def test_the_plan_keeps_to_its_rounds_and_beats_the_studys_own(study, tmp_path):

@@ -220,7 +220,9 @@ _TOO_FEW = (
 
 
 def _or_negligible(answer: Answer[Chance]) -> Answer[Chance]:
-    return answer._replace(enough=answer.enough or answer.error < NEGLIGIBLE)
+    return answer._replace(
+        enough=answer.enough or max(answer.error, answer.result.gone_error / 10) < NEGLIGIBLE
+    )
 
 
 def _short_of_precision(chance: Chance) -> Chance:

@@ -1,5 +1,6 @@
 """Coordinates of progress towards extinction. They affect the variance of `rare`, not its mean."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,15 +18,14 @@ if TYPE_CHECKING:
 
 _NODES = 48
 
+FindPath = Callable[[], "Path | None"]
+
 
 def choose_coordinate(
-    process: Process, scales: Scales, *, seek: bool = True
+    process: Process, scales: Scales, find_path: FindPath | None = None
 ) -> tuple[Coordinate, float | None]:
-    """The coordinate along the optimal path with its N s, or else one from the linearised flow.
-
-    Only with `seek` is a path looked for.
-    """
-    path = _optimal_path(process) if seek else None
+    """The coordinate along the optimal path with its N s, or else one from the linearised flow."""
+    path = find_path() if find_path else _optimal_path(process)
     if path is None or not path.action > 0:
         return gaussian_cost(process, scales), None
     t, x, p = (np.asarray(part) for part in (path.t, path.x, path.p))

@@ -123,9 +123,16 @@ class LifetimeMethods:
         return solve_master(process, self.precision or MASTER_PRECISION, self.effort, work)
 
     def _rate(self, kind: type[Simulator], process: Process, work: Work) -> Estimate:
-        def solve(simulator: Simulator) -> Estimate:
-            return rate_by_sampling(simulator, "auto", self.precision, rough=self.method == "auto")
+        rough = self.method == "auto"
 
+        def find_path() -> "Path | None":
+            # The search for a forced path can take far longer than the allowance of `auto`.
+            if rough and process.period is not None and "_path" not in vars(self):
+                return None
+            return None if isinstance(self._path, Exception) else self._path
+
+        options = {"method": "auto", "precision": self.precision, "find_path": find_path}
+        solve = functools.partial(rate_by_sampling, rough=rough, **options)
         return self._sampled(kind, process, work, solve)
 
     def _sampled(

@@ -1,12 +1,13 @@
 """The extinction rate from simulation, plain or with splitting."""
 
+import contextlib
 import math
 
 import numpy as np
 
 from .._errors import SolveError
 from .ensemble import GROUPS, RUNS_PER_BIN, Ensemble
-from .guide import choose_coordinate
+from .guide import FindPath, choose_coordinate
 from .pilot import MEMBERS, Scales, run_pilot, whole_periods
 from .process import Process
 from .simulator import Simulator
@@ -53,7 +54,12 @@ def solve_by_sampling(
 
 
 def rate_by_sampling(
-    simulator: Simulator, method: str, precision: float | None, *, rough: bool = False
+    simulator: Simulator,
+    method: str,
+    precision: float | None,
+    *,
+    rough: bool = False,
+    find_path: FindPath | None = None,
 ) -> Estimate:
     """With the method `auto`, runs are counted if extinction is common, and otherwise split.
 
@@ -61,7 +67,7 @@ def rate_by_sampling(
     """
     ensemble, scales = run_pilot(simulator)
     try:
-        return _settled_rate(ensemble, scales, method, precision, rough)
+        return _settled_rate(ensemble, scales, method, precision, rough, find_path)
     except SolveError:
         if not (rough and scales.rate_error < 1):
             raise
@@ -70,7 +76,12 @@ def rate_by_sampling(
 
 
 def _settled_rate(
-    ensemble: Ensemble, scales: Scales, method: str, precision: float | None, rough: bool
+    ensemble: Ensemble,
+    scales: Scales,
+    method: str,
+    precision: float | None,
+    rough: bool,
+    find_path: FindPath | None,
 ) -> Estimate:
     process, left = ensemble.simulator.process, ensemble.simulator.work.left
     if method == "auto":
@@ -90,9 +101,7 @@ def _settled_rate(
             next((n for n in (wanted, 128, 32) if n <= min(wanted, affordable)), MEMBERS),
         )
     else:
-        # The search for a forced path can take far longer than the allowance of `auto`.
-        seek = not rough or process.period is None
-        ensemble.coordinate, barrier = choose_coordinate(process, scales, seek=seek)
+        ensemble.coordinate, barrier = choose_coordinate(process, scales, find_path)
         bins = 64 if barrier is None else 2 ** math.ceil(math.log2(np.clip(0.7 * barrier, 16, 256)))
         while bins > 4 and bins * RUNS_PER_BIN > affordable:
             bins //= 4
@@ -150,10 +159,13 @@ def _measure(
         if (
             bias > precision * rate
             and ensemble.members < _MOST_MEMBERS
-            and work.left > 8 * work.spent
+            and work.left > 4 * work.spent
         ):
-            settle(ensemble, scales, 4 * ensemble.members, SETTLING / 2)
-            return _measure(ensemble, scales, method, precision, worst)
+            # If the larger groups do not finish, the estimate in hand stands.
+            with contextlib.suppress(SolveError):
+                settle(ensemble, scales, 4 * ensemble.members, SETTLING / 2)
+                return _measure(ensemble, scales, method, precision, worst)
+            spare = False
         enough = error <= math.sqrt(max((precision * rate) ** 2 - bias**2, (bias / 3) ** 2))
         if not spare or (enough and rate > 0 and not drifting):
             error = math.hypot(error, bias)

@@ -13,6 +13,7 @@ from .work import Chance
 CONFIDENCE = 0.95
 _LONGEST = 9
 """In deadlines: the longest silence that is tried, each three times the last."""
+_LEVEL = 0.01
 _SHARE = 0.4
 """Of the allowance, for each of them."""
 
@@ -31,7 +32,7 @@ def silence(
         points = 4 * methods.points - 3 if used == "master" else methods.points
         precision = methods.precision or (None if used == "master" else 0.15)
         other = ChanceMethods(process, precision, methods.seed, _SHARE * methods.effort, points)
-        return other.auto() if asked in ("auto", "asymptotic") else getattr(other, asked)()
+        return other.rough() if asked in ("auto", "asymptotic") else getattr(other, asked)()
 
     found = last = until(deadline)
     if found.gone is None or not found.error:
@@ -39,8 +40,11 @@ def silence(
     end, needed = deadline, _crossing(found, deadline)
     with contextlib.suppress(InputError, SolveError):
         while needed is None and end < _LONGEST * deadline:
-            last = until(3 * end)
+            before, last = last, until(3 * end)
             end, needed = 3 * end, _crossing(last, 3 * end)
+            # Imports keep the chance from rising further.
+            if own.imports and abs(last.gone[-1] - before.gone[-1]) < _LEVEL:  # pyright: ignore[reportOptionalSubscript]
+                break
     figures = {
         "probability": float(found.curve[-1]),
         "error": float(found.error),
