@@ -1,4 +1,4 @@
-"""The costs of a gradient and a mean time, and how solves grow with their size."""
+"""The costs of a gradient and a mean time, and how a warm solve grows with segments and knots."""
 
 import dataclasses
 
@@ -55,27 +55,11 @@ def with_mean_time(problem):
     return (lambda: action(beta)), (lambda: time(beta))
 
 
-def with_descent(cells=16, samples=1, batch=1):
-    """Ten steps of the optimiser on so many cells and samples, in a batch of so many."""
-    robust = jaxvax.Robust([{"beta": b} for b in np.linspace(79, 81, samples)], objective="mean")
-    budget = jaxvax.Budget(period=1.2, mean_rate=0.04, max_rate=0.3, robust=robust)
-    start = jaxvax.descent(CAPPED.model, budget, cells=cells)
-
-    def action(gamma):
-        return start.with_parameters(gamma=gamma).solve(0.0, 10).action
-
-    solve = jaxvax.batch(action)
-    return lambda: solve(np.linspace(50, 50.1, batch))
-
-
 def main():
     pairs = {
         "gradient in 256 rates, on top of a warm solve": with_knots(256),
         "ten times the knots (32 to 320)": (with_knots(32)[0], with_knots(320)[0]),
         "ten times the segments": (with_segments(1), with_segments(10)),
-        "ten times the cells (16 to 160)": (with_descent(), with_descent(cells=160)),
-        "ten times the samples (2 to 20)": (with_descent(samples=2), with_descent(samples=20)),
-        "ten times the batch (4 to 40)": (with_descent(batch=4), with_descent(batch=40)),
         **{f"the mean time of {name}": with_mean_time(each) for name, each in PROBLEMS.items()},
     }
     rows = []

@@ -131,7 +131,7 @@ def test_leaps_of_several_samples_are_one_batch_that_lowers_for_cuda():
         after = leaper.Leaper.together(leapers, runs, 0.0, 1.0)
         (blocks,) = calls
         for_cuda(jax.jit(run_blocks), blocks)
-    exact = [probability(model, deadline=1.0, method="master").probability for model in models]
+    exact = [float(probability(model, deadline=1.0).probability) for model in models]
     assert [np.isfinite(each.ended).mean() for each in after] == pytest.approx(exact, abs=0.025)
 
 

@@ -67,9 +67,15 @@ def test_the_example_in_the_readme(checkout):
     assert names["best"].action == pytest.approx(1.3614827295643e-4, rel=1e-5)
 
 
-@pytest.mark.parametrize("name", ["tutorial.md", "study-file.md"])
-def test_the_first_study_on_a_page_is_whole(name, tmp_path):
-    (tmp_path / "study.toml").write_text(blocks(ROOT / "docs" / name, "toml")[0])
+def test_the_tutorial_quotes_its_example():
+    example = (ROOT / "examples" / "yaws.toml").read_text()
+    lines = [line for block in blocks(ROOT / "docs" / "tutorial.md", "toml") for line in block.splitlines()]
+    assert len(lines) > 10
+    assert [line for line in lines if line.partition("#")[0].rstrip() not in example] == []
+
+
+def test_the_first_study_on_a_page_is_whole(tmp_path):
+    (tmp_path / "study.toml").write_text(blocks(ROOT / "docs" / "study-file.md", "toml")[0])
     assert jaxvax.states(jaxvax.load(tmp_path / "study.toml").model).r0 == pytest.approx(80 / 51)
 
 

@@ -28,7 +28,7 @@ _MARGIN = 1e-4
 """Of the span: how far before a blackout or the deadline the last dose comes."""
 _BESIDE_PULSES, _WITHOUT_PULSES = 4, 32
 """With no cap, a campaign may still not give a whole budget in under 1/this of the span."""
-_CERTAIN = 1e-10
+_CERTAIN = 2e-6
 """A smaller gain in ln(chance) is none."""
 _FASTEST = 1000.0
 """The greatest rate of a campaign, times the span, in units of the rate that it acts on."""
