@@ -69,7 +69,11 @@ def test_the_example_in_the_readme(checkout):
 
 def test_the_tutorial_quotes_its_example():
     example = (ROOT / "examples" / "yaws.toml").read_text()
-    lines = [line for block in blocks(ROOT / "docs" / "tutorial.md", "toml") for line in block.splitlines()]
+    lines = [
+        line
+        for block in blocks(ROOT / "docs" / "tutorial.md", "toml")
+        for line in block.splitlines()
+    ]
     assert len(lines) > 10
     assert [line for line in lines if line.partition("#")[0].rstrip() not in example] == []
 

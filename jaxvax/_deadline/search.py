@@ -50,6 +50,8 @@ _SHORTLIST = 4
 _SPANS = [(first / 4, last / 4) for first in range(5) for last in range(first, 5)]
 _SPANS += [(0.0, 0.06), (0.0, 0.125), (0.875, 1.0)]
 """Rounds are tried between these shares of the time."""
+_FEW_SPANS = [(0.0, 0.0), (0.0, 0.5), (0.0, 1.0), (0.5, 1.0), (1.0, 1.0)]
+"""The same, where a nearby budget has lent its plan."""
 _ON_THE_WAY = 0.2
 """The share of the effort for each budget that is tried on the way to a target."""
 _HALVINGS, _LEVEL = 5, 0.02
@@ -200,7 +202,7 @@ class PlanSearch:
                 drafts = self._rounds(blank, most)
                 for name, span in (("at_once", (0.0, 0.0)), ("even", (0.0, 1.0))):
                     rivals[name] = rivals[name] or self._admit(drafts.get(span))
-                starts += list(drafts.values())[: self.starts + 1] if self.starts else []
+                starts += list(drafts.values())[: self.starts + (self.starts > 1)]
                 spread += filter(None, map(self._admit, list(drafts.values())[: _DATES // _SPREAD]))
                 continue
             everyone, level = range(len(blank.admissible_sets)), even(blank, most)
@@ -237,7 +239,7 @@ class PlanSearch:
     def _rounds(self, blank: Draft, most: float) -> dict[tuple[float, float], Draft]:
         """For each span of time, the most promising number of even rounds in it; best first."""
         found = {}
-        for span, more in itertools.product(_SPANS, (0, 1)):
+        for span, more in itertools.product(_FEW_SPANS if self.label else _SPANS, (0, 1)):
             draft = self._filled(functools.partial(in_rounds, blank, *span, more, most))
             if draft is not None and (point := self.meter(draft)) is not None:
                 found[span] = min(found.get(span, (np.inf,)), (float(point.objective), more, draft))

@@ -14,9 +14,9 @@ from .plan import Plan
 
 _SHOWN = (0.5, 0.25, 0.75)
 """Shares of the budget that are tried whatever the target, for the curve."""
-_MOST_TRIALS = 24
-_EXACT, _NOISY = 1e-5, 0.02
-"""The budget is found to these shares of itself, without and with simulation."""
+_MOST_TRIALS, _MOST_NOISY = 20, 12
+_EXACT, _NOISY = 1e-5, 0.005
+"""The budget is found to these shares of itself, by the master equation and by any other method."""
 
 
 class _Trial(NamedTuple):
@@ -43,13 +43,13 @@ def least_share(
         tried(share * spent)
     if trials[0].chance < target:
         return None, sorted(trials)
-    noisy, bracket = whole.method in ("simulate", "leap"), []
+    noisy, bracket = whole.method != "master", []
     while True:
         high = min(trial for trial in trials if trial.chance >= target)
         low = max((trial for trial in trials if trial.share < high.share), default=high)
         near = high.chance - target <= 2 * high.error + (0.0 if noisy else _EXACT * target / 10)
         narrow = high.share - low.share <= (_NOISY if noisy else _EXACT) * high.share
-        if near or narrow or len(trials) > _MOST_TRIALS:
+        if near or narrow or len(trials) >= (_MOST_NOISY if noisy else _MOST_TRIALS):
             return high.share, sorted(trials)
         bracket.append(high.share - low.share)
         aim = target + high.error
