@@ -15,6 +15,9 @@ size of a term that was dropped, measured on the path.
   fluctuations that reach a switch.
 - It needs a barely damped disease to lose its timing within a cycle. The error has the square of
   the rate over Kramers' limit for weak damping, which no rate can pass.
+
+The mean time's error also has N times that of the action, the change of the integral over the phase
+under a coarser quadrature, and the quartic term in the delay.
 """
 
 from typing import NamedTuple

@@ -26,7 +26,7 @@ from .aim import Meter
 from .task import DeadlineTask, over_scenarios
 
 SAMPLED = {"simulate": Simulator, "leap": Leaper}
-_MASTER_PRECISION, _MASTER_SHARE = 2e-4, 0.3
+_MASTER_PRECISION, _MASTER_SHARE = 2e-4, 0.9
 """The master equation ranks if all scenarios of one candidate take this share of the allowance."""
 _ROUGH = {"master": 1e-4, "asymptotic": None}
 """The precision of a chance that is only for comparison, if not twice the usual."""

@@ -106,7 +106,8 @@ class PlanSearch:
             task = dataclasses.replace(
                 self.task, budget=smaller, least_pulses=self.task.blanks[0].pulses
             )
-            guess = plans[min(plans, key=lambda other: abs(other - share) + (not other))]
+            # A larger budget's plan has any round that this one may still need.
+            guess = plans[min(other for other in plans if other >= share)]
             search = PlanSearch(task, self.journal, 1, self.seed, self.tolerance, guess)
             search.effort, search.label = effort * self.effort, f" on {share:.4%} of the budget"
             search.meter = dataclasses.replace(self.meter, task=task)
