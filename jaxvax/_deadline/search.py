@@ -82,6 +82,7 @@ class PlanSearch:
         if checkpoint is not None:
             settings = (
                 self.task.deadline,
+                self.task.criterion,
                 self.starts,
                 self.seed,
                 self._guessed and self._guessed.state(),

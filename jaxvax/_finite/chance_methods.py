@@ -165,7 +165,7 @@ class ChanceMethods:
     def _count(self, kind: type[Simulator], work: Work) -> Answer[Chance]:
         simulator = self._simulator(kind, work)
         self._counted = chance_by_counting(simulator, self.times, self.precision or PRECISION)
-        if not (self._counted.error > 0):
+        if not self._counted.error:
             raise SolveError("no run stayed silent. Raise `effort`")
         return self._answer(self._counted)
 
@@ -180,10 +180,10 @@ class ChanceMethods:
         binned = self.process.criterion.goal != "silent" and self.process.kinetics.absorbing
         if guide is None and self._branching and (self._suits_splitting or not binned):
             guide = self._branching.guide
-        if not (binned or guide is not None):
+        if guide is None and not binned:
             raise SolveError(_TOO_FEW)
         chance = chance_by_splitting(simulator, self.times, self.precision or PRECISION, guide)
-        if not (0 < chance.error <= WORST_ERROR * chance.curve[-1]):
+        if not 0 < chance.error <= WORST_ERROR * chance.curve[-1]:
             raise SolveError(_TOO_FEW)
         return chance
 

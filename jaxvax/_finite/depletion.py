@@ -259,7 +259,7 @@ def chance_by_branching(course: MeanCourse) -> Branching:
                 break
         doubt, gone_error = np.nan_to_num(spread + stepping, nan=np.inf) + 1e-9  # pyright: ignore[reportPossiblyUnboundVariable]
         logs = np.minimum(base.logs, 0.0).reshape(-1, len(course.times))
-    if not (np.isfinite(logs[:, -1]).all()):
+    if not np.isfinite(logs[:, -1]).all():
         raise SolveError(
             "the mean field could not be followed to the deadline. Use the method 'leap'"
         )

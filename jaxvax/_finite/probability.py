@@ -16,9 +16,11 @@ from .._model.schedule import Schedule
 from .._types import Scalar, is_traced
 from .chance import METHODS, Probability, as_result
 from .chance_methods import ChanceMethods
+from .choice import ALLOWANCE
 from .process import process_until
 from .samples import over_samples
 from .silence import silence
+from .work import Work
 
 
 @typed
@@ -123,7 +125,8 @@ def _doses(methods: ChanceMethods) -> tuple[float | None, tuple[str, ...]]:
         process.model._network.uncounted_controls
     ):
         with contextlib.suppress(SolveError):
-            return methods.course().doses, methods.course().billing_warnings
+            course = methods.course(Work(ALLOWANCE * methods.effort / 2, ""))
+            return course.doses, course.billing_warnings
     return None, ()
 
 
