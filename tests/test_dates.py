@@ -107,6 +107,7 @@ def test_named_months_follow_the_calendar_from_the_start(load, season, first):
         ([], "date,value\n01/07/2027,1\n01/08/2027,2", "is either"),
         ([], "date,value\n13/07/2027,1\n08/13/2027,2", "some the month"),
         ([], "date,value\n2027-08-01,1\n2027-07-01,2", "must increase"),
+        (["model.season=365.25"], "date,value\n46539,1\n46589,2", "spreadsheet's number"),
         ([], "date,value\n2031-08-01,1", "deadline has passed"),
         (["model.season=365.25"], "date,value\n2027-08-01,1\n2029-01-01,2", "Remove `season`"),
     ],

@@ -12,6 +12,8 @@ from .cells import heading_name, is_count
 from .tables import Columns
 
 _ELAPSED = re.compile(r"time|since|elapsed|\bt\b")
+_SERIAL = 10_000
+"""A spreadsheet counts days from 1900, so its dates are larger than this."""
 _NEARLY = 0.015
 """A year of 360 to 366 days still has twelve months."""
 
@@ -28,6 +30,11 @@ def model_times(
             )
         return [season * step / len(columns.values) for step in range(len(columns.values))]
     times, unit = columns.times, _unit_in(columns.heading)
+    if "date" in _words(columns.heading).split() and times[0] > _SERIAL:
+        raise InputError(
+            f"under {columns.heading!r}, {times[0]:.0f} looks like a spreadsheet's number for a "
+            "date. Save the dates as year-month-day, as in 2027-03-01"
+        )
     if unit is None:
         _check_no_calendar(times, columns.heading, season, deadline)
     else:
