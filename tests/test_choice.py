@@ -119,6 +119,7 @@ def test_the_bias_of_long_leaps_is_in_the_error_until_they_are_halved(monkeypatc
     assert abs(found.probability - declined(1e6, 13.5)) < 3 * found.error < 0.01
 
 
+@pytest.mark.slow
 def test_leaps_follow_seasons_thresholds_and_a_smooth_schedule():
     lines = [
         "S + I -> 2 I ; (1.2 + 0.6*cos(3*t))*S*I/N",
@@ -147,6 +148,7 @@ def test_the_branching_process_starts_from_whole_individuals():
     assert probability(model, deadline=40.0, method="branching").probability == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_a_chance_that_no_run_shows_is_given_as_a_bound():
     lines = ["S + I -> 2 I ; 3*S*I/N", "I -> S ; where(I > 5000, 0.9, 1)*I"]
     model = Model(lines, infected="I", parameters={"N": 1e4}, initial={"S": 9000, "I": 1000})
@@ -170,6 +172,7 @@ def test_the_choice_keeps_the_best_answer_and_drops_a_formula_that_runs_contradi
         best_answer([Attempt(wasteful)], work)
 
 
+@pytest.mark.slow
 def test_a_lifetime_by_leaps():
     model = CLOSED.with_parameters(N=60)
     found = lifetime(model, Schedule(rate=0.6), method="leap", precision=0.05)
@@ -189,6 +192,7 @@ def test_auto_leaps_to_the_fade_outs_of_a_district():
     assert abs(found.free_share - exact.free_share) < 3 * np.hypot(*errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["branching", "leap"])
 def test_these_methods_rank_plans(method):
     lines = ["S + I -> 2 I ; 1.2*S*I/N", "I -> S ; (1 + u)*I"]

@@ -45,7 +45,7 @@ pulses = [{ at = 2027-01-01, coverage = "cover" }, { at = 2029-01-01, coverage =
 OWN = [(0.0, 0.5), (731 / 365.25, 0.5)]
 WATCH = Surveillance(["S + I -> 2 I"], 0.1)
 slow = pytest.mark.slow
-METHODS = ["master", "simulate", pytest.param("leap", marks=slow), "branching"]
+METHODS = ["master", "branching", *(pytest.param(m, marks=slow) for m in ("simulate", "leap"))]
 
 
 @pytest.fixture
@@ -121,7 +121,7 @@ def test_a_silence_before_the_deadline_under_imports(method):
     assert found.error < 0.03
 
 
-@pytest.mark.parametrize("method", ["auto", "leap"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("leap", marks=slow)])
 def test_samples_need_no_budget(method):
     robust = Robust([{"R": r} for r in (1.1, 1.3, 1.5, 1.9)])
     found = probability(sis(60, 1.3, 5), deadline=10, robust=robust, method=method)
@@ -309,6 +309,7 @@ def test_the_example_agrees_with_exact_simulation():
     assert found["doses"] == pytest.approx(5 * 0.8 * 1470)
 
 
+@slow
 def test_the_report_speaks_the_studys_words(study, tmp_path):
     extra = ["budget={doses=60, max_coverage=0.8}", "robust.parameters=[{R=1.3}, {R=1.9}]"]
     extra += ['surveillance={cases=["S + I -> 2 I"], reported=0.1}']
