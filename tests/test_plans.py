@@ -63,6 +63,14 @@ def test_the_command_beats_every_single_pulse_and_stores_its_plan(tmp_path):
     assert sum(float(row["strength"]) for row in rows) == pytest.approx(0.8, rel=1e-5)
 
 
+def test_more_effort_lets_the_master_equation_finish_a_plan(monkeypatch):
+    monkeypatch.setattr("jaxvax._finite.master.ASKED", 1.0)
+    with pytest.raises(jaxvax.SolveError, match="raise `effort`"):
+        plan_for(method="master", brief=True)
+    plan = plan_for(method="master", brief=True, effort=1e10)
+    assert plan.probability == pytest.approx(exact_chance(plan.schedule.to_dict()), rel=1e-4)
+
+
 def test_caps_blackouts_and_the_number_of_campaigns_are_kept():
     limits = ["max_rate=0.5", "blackout=[[0, 0.5], [1, 1.5]]", "max_campaigns=1"]
     plan = plan_for(*(f"budget.{limit}" for limit in limits), brief=True)

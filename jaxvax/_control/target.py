@@ -1,6 +1,7 @@
 """The inverse question: the least budget that brings the action down to a target."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -60,9 +61,7 @@ def _least_share(
     for number in range(30):
         if high[1].action >= target * (1 - 2 * _UNDER) or high[0] - low < accuracy * high[0]:
             return high
-        (x0, y0), (x1, y1) = tried[-2:]
-        share = x1 - y1 * (x1 - x0) / (y1 - y0 or 1e-300)
-        share = share if low < share < high[0] else (low + high[0]) / 2
+        share = secant_step(tried[-2:], low, high[0])
         smaller, draft = _with_share(task, share), latest[1].shape
         assert isinstance(draft, Draft)
         draft = dataclasses.replace(
@@ -80,6 +79,13 @@ def _least_share(
         tried.append((share, np.sqrt(outcome.action) - aim))
         low, high = (low, latest) if outcome.action <= target * (1 - _UNDER / 4) else (share, high)
     raise SolveError("the least budget for the target did not settle. Sweep the budget instead")
+
+
+def secant_step(pair: Sequence[tuple[float, float]], low: float, high: float) -> float:
+    """The root of the line through two points, or the middle of the bounds if it is outside."""
+    (x0, y0), (x1, y1) = pair
+    root = x1 - y1 * (x1 - x0) / (y1 - y0) if y1 != y0 else low
+    return root if low < root < high else (low + high) / 2
 
 
 def _with_share(task: Task, share: float) -> Task:

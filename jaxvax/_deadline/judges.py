@@ -12,10 +12,9 @@ import numpy as np
 from .._control.shapes import Shape
 from .._errors import InputError, SolveError
 from .._finite.chance import Probability, as_result
-from .._finite.chance_methods import NEGLIGIBLE, PRECISION, ChanceMethods
+from .._finite.chance_methods import PRECISION, SAMPLED, ChanceMethods
 from .._finite.choice import ALLOWANCE
 from .._finite.ensemble import GROUPS
-from .._finite.leaper import Leaper
 from .._finite.passage import allowed_error, outcomes
 from .._finite.process import Process, process_until
 from .._finite.simulator import Simulator
@@ -25,7 +24,6 @@ from .._model.window import drive_until
 from .aim import Meter
 from .task import DeadlineTask, over_scenarios
 
-SAMPLED = {"simulate": Simulator, "leap": Leaper}
 _MASTER_PRECISION, _MASTER_SHARE = 2e-4, 0.9
 """The master equation ranks if all scenarios of one candidate take this share of the allowance."""
 _ROUGH = {"master": 1e-4, "asymptotic": None}
@@ -80,6 +78,7 @@ class Judge:
     effort: float
     report: Callable[[Contender, float], None]
     """Is told the best candidate so far, and the share of a ranking that is done."""
+    _known: dict[tuple[int, Contender, str], Chance] = dataclasses.field(default_factory=dict)
 
     @property
     def task(self) -> DeadlineTask:
@@ -94,8 +93,7 @@ class Judge:
         methods = ChanceMethods(self._process(0, first.schedule))
         if method == "auto":
             with contextlib.suppress(InputError, SolveError):
-                exact = dataclasses.replace(methods, precision=_MASTER_PRECISION, points=2)
-                exact.master(Work(_MASTER_SHARE * allowance / count, ""))
+                self._solved(0, first, "master", Work(_MASTER_SHARE * allowance / count, ""))
                 return "master", False
             with contextlib.suppress(InputError, SolveError):
                 if methods.is_precise(methods.branching(Work(allowance / count, ""))):
@@ -182,44 +180,39 @@ class Judge:
         if method in SAMPLED and count > 1:
             precision = min((precision or PRECISION) * count**0.25, 0.3)
         for index in range(count):
-            methods = ChanceMethods(self._process(index, schedule), precision, self.seed + index)
-            results.append(as_result(methods.process, self._within(methods, method, share, rough)))
+            process, seed = self._process(index, schedule), self.seed + index
+            methods = ChanceMethods(process, precision, seed, self.effort, rough=rough)
+            results.append(as_result(process, methods.within(method, share)))
         return results
-
-    def _within(
-        self, methods: ChanceMethods, method: str, share: float, rough: bool = False
-    ) -> Chance:
-        """By a method, with a `share` of the allowance if it simulates; or else as `auto` does."""
-        with contextlib.suppress(InputError, SolveError):
-            if method in SAMPLED:
-                limited = dataclasses.replace(methods, effort=share * self.effort)
-                return limited.within_allowance(SAMPLED[method])
-            if method != "auto":
-                chance = getattr(methods, method)()
-                negligible = rough and chance.error < NEGLIGIBLE
-                if method != "branching" or methods.is_precise(chance) or negligible:
-                    return chance
-        limited = dataclasses.replace(methods, effort=share * self.effort)
-        return limited.rough() if rough else limited.auto()
 
     def _one(
         self, scenario: int, candidate: Contender, method: str, share: float
     ) -> tuple[float, float]:
         """ln(chance), and its error."""
-        process = self._process(scenario, candidate.schedule)
         if method == "asymptotic":
-            paths = ChanceMethods(process).paths()
+            paths = ChanceMethods(self._process(scenario, candidate.schedule)).paths()
             paths.check()
             return float(paths.found.figures.log_chance), paths.error
-        if method == "master":
-            chance = ChanceMethods(process, _MASTER_PRECISION, points=2).master()
-        elif method == "branching":
-            chance = ChanceMethods(process).branching()
+        if method in SAMPLED:
+            process = self._process(scenario, candidate.schedule)
+            chance = ChanceMethods(process, None, [self.seed, 1], self.effort).within(method, share)
         else:
-            chance = self._within(ChanceMethods(process, None, [self.seed, 1]), method, share)
+            chance = self._solved(scenario, candidate, method)
         log_chance, log_error = chance.log_figures
         log_chance = log_chance if log_chance > -math.inf else log_error
         return log_chance, math.exp(min(log_error - log_chance, 3.0))
+
+    def _solved(
+        self, scenario: int, candidate: Contender, method: str, work: Work | None = None
+    ) -> Chance:
+        """By the master equation or the branching process, once for each candidate."""
+        if (key := (scenario, candidate, method)) not in self._known:
+            process = self._process(scenario, candidate.schedule)
+            methods = ChanceMethods(process, effort=max(self.effort, 1))
+            if method == "master":
+                methods = dataclasses.replace(methods, precision=_MASTER_PRECISION, points=2)
+            self._known[key] = getattr(methods, method)(work)
+        return self._known[key]
 
     def _process(self, scenario: int, schedule: Schedule, dates: Sequence[float] = ()) -> Process:
         task = self.task

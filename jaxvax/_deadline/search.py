@@ -28,12 +28,12 @@ from .._control.shapes import Draft, Member, Shape
 from .._control.starts import from_guess, from_schedule, guessed, on_a_grid
 from .._control.target import scaled_amounts
 from .._errors import InputError, SolveError
-from .._finite.chance_methods import PRECISION
+from .._finite.chance_methods import PRECISION, SAMPLED
 from .._model.drive import with_amounts
 from .._model.schedule import Schedule
 from .._status import Status
 from .aim import Meter
-from .judges import SAMPLED, Contender, Judge, Score, Scores, verdict
+from .judges import Contender, Judge, Score, Scores, verdict
 from .plan import Plan, spending, tie_warning
 from .run import AsymptoticRun, BranchingRun
 from .starts import even, first_doses, in_rounds, scattered, shifted, single, tidied

@@ -1,14 +1,13 @@
 """The price of a goal: the least budget that reaches a chance, and the chance on other budgets."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
-from .._control.target import scaled_amounts
+from .._control.target import scaled_amounts, secant_step
 from .._model.budget import Budget
 from .plan import Plan
 
@@ -54,15 +53,13 @@ def least_share(
         bracket.append(high.share - low.share)
         aim = target + high.error
         pair = sorted(trials, key=lambda trial: abs(trial.chance - aim))[:2]
-        (x0, x1), (y0, y1) = (
-            [t.share for t in pair],
-            scipy.special.logit(np.clip([t.chance for t in pair], 1e-9, 1 - 1e-9)),
-        )
-        share = x0 + (scipy.special.logit(aim) - y0) * (x1 - x0) / (y1 - y0 or math.inf)
+        points = [(trial.share, _logit(trial.chance) - _logit(aim)) for trial in pair]
         stuck = len(bracket) > 3 and bracket[-1] > bracket[-4] / 2
-        tried(
-            share if low.share < share < high.share and not stuck else (low.share + high.share) / 2
-        )
+        tried((low.share + high.share) / 2 if stuck else secant_step(points, low.share, high.share))
+
+
+def _logit(chance: float) -> float:
+    return scipy.special.logit(np.clip(chance, 1e-9, 1 - 1e-9))
 
 
 def priced(plan: Plan, budget: Budget, share: float | None, trials: list[_Trial]) -> Plan:

@@ -32,7 +32,6 @@ from .build import (
 )
 from .overrides import Overrides, apply_overrides
 from .sbml.checks import check_imported
-from .sbml.symbols import closure
 from .schema import ScheduleSection, StudyFile, names_in, validate, validate_study
 from .text import read_text
 
@@ -217,17 +216,9 @@ def _check_changed(sections: StudyFile, model: Model, after: Any, before: Any) -
     changed = [key for key, value in after.items() if before.get(key) != value]
     if not changed:
         return
-    formulas = [
-        *network.doses,
-        *network.efficacies,
-        network.season,
-        *network.breaks,
-        *dict(model._initial).values(),
-    ]
-    roots = {"N", *names_in(sections.schedule_formulas)}.union(
-        *network.reads, *(network.names_read(f, "") for f in formulas if f is not None)
-    )
-    read = closure(roots, {name: formula.names for name, formula in model._derived})
+    formulas = filter(None, [*network.doses, network.season, *network.breaks])
+    others = [name for formula in formulas for name in network.names_read(formula, "")]
+    read = model._names_in_use(["N", *names_in(sections.schedule_formulas), *others])
     for key in changed:
         names = set(Writer(model._groups).members(key)) & set(network.parameters)
         if names and not names & read:

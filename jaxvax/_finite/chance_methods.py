@@ -13,9 +13,10 @@ from .._errors import InputError, SolveError
 from .._model.liveness import state_switches
 from .._model.templates import MANY_REACTIONS
 from .choice import ALLOWANCE, Answer, Attempt, best_answer
-from .depletion import Branching, MeanCourse, chance_by_branching, check_branching
+from .depletion import Branching, chance_by_branching, check_branching
 from .ensemble import Coordinate
 from .leaper import Leaper
+from .mean_course import MeanCourse
 from .passage import LARGE, chance_by_counting, chance_by_splitting, is_rare
 from .process import Process
 from .sampling import WORST_ERROR
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
     from .asymptotic import Asymptotic
 
 PRECISION, _MASTER_PRECISION = 0.05, 1e-5
-NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 1e-3
+SAMPLED = {kind.method: kind for kind in (Simulator, Leaper)}
 POINTS = 41
 """On the curve."""
 _UNSEEN = math.log(1e-5)
@@ -45,6 +47,8 @@ class ChanceMethods:
     seed: int | list[int] = 0
     effort: float = 1.0
     points: int = POINTS
+    rough: bool = False
+    """For a comparison, in which a tiny error will do however small the chance."""
     _course: MeanCourse | None = None
     _branching: Branching | None = None
     _counted: Chance | None = None
@@ -53,17 +57,22 @@ class ChanceMethods:
         """The best answer within the allowance."""
         return self._best(self._attempts())
 
-    def rough(self) -> Chance:
-        """The same for a comparison, in which a tiny error will do however small the chance."""
-        attempts = (
-            attempt._replace(run=lambda work, run=attempt.run: _or_negligible(run(work)))
-            for attempt in self._attempts()
-        )
-        return self._best(attempts)
+    def within(self, method: str, share: float = 1.0) -> Chance:
+        """By a method, with a `share` of the allowance if it simulates; or else as `auto` does.
 
-    def within_allowance(self, kind: type[Simulator]) -> Chance:
-        """The same, by one kind of simulation if that can give any."""
+        The other methods cannot stop short, so `effort` can only raise their allowance.
+        """
+        limited = dataclasses.replace(self, effort=share * self.effort)
+        with contextlib.suppress(InputError, SolveError):
+            if method in SAMPLED:
+                return limited._within_allowance(SAMPLED[method])
+            if method != "auto":
+                chance = getattr(dataclasses.replace(self, effort=max(self.effort, 1)), method)()
+                if method != "branching" or self._answer(chance).enough:
+                    return chance
+        return limited.auto()
 
+    def _within_allowance(self, kind: type[Simulator]) -> Chance:
         def attempts() -> Iterator[Attempt[Chance]]:
             yield Attempt(functools.partial(self._count, kind))
             if self._counted is not None and is_rare(self._counted):
@@ -160,7 +169,8 @@ class ChanceMethods:
 
     def _answer(self, chance: Chance, *, exact: bool = False) -> Answer[Chance]:
         figures = float(chance.curve[-1]), chance.error, chance.log_figures[1]
-        return Answer(chance, *figures, exact or self.is_precise(chance))
+        negligible = self.rough and max(chance.error, chance.gone_error / 10) < _NEGLIGIBLE
+        return Answer(chance, *figures, exact or negligible or self.is_precise(chance))
 
     def _count(self, kind: type[Simulator], work: Work) -> Answer[Chance]:
         simulator = self._simulator(kind, work)
@@ -217,12 +227,6 @@ _TOO_FEW = (
     "too few runs succeeded by the deadline, even with splitting. Use the method 'branching', "
     "'asymptotic' or 'master', or raise `effort`"
 )
-
-
-def _or_negligible(answer: Answer[Chance]) -> Answer[Chance]:
-    return answer._replace(
-        enough=answer.enough or max(answer.error, answer.result.gone_error / 10) < NEGLIGIBLE
-    )
 
 
 def _short_of_precision(chance: Chance) -> Chance:

@@ -119,6 +119,12 @@ class Ensemble:
         return bins, order, (_STRIDE / max(moved, 1e-3)) ** 2
 
 
+def deviation(values: Float[np.ndarray, " groups"]) -> float:
+    """The standard deviation, also of values whose squares would underflow."""
+    scale = abs(values).max() or 1.0
+    return float(scale * np.std(values / scale))
+
+
 def _by_group(weights: np.ndarray) -> Float[np.ndarray, " groups"]:
     return weights.reshape(GROUPS, -1).sum(axis=1)
 

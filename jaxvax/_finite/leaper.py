@@ -46,16 +46,12 @@ class Leaper(Simulator):
         """As many runs as take a fraction of a second."""
         return int(np.clip(2 ** round(math.log2(2e5 / step_work(self.process))), GROUPS, 1024))
 
-    @property
+    @functools.cached_property
     def bias_share(self) -> float:
-        """The bias, over the change from leaps of twice the length.
-
-        It is of second order in the leap, unless leaps can pass a switch in a rate.
-        """
+        """The bias is of second order in the leap, unless leaps can pass a switch in a rate."""
         return 1.0 if state_switches(self.process.model, jumps=True) else 1 / 3
 
     def scaled(self, factor: float) -> "Leaper":
-        """The same with longer or shorter leaps, and the same allowance."""
         return Leaper(self.process, self.rng, self.work, factor * self.leap)
 
     def advance(self, runs: Runs, start: float, end: float) -> Runs:

@@ -144,16 +144,16 @@ class LifetimeMethods:
     ) -> Estimate:
         """What `solve` gives. Leaps are checked by leaps of twice the length."""
         rng = np.random.default_rng(self.seed)
-        if kind is Simulator:
-            return solve(Simulator(process, rng, work))
-        coarse = solve(Leaper(process, rng, work.part(0.3 * work.left)).scaled(2))
-        leaper = Leaper(process, rng, work)
-        fine = solve(leaper)
-        bias = leaper.bias_share * math.log(coarse.rate / fine.rate)
-        fine = fine._replace(relative_error=math.hypot(fine.relative_error, bias), method="leap")
+        simulator = kind(process, rng, work)
+        if not (share := simulator.bias_share):
+            return solve(simulator)
+        coarse = solve(kind(process, rng, work.part(0.3 * work.left)).scaled(2))
+        fine = solve(simulator)
+        error = math.hypot(fine.relative_error, share * math.log(coarse.rate / fine.rate))
+        fine = fine._replace(relative_error=error, method=kind.method)
         if fine.free_share is None or coarse.free_share is None:
             return fine
-        bias = leaper.bias_share * (coarse.free_share - fine.free_share)
+        bias = share * (coarse.free_share - fine.free_share)
         return fine._replace(free_share_error=math.hypot(fine.free_share_error or 0.0, bias))
 
     def _asymptotic(self, size: float) -> Estimate:

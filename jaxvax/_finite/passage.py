@@ -10,9 +10,8 @@ import scipy.special
 from jaxtyping import Float
 
 from .._errors import SolveError
-from .ensemble import GROUPS, Coordinate, Ensemble
+from .ensemble import GROUPS, Coordinate, Ensemble, deviation
 from .guide import gaussian_cost
-from .leaper import Leaper
 from .pilot import Scales, linearise, relaxation_time
 from .simulator import BATCH, Runs, Simulator
 from .work import Chance
@@ -100,51 +99,45 @@ def _repeated(
     Leaps are checked by half as many batches with leaps of twice the length, and are halved if
     the two differ by much.
     """
-    work, fine, coarse, chance = simulator.work, [], [], None
+    work, share, fine, coarse, chance = simulator.work, simulator.bias_share, [], [], None
     while True:
         spent = work.spent
         try:
-            if isinstance(simulator, Leaper) and 2 * len(coarse) <= len(fine):
+            if share and 2 * len(coarse) <= len(fine):
                 coarse.append(sample(simulator.scaled(2), times))
             fine.append(sample(simulator, times))
         except SolveError:
             if chance is None:
                 raise
             return chance
-        chance, rough = _pooled(simulator, fine, counted), None
-        noise = chance.error
+        chance, too_long = _pooled(simulator, fine, counted), False
         allowed = allowed_error(chance.curve[-1], precision) / (1.0 if counted else _PAST_TARGET)
-        if isinstance(simulator, Leaper):
+        if share:
             rough = _pooled(simulator, coarse, counted)
-            chance = _with_bias(chance, rough, simulator.bias_share)
+            change = abs(rough.curve[-1] - chance.curve[-1])
+            too_long = change > max(3 * math.hypot(chance.error, rough.error), allowed / share)
+            chance = _with_bias(chance, rough, share)
         # One batch with weights can miss the few heavy runs that would show its error.
         tried = len(fine) * simulator.batch >= BATCH / 2 if counted else len(fine) > 1
         known = 0 < chance.error <= allowed and chance.gone_error <= precision * LARGE
         hopeless = is_rare(chance) if counted else len(fine) > 3 and not chance.error
         if (tried and (known or hopeless)) or work.left < work.spent - spent:
             return chance
-        if rough is not None and isinstance(simulator, Leaper) and work.left > 2 * work.spent:
-            change = abs(rough.curve[-1] - chance.curve[-1])
-            if change > max(3 * math.hypot(noise, rough.error), allowed / simulator.bias_share):
-                simulator, fine, coarse = simulator.scaled(0.5), [], fine
+        if too_long and work.left > 2 * work.spent:
+            simulator, fine, coarse = simulator.scaled(0.5), [], fine
 
 
 def _pooled(simulator: Simulator, batches: list[_Curves], counted: bool) -> Chance:
     """The mean of some batches, with its standard error."""
     free, silent = groups = np.concatenate(batches, axis=-1)
     curves, root = groups.mean(axis=-1), math.sqrt(max(groups.shape[-1] - 1, 1))
-
-    def spread(values: np.ndarray) -> float:
-        scale = abs(values).max() or 1.0
-        return float(scale * np.std(values / scale) / root)
-
     if simulator.process.criterion.goal != "silent":
         runs, value = len(batches) * simulator.batch, curves[0, -1]
         binomial = math.sqrt(max(value * runs, 1) * (runs + 1 - value * runs) / runs**3)
-        error = binomial if counted else spread(free[-1])
+        error = binomial if counted else deviation(free[-1]) / root
         return Chance(curves[0], error, simulator.method)
-    gone, error = curves[0] / np.maximum(curves[1], 1e-300), spread(silent[-1])
-    doubt = spread(free[-1] - gone[-1] * silent[-1]) / max(curves[1, -1], 1e-300)
+    gone, error = curves[0] / np.maximum(curves[1], 1e-300), deviation(silent[-1]) / root
+    doubt = deviation(free[-1] - gone[-1] * silent[-1]) / root / max(curves[1, -1], 1e-300)
     least = 1 / (len(batches) * simulator.batch)
     error = max(error, least * curves[1, -1])
     return Chance(curves[1], error, simulator.method, (), gone, max(doubt, least))

@@ -32,7 +32,7 @@ def over_samples(
     """The JSON figures of the samples, and any warning. `used` gave the study's own chance."""
     most = math.ceil(_MOST_SAMPLES * max(methods.effort, 1.0))
     taken = np.unique(np.linspace(0, len(models) - 1, min(len(models), most)).round().astype(int))
-    chances, errors = chances_under(methods, used, [models[i] for i in taken])
+    chances, errors = chances_of(methods, used, [under(methods.process, models[i]) for i in taken])
     figures = {
         "count": len(taken),
         "mean": float(chances.mean()),
@@ -45,21 +45,21 @@ def over_samples(
     return figures, (thinned,) * (len(taken) < len(models))
 
 
-def chances_under(
-    methods: ChanceMethods, used: str, models: Sequence[Model]
+def under(process: Process, model: Model) -> Process:
+    """The same schedule, deadline and goal with other values of the parameters."""
+    return process_until(model, process.given, process.period or 0.0, criterion=process.criterion)
+
+
+def chances_of(
+    methods: ChanceMethods, used: str, processes: list[Process]
 ) -> Float[np.ndarray, "2 models"]:
-    """The chance and its error for each model, under the schedule and the goal of `methods`.
+    """The chance and its error for each of some variants of the process of `methods`.
 
     They take the method that was `used` for that, if it is exact or precise for all of them and
     fits the allowance. Otherwise they are simulated together.
     """
-    own = methods.process
     failure = "the samples did not fit the allowance of work. Raise `effort`, or give fewer"
     work = Work(_SHARE * ALLOWANCE * methods.effort, failure)
-    processes = [
-        process_until(model, own.given, own.period or 0.0, criterion=own.criterion)
-        for model in models
-    ]
     if used in ("master", "branching"):
         with contextlib.suppress(InputError, SolveError):
             part = work.part(work.limit)

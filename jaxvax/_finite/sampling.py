@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from .._errors import SolveError
-from .ensemble import GROUPS, RUNS_PER_BIN, Ensemble
+from .ensemble import GROUPS, RUNS_PER_BIN, Ensemble, deviation
 from .guide import FindPath, choose_coordinate
 from .pilot import MEMBERS, Scales, run_pilot, whole_periods
 from .process import Process
@@ -179,8 +179,7 @@ def _measure(
 
 def jackknife(values: np.ndarray) -> tuple[float, float]:
     """The estimate, which comes last, and its standard error from those that omit one group."""
-    scale = abs(values).max() or 1.0
-    return float(values[-1]), float(scale * np.std(values[:-1] / scale) * math.sqrt(GROUPS - 1))
+    return float(values[-1]), deviation(values[:-1]) * math.sqrt(GROUPS - 1)
 
 
 def _is_drifting(rates: np.ndarray) -> bool:

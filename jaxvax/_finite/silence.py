@@ -31,8 +31,9 @@ def silence(
         # Only the master equation can afford the many times that pin the needed silence down.
         points = 4 * methods.points - 3 if used == "master" else methods.points
         precision = methods.precision or (None if used == "master" else 0.15)
-        other = ChanceMethods(process, precision, methods.seed, _SHARE * methods.effort, points)
-        return other.rough() if asked in ("auto", "asymptotic") else getattr(other, asked)()
+        effort, free = _SHARE * methods.effort, asked in ("auto", "asymptotic")
+        other = ChanceMethods(process, precision, methods.seed, effort, points, rough=free)
+        return other.auto() if free else getattr(other, asked)()
 
     found = last = until(deadline)
     if found.gone is None or not found.error:

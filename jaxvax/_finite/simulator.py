@@ -74,6 +74,15 @@ class Simulator:
         work = first_events(self.process) * event_work(self.process)
         return BATCH if BATCH * work < _BATCH_WORK else BATCH // 16
 
+    @functools.cached_property
+    def bias_share(self) -> float:
+        """The bias, over the change from steps of twice the length. Exact runs have none."""
+        return 0.0
+
+    def scaled(self, factor: float) -> "Simulator":
+        """The same with longer or shorter steps, if it has any, and the same allowance."""
+        return self
+
     def advance(self, runs: Runs, start: float, end: float) -> Runs:
         """The runs at `end`, before any pulse at that time."""
         for piece, origin, first, last, pulsed in self._spans(start, end):

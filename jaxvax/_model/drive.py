@@ -206,15 +206,8 @@ def control_index(model: Model, control: str | None) -> int:
 
 def pulse_doses(model: Model, schedule: Schedule, xp: Any = np) -> Float[Array, "pulses controls"]:
     """The strength of each pulse, from its coverage or its formula if it has one."""
-    plain = all(
-        p.coverage is None and not isinstance(p.strength, Formulated) for p in schedule.pulses
-    )
-    if plain:
-        return _by_control(model, [(p.control, p.strength) for p in schedule.pulses], xp)
-    parameters, efficacies = model.parameters, model._efficacies
     strengths = [
-        (p.control, p._strength(parameters, efficacies[control_index(model, p.control)]))
-        for p in schedule.pulses
+        (p.control, p._strength(model, control_index(model, p.control))) for p in schedule.pulses
     ]
     return _by_control(model, strengths, xp)
 

@@ -1,7 +1,7 @@
 """The model: a reaction network with values for its parameters."""
 
 import graphlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -14,7 +14,7 @@ from .._limits import MAX_REACTIONS
 from .._types import Array, Scalar, as_float, is_traced, namespace
 from .expression import Expression
 from .groups import Groups
-from .names import Named, check_constant, check_formulas, check_names
+from .names import Named, check_constant, check_formulas, check_names, closure
 from .network import Network
 from .notation import Writer
 from .reaction import FormulaLike, Reaction, as_formula
@@ -233,6 +233,17 @@ class Model(eqx.Module):
             return None
         given, zero = dict(self._initial), Expression.parse(0)
         return self._value_of([given.get(s, zero) for s in self.species]) / self.parameters["N"]
+
+    def _with_sources(self, names: Iterable[str]) -> set[str]:
+        """With the parameters that any derived ones among them follow."""
+        return closure(names, {name: formula.names for name, formula in self._derived})
+
+    def _names_in_use(self, others: Iterable[str]) -> set[str]:
+        """What the process reads: in its rates, efficacies and start, or through some `others`."""
+        formulas = [*filter(None, self._network.efficacies), *dict(self._initial).values()]
+        return self._with_sources(
+            set(others).union(*self._network.reads, *(f.names for f in formulas))
+        )
 
     def _value_of(self, formulas: Sequence[Expression]) -> Float[Array, " formulas"]:
         values = self.parameters

@@ -1,6 +1,7 @@
-"""Faults that show in a model's names, whatever its numbers."""
+"""A model's names: which depend on which, and the faults that show whatever its numbers."""
 
 import re
+from collections.abc import Iterable, Mapping
 
 from .._errors import InputError, suggest
 from .._limits import MAX_EVENTS, MAX_SPECIES
@@ -8,6 +9,17 @@ from .expression import NAME, Expression
 from .network import Network
 
 Named = tuple[tuple[str, Expression], ...]
+
+
+def closure(roots: Iterable[str], links: Mapping[str, Iterable[str]]) -> set[str]:
+    """The roots, the names that they link to, and so on."""
+    found, pending = set(), list(roots)
+    while pending:
+        name = pending.pop()
+        if name not in found:
+            found.add(name)
+            pending.extend(links.get(name, ()))
+    return found
 
 
 def check_names(network: Network, indices: set[str]) -> None:

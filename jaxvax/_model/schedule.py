@@ -12,6 +12,7 @@ from .._errors import InputError, suggest
 from .._limits import MAX_EVENTS
 from .._types import Array, Scalar, is_traced, namespace
 from .expression import Expression
+from .model import Model
 
 EVERYONE = 20.0
 """The strength of a round that leaves nobody out: it misses two in a billion."""
@@ -64,13 +65,12 @@ class Pulse(eqx.Module):
             if value is not None and not isinstance(value, Formulated):
                 _check_amount(name, value)
 
-    def _strength(self, parameters: Mapping[str, Array], efficacy: Scalar) -> Scalar:
+    def _strength(self, model: Model, control: int) -> Scalar:
         """As a number."""
-        strength, coverage = (
-            _evaluated(self, name, parameters) for name in ("strength", "coverage")
-        )
+        strength, coverage = (_evaluated(self, name, model) for name in ("strength", "coverage"))
         if coverage is None:
             return strength
+        efficacy = model._efficacies[control]
         xp = namespace(coverage, efficacy)
         implied = -xp.log(xp.maximum(1 - efficacy * coverage, np.exp(-EVERYONE)))
         if strength is None:
@@ -92,9 +92,10 @@ def _check_amount(name: str, value: Array) -> None:
         )
 
 
-def _evaluated(pulse: Pulse, name: str, parameters: Mapping[str, Array]) -> Scalar | None:
+def _evaluated(pulse: Pulse, name: str, model: Model) -> Scalar | None:
     value = getattr(pulse, name)
     if isinstance(value, Formulated):
+        parameters = model.parameters
         for unknown in sorted(value.expression.names - set(parameters)):
             raise InputError(
                 f"a pulse's {name}: {unknown!r} is not a parameter. {suggest(unknown, parameters)}"

@@ -10,8 +10,7 @@ from .._barrier.api import barrier
 from .._barrier.path import Path
 from .._errors import InputError, SolveError
 from .._finite.chance_methods import ChanceMethods
-from .._finite.process import process_until
-from .._finite.samples import chances_under
+from .._finite.samples import chances_of, under
 from .._model.model import Model
 from .._model.schedule import Formulated, Schedule
 from .._types import Scalar
@@ -34,21 +33,20 @@ class Change(NamedTuple):
 def chance_changes(methods: ChanceMethods, used: str, chance: float) -> list[Change]:
     """For each parameter that is not derived, the largest first. `used` gave the `chance`."""
     process, model = methods.process, methods.process.model
-    read = _read(model, process.given) - _setting_the_season(model)
+    read = model._names_in_use(_names_in(process.given)) - _setting_the_season(model)
     names = [name for name, value in model._values.items() if value and name in read]
     if len(names) > _MOST_CHANGED:
         raise SolveError(f"there are {len(names)} parameters, and it tries {_MOST_CHANGED} at most")
-    models = {}
+    changed = {}
     for name in names:
         for sign in (-1, 1):
             other = model.with_parameters({name: model._values[name] * (1 + sign * STEP)})
             with contextlib.suppress(InputError):
-                process_until(other, process.given, process.period or 0.0)
-                models[name, sign] = other
-    if not models:
+                changed[name, sign] = under(process, other)
+    if not changed:
         return []
-    chances, errors = chances_under(methods, used, list(models.values()))
-    found = dict(zip(models, chances.tolist(), strict=True))
+    chances, errors = chances_of(methods, used, list(changed.values()))
+    found = dict(zip(changed, chances.tolist(), strict=True))
     changes = [
         Change(
             name,
@@ -85,21 +83,11 @@ def elasticities(path: Path, schedule: Schedule | None) -> dict[str, float]:
     return dict(sorted(finite, key=lambda item: -abs(item[1])))
 
 
-def _read(model: Model, schedule: Schedule | None) -> set[str]:
-    """The names that the chance can depend on."""
-    network, is_formula = model._network, lambda part: isinstance(part, Formulated)
-    formulas = [*filter(None, network.efficacies), *dict(model._initial).values()]
-    formulas += [p.expression for p in filter(is_formula, jax.tree.leaves(schedule, is_formula))]
-    return _with_sources(model, set().union(*network.reads, *(f.names for f in formulas)))
+def _names_in(schedule: Schedule | None) -> list[str]:
+    parts = jax.tree.leaves(schedule, lambda part: isinstance(part, Formulated))
+    return [name for p in parts if isinstance(p, Formulated) for name in p.expression.names]
 
 
 def _setting_the_season(model: Model) -> set[str]:
     season = model._network.season
-    return _with_sources(model, set() if season is None else set(season.names))
-
-
-def _with_sources(model: Model, names: set[str]) -> set[str]:
-    """With the parameters that any derived ones among them follow."""
-    for name, formula in reversed(model._derived):
-        names |= formula.names if name in names else set()
-    return names
+    return model._with_sources(() if season is None else season.names)

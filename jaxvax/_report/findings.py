@@ -224,8 +224,10 @@ class _Inquiry:
 
         def chance() -> Any:
             if label != self._label:
-                methods = dataclasses.replace(self._methods(schedule), effort=_RIVAL_EFFORT)
-                return as_result(methods.process, methods.rough())
+                methods = dataclasses.replace(
+                    self._methods(schedule), effort=_RIVAL_EFFORT, rough=True
+                )
+                return as_result(methods.process, methods.auto())
             if label == OPTIMUM and not (study.robust or study.surveillance):
                 return self._optimum and self._optimum.chance
             options = {"seed": self._seed, "robust": study.robust, **goal_of(study)}

@@ -3,8 +3,9 @@
 import dataclasses
 from collections.abc import Container, Iterable
 
+from ..._model.names import closure
 from ..contents import Value
-from .symbols import closure, names_read
+from .symbols import names_read
 
 
 @dataclasses.dataclass(frozen=True)

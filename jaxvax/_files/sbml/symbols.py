@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 
 from ..._model.expression import NAME, Expression, Node, is_sum
+from ..._model.names import closure
 from ..contents import Value
 
 # Neither the exponent of a number nor a function that is being called.
@@ -40,17 +41,6 @@ def readers(roots: Iterable[str], values: Mapping[str, Value]) -> set[str]:
         for other in names_read(value):
             read_by.setdefault(other, []).append(name)
     return closure(roots, read_by)
-
-
-def closure(roots: Iterable[str], links: Mapping[str, Iterable[str]]) -> set[str]:
-    """The roots, the names that they link to, and so on."""
-    found, pending = set(), list(roots)
-    while pending:
-        name = pending.pop()
-        if name not in found:
-            found.add(name)
-            pending.extend(links.get(name, ()))
-    return found
 
 
 @functools.lru_cache(maxsize=16384)
