@@ -7,6 +7,8 @@ from typing import NamedTuple
 from ._errors import InputError
 
 YEAR = 365.25
+NEARLY = 0.015
+"""A span within this share of a year, so of 360 to 370 days, still has twelve months."""
 UNITS = {
     "hours": (1 / 24, r"hour|\b(h|hrs?)\b"),
     "days": (1.0, r"day|daily|\b(d|doy)\b"),

@@ -70,6 +70,35 @@ def test_every_time_of_a_study_may_be_a_date(load):
     assert load("model.time_unit=months").deadline == pytest.approx(731 / 365.25 * 12)
 
 
+def test_a_blackout_may_have_no_end(load):
+    study = load("budget={mean_rate=1, blackout={u=[[2027-07-03, 9999-12-31]]}}")
+    assert study.budget.blackout == {"u": [[2, pytest.approx(7972.5 * 365.25, rel=1e-4)]]}
+
+
+def test_named_months_bar_the_same_days_in_every_year(load):
+    windows = load("budget={mean_rate=1, blackout=[['Dec', 'february']]}").budget.blackout
+    start, days = datetime.date(2027, 7, 1), range(731)
+    barred = [any(a <= day < b for a, b in windows) for day in days]
+    assert barred == [(start + datetime.timedelta(day)).month in (12, 1, 2) for day in days]
+
+
+@pytest.mark.parametrize(
+    ("changes", "pulse", "window"),
+    [
+        ([], 244, [336, 92]),
+        (["deadline=", "model.season=365.25"], 365.25 / 6, [365.25 * 5 / 12, 365.25 * 9 / 12]),
+    ],
+)
+def test_a_yearly_schedule_may_name_its_months(load, changes, pulse, window):
+    study = load(
+        *changes,
+        "schedule={period=365.25, pulses=[{at='March', strength=1}]}",
+        "budget={period=365.25, mean_rate=1, blackout=[['June', 'September']]}",
+    )
+    assert study.schedule.pulses[0].at == pytest.approx(pulse)
+    assert study.budget.blackout[0] == pytest.approx(window)
+
+
 @pytest.mark.parametrize(
     "table",
     [
@@ -104,6 +133,11 @@ def test_named_months_follow_the_calendar_from_the_start(load, season, first):
         (["model.time_unit="], None, "dates need a unit of time"),
         (["schedule.pulses=[{at=2027-01-01, strength=1}]"], None, "in the past"),
         (["schedule.pulses=[{at=3, date=2028-01-01, strength=1}]"], None, "not the date of"),
+        (["model.time_unit=years", "deadline.at=2030"], None, "looks like a year"),
+        (["model.time_unit=months", "budget.blackout=[[2028, 2029]]"], None, "looks like a year"),
+        (["budget.blackout=[[2028-06-01, 2028-01-31]]"], None, "ends before it begins"),
+        (["schedule.pulses=[{at='March', strength=1}]"], None, "needs its year"),
+        (["schedule={period=100, pulses=[{at=2028-03-01, strength=1}]}"], None, "first period"),
         ([], "date,value\n01/07/2027,1\n01/08/2027,2", "is either"),
         ([], "date,value\n13/07/2027,1\n08/13/2027,2", "some the month"),
         ([], "date,value\n2027-08-01,1\n2027-07-01,2", "must increase"),

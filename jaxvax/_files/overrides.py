@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .._errors import InputError, located, suggest
-from .dates import dates_as_text
+from .calendar import dates_as_text
 from .schema import known_keys
 
 Overrides = str | Iterable[str] | Mapping[str, Any]

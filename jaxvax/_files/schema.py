@@ -15,7 +15,7 @@ from pydantic import BeforeValidator, Discriminator, Field, PlainValidator, Tag
 from .._errors import InputError, suggest
 from .._limits import MAX_NAMES
 from .._model.expression import NAME
-from .dates import with_times
+from .calendar import with_times
 
 FORMAT = 1
 

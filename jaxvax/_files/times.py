@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._clock import UNITS, YEAR, Clock
+from .._clock import NEARLY, UNITS, YEAR, Clock
 from .._errors import InputError
 from .cells import heading_name, is_count
 from .tables import Columns
@@ -14,8 +14,6 @@ from .tables import Columns
 _ELAPSED = re.compile(r"time|since|elapsed|\bt\b")
 _SERIAL = 10_000
 """A spreadsheet counts days from 1900, so its dates are larger than this."""
-_NEARLY = 0.015
-"""A year of 360 to 366 days still has twelve months."""
 
 
 def model_times(
@@ -116,7 +114,7 @@ def _length(unit: str, times: Sequence[float], time_unit: str, season: float | N
             return length
         # These have no fixed length, so a whole number of them fills the season.
         steps = max(1, round(season / length))
-        return season / steps if abs(season / steps / length - 1) < _NEARLY else length
+        return season / steps if abs(season / steps / length - 1) < NEARLY else length
     if season is None or _may_be_another_unit(days, times[-1], season):
         raise InputError(
             f"its times are in {unit}, and the model's unit of time is not known. Under [model], "
@@ -128,12 +126,12 @@ def _length(unit: str, times: Sequence[float], time_unit: str, season: float | N
 
 def _may_be_another_unit(days: float, last: float, season: float) -> bool:
     """Whether a table in units of so many days need not share its unit with the season."""
-    if last > season * (1 + _NEARLY):
+    if last > season * (1 + NEARLY):
         return True
-    if any(abs(season * days / (years * YEAR) - 1) < _NEARLY for years in (1, 2)):
+    if any(abs(season * days / (years * YEAR) - 1) < NEARLY for years in (1, 2)):
         return False
     shorter = [other for other in (1, 7, YEAR / 12) if other < days]
-    return any(last * days / other <= season * (1 + _NEARLY) for other in shorter)
+    return any(last * days / other <= season * (1 + NEARLY) for other in shorter)
 
 
 def _first_number(times: Sequence[float], heading: str, *, converted: bool) -> int:

@@ -95,7 +95,7 @@ def _reactions(model: Model, equations: Sequence[str]) -> tuple[int, ...]:
             for line in Writer(model._groups).reactions(f"{equation.partition(';')[0]} ; 1"):
                 wanted = Reaction.parse(line)
                 if _change(wanted) not in changes:
-                    known = [reaction.equation for reaction in model.reactions]
+                    known = list(dict.fromkeys(reaction.equation for reaction in model.reactions))
                     raise InputError(f"no reaction is like this. {suggest(wanted.equation, known)}")
                 alike = [i for i, change in enumerate(changes) if change == _change(wanted)]
                 # S + I -> 2 I and the import S -> I make one change, and only one may be meant.
