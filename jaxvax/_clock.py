@@ -1,6 +1,7 @@
 """A study's unit of time, and the date of t = 0 if it has one."""
 
 import datetime
+import math
 import re
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from ._errors import InputError
 YEAR = 365.25
 NEARLY = 0.015
 """A span within this share of a year, so of 360 to 370 days, still has twelve months."""
+_ROUNDING = 1e-4
+"""In days. A time so little before midnight stands for midnight."""
 UNITS = {
     "hours": (1 / 24, r"hour|\b(h|hrs?)\b"),
     "days": (1.0, r"day|daily|\b(d|doy)\b"),
@@ -49,10 +52,13 @@ class Clock(NamedTuple):
         return (date - self.start).days / self.days
 
     def date_of(self, time: float) -> datetime.date | None:
-        """The nearest day, if there is a calendar that reaches so far."""
+        """The day in which a time falls, if there is a calendar that reaches so far.
+
+        The nearest day would put a round that comes just before a blackout inside it.
+        """
         if self.start is None or self.days is None:
             return None
-        day = self.start.toordinal() + round(time * self.days)
+        day = self.start.toordinal() + math.floor(time * self.days + _ROUNDING)
         return datetime.date.fromordinal(day) if 0 < day <= datetime.date.max.toordinal() else None
 
     def length(self, time: float) -> str:

@@ -58,6 +58,14 @@ def test_a_date_survives_its_time_and_each_clear_spelling(start, date, unit):
             read_dates([numeric])
 
 
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(DATES, DATES, st.sampled_from(["days", "weeks", "years"]), st.floats(1e-3, 1))
+def test_a_moment_before_a_day_begins_is_dated_on_its_eve(start, date, unit, days_early):
+    clock = Clock(unit, start)
+    time = clock.time_of(date) - days_early / clock.days
+    assert clock.date_of(time) == date - datetime.timedelta(1)
+
+
 def test_every_time_of_a_study_may_be_a_date(load):
     study = load(
         "schedule.pulses=[{at=2027-07-11, strength=1}, {at='August 2027', strength=1}]",

@@ -224,7 +224,8 @@ def test_the_plan_keeps_to_its_rounds_and_beats_the_studys_own(study, tmp_path):
     assert (coverages.max() <= 0.6, np.diff(times).min() >= 0.5, times.max() < 3.5) == (True,) * 3
     rivals = [[(t + 0.52 * k, 0.6) for k in range(3)] for t in (0, 1, 2, 2.45)]
     assert found["probability"] > max(exact(rival)[0] for rival in [OWN, *rivals])
-    dates = np.datetime64("2027-01-01") + (365.25 * times).round().astype(int)
+    dates = np.datetime64("2027-01-01") + (365.25 * times + 1e-6).astype(int)
+    assert dates.max() < np.datetime64("2030-07-01")
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text("utf-8-sig").splitlines()))
     for listed in (found["plan"]["pulses"], rows):
         assert [pulse["date"] for pulse in listed] == dates.astype(str).tolist()

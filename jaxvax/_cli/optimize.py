@@ -12,6 +12,7 @@ from .solve import given
 from .terminal import Update, progress, warn
 
 if TYPE_CHECKING:
+    from .._files.study import Study
     from .session import Session
 
 _OPTIMIZERS = ("adam", "adabelief", "rmsprop", "sgd")
@@ -77,7 +78,8 @@ def optimize(
         session.announce_regime(None)
     try:
         with progress("Optimising") as update:
-            best = run_optimize(session.study, brief=brief, callback=reporter(update), **options)
+            report = reporter(update, session.study)
+            best = run_optimize(session.study, brief=brief, callback=report, **options)
     except KeyboardInterrupt as interrupt:
         if (best := getattr(interrupt, "result", None)) is not None:
             warn("This is the best schedule so far, and not an optimum.")
@@ -86,15 +88,16 @@ def optimize(
     _deliver(session, best, plan)
 
 
-def reporter(update: Update) -> Any:
+def reporter(update: Update, study: "Study") -> Any:
     """A callback for `optimize` that moves a progress bar."""
     from .._control.optimum import describe
 
     def report(state: Any) -> None:
-        known = state.action is not None and math.isfinite(state.action)
+        known = not study.deadline and state.action is not None and math.isfinite(state.action)
         text = f"{state.stage}, s = {state.action:.7g}" if known else state.stage
         if state.stage == "ranking":
-            lines = [line for line in describe(state.schedule).splitlines() if line[-1] != ":"]
+            lines = describe(state.schedule, study._clock).splitlines()
+            lines = [line for line in lines if line[-1] != ":"]
             more = f", and {len(lines) - 1} more" * (len(lines) > 1)
             text += f"; best so far: {lines[0].removeprefix('every 0:').strip()}{more}"
         update(text, state.done)

@@ -38,7 +38,8 @@ def report(
 
         outputs = output, None, checkpoint
         session = Session.open(file, overrides, as_json, no_cache, *outputs, task="report")
-        options = given(seed=seed, starts=starts, checkpoint=checkpoint, callback=reporter(update))
+        callback = reporter(update, session.study)
+        options = given(seed=seed, starts=starts, checkpoint=checkpoint, callback=callback)
         findings = investigate(session.study, lambda stage: update(stage, None), **options)
         update("Drawing", None)
         write_all({output: lambda: page(findings).encode()})

@@ -13,7 +13,7 @@ from .._summary import finite_or_none, show, show_time, summarise
 
 _PRICE = ["target_probability", "least_budget", "shortfall", "budget_curve"]
 _GOALS = {"fade_out": "gone by", "free": "no infected at", "silent": "silent up to"}
-_RIVALS = {"unvaccinated": "no vaccine", "at_once": "all at once", "even": "spread evenly"}
+_RIVALS = {"unvaccinated": "no doses", "at_once": "all at once", "even": "spread evenly"}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
