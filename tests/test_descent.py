@@ -63,6 +63,23 @@ def test_a_descent_from_rest_reaches_the_barrier_with_no_step_of_newtons_method(
     assert path.action == pytest.approx(sis_action(3), rel=3 * start.tolerance)
 
 
+def test_a_step_that_is_singular_to_rounding_is_damped(monkeypatch):
+    dampings = []
+
+    def singular_at_first(segments, end, damping, infected):
+        dampings.append(damping)
+        if len(dampings) == 1:
+            raise np.linalg.LinAlgError("Singular matrix")
+        return sweep(segments, end, damping, infected)
+
+    monkeypatch.setattr("jaxvax._bvp.descent.sweep", singular_at_first)
+    start, goal = resting(sis(3))
+    with np.errstate(all="ignore"):
+        path = minimum(start, goal, descend.AT_REST)
+    assert dampings[1] > dampings[0]
+    assert path.action == pytest.approx(sis_action(3), rel=3 * start.tolerance)
+
+
 def test_every_sweep_gives_a_whole_path_and_none_a_dearer_one():
     start, _ = resting(svir(), Schedule(1.2, pulses=[Pulse(0.6, 0.048)]))
     with np.errstate(all="ignore"):

@@ -66,8 +66,3 @@ def test_a_forced_path_is_integrated_again_and_a_wrong_one_caught(kind):
 @pytest.mark.slow
 def test_a_tail_is_not_drawn_out_where_a_strong_season_halts_its_fall():
     assert gauntlet.run_case(467, 71, [judges.integrated])["outcome"] == "converged"
-
-
-@pytest.mark.slow
-def test_a_singular_step_does_not_end_a_barely_damped_descent():
-    assert gauntlet.run_case(511, 72, [judges.integrated])["outcome"] == "converged"
