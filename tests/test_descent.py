@@ -7,11 +7,13 @@ import pytest
 from zoo import CASES, EXAMPLES, case, fractions, one_step, sis, sis_action, svir
 
 from jaxvax import Pulse, Schedule, Steps, barrier, load
+from jaxvax._attractors.orbits import close
 from jaxvax._attractors.survey import survey
 from jaxvax._barrier import descend, exits
 from jaxvax._barrier.candidate import Origin
-from jaxvax._barrier.goals import extinction_goal
+from jaxvax._barrier.goals import Crossing, extinction_goal
 from jaxvax._barrier.minimum import at_rest, minimum
+from jaxvax._barrier.search import search
 from jaxvax._bvp.riccati import Linearisation, sweep
 from jaxvax._model.drive import make_drive
 
@@ -118,3 +120,21 @@ def test_without_a_saddle_the_path_over_the_boundary_is_an_upper_bound(monkeypat
 )
 def test_measles_is_no_higher_than_the_least_path_that_is_known(study, ceiling):
     assert 0.999 * ceiling < barrier(load(study).model).action <= ceiling
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shift", [0, 1])
+def test_a_cheap_way_back_is_found_from_any_shift_of_the_saddle(shift):
+    """Descents end at 3.024e-8, 3.340e-8 or 3.760e-8, and over 7e-7 at the two other shifts."""
+    model = load(EXAMPLES / "measles.toml").model
+    drive = make_drive(model, Schedule(1.0, pulses=[Pulse(0.434, 0.01694)]))
+    with np.errstate(all="ignore"):
+        beyond = exits.exits(model, survey(model, drive))[0].beyond
+        cycle = survey(model, drive, start=beyond)
+        saddle = exits.exits(model, cycle)[0].goal.saddle
+        clock = saddle.layout.clock + shift * saddle.layout.clock[-1] / 3
+        saddle = close(saddle.at(saddle.sample_cyclic(clock)))
+        least = search(Origin.of(cycle.attractor), Crossing(saddle), 1e-8)[0]
+    assert cycle.attractor.length == saddle.length == 3
+    assert 3.02e-8 < least.action < 3.35e-8
+    assert least.contested

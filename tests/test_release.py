@@ -82,7 +82,7 @@ def test_studies_have_the_same_optimum(name):
         assert best.action == pytest.approx(old["action"], rel=1e-6)
         return
     # Measles counts the returns from its cycle of period 3, as the test above explains. There are
-    # two ways back, and the dearer one would give 3.005529e-6.
+    # three ways back, and the dearer ones would give 3.00985e-6 and 3.00553e-6.
     assert best.action == pytest.approx(3.013033e-6, rel=1e-5)
     assert any("way back is cheaper" in warning for warning in best.warnings)
 

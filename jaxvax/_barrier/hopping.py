@@ -12,6 +12,8 @@ import logging
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
+import numpy as np
+
 from .._dynamics.mesh import MeshTooLarge
 from .candidate import MODERATE, Candidate, by_action, solve
 from .descend import FAR
@@ -24,6 +26,7 @@ from .resting import rest_at
 from .window import with_condition
 
 _MOST_HOPS, _MOST_TIES, _MOST_RECURRENCES = 40, 3, 4
+_MOST_CROSSINGS, _MOST_CUTS = 3, 3
 _CLOSE, _RESTING = 0.15, 0.005
 """A recurrence's mismatch where Newton's method can add a turn, and where it can add several."""
 _MOVES = ((0.25, (1.4, 1.0, 1.9)), (0.55, (1.1, 1.5)))
@@ -65,6 +68,28 @@ def hopped(
     lowest = [_with_turns(each, tolerance) for each in (path, *ties)]
     contested = bool(others or early) or lowest[0] is not first or not whole
     return [without_idle_outbreak(each, goal).replace(contested=contested) for each in lowest]
+
+
+def ended_sooner(first: Candidate, goal: Goal, ceiling: float) -> list[Candidate]:
+    """Other paths to a saddle, from windows that are cut short and grow again.
+
+    A crossing can be paid for in one turn or over several, and a turn that is put in or left out
+    does not lead from one to the other. These starts often do, so what they find is `contested`.
+    """
+    found, turn = [first], goal.length(1)
+    for path in itertools.islice(found, _MOST_CROSSINGS):
+        run = path.trajectory
+        half = np.interp(0.5, run.paid, run.layout.phase)
+        for length in np.arange(run.length - turn, half, -turn)[-_MOST_CUTS:]:
+            other = minimum(path.replace(trajectory=run.until(length)), goal, FAR, ceiling)
+            _log.debug("cut to %g periods: %s", length, other and other.action / first.action)
+            if other and other.action < ceiling and not any(_ties(other, each) for each in found):
+                found.append(other)
+    return [each.replace(contested=True) for each in found[1:]]
+
+
+def _ties(one: Candidate, other: Candidate) -> bool:
+    return abs(one.action / other.action - 1) < RIVAL
 
 
 def _is_lower(one: Candidate, other: Candidate) -> bool:

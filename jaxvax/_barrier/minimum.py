@@ -28,7 +28,7 @@ def at_rest(origin: Origin, goal: Goal, end: float) -> Candidate:
     """The attractor as a start, on a window that ends at the phase `end` of its orbit."""
     orbit, quality = origin.orbit, origin.quality
     turns = np.ceil(_FIRST_WINDOW / origin.damping / orbit.length)
-    length = goal.length(end + orbit.length * turns)
+    length = end + goal.length(orbit.length * turns)
     run = orbit.on(uniform_mesh(orbit.drive, length, origin.speed, least=2).grid, length)
     return Candidate(
         run.at(orbit.sample_cyclic(run.layout.clock)),

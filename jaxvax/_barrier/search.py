@@ -16,7 +16,7 @@ from .._errors import SolveError
 from .candidate import LOOSE, Candidate, Origin, by_action, solve
 from .descend import AT_REST
 from .goals import Crossing, Goal
-from .hopping import hopped
+from .hopping import ended_sooner, hopped
 from .minimum import at_rest, minimum
 from .phases import melnikov_amplitude, phase_minima
 
@@ -71,12 +71,13 @@ def _stages(
 ) -> Iterator[list[Candidate]]:
     """The paths in hand after each stage of the search."""
     orbit, found, spread = origin.orbit, [], np.inf
-    ends = _end_phases(orbit, offset) if orbit.drive.forced and goal.saddle is None else [0.0]
+    ends = _end_phases(orbit, goal, offset)
     for number, end in enumerate(ends):
         # The first quarter of the ends spans the orbit, and a barely damped disease gets the second
-        # too. The others are tried only while no path has been found.
+        # too. The others are tried only while no path has been found. A saddle gets all of its own.
         spanned = 4 * number >= (1 + (origin.quality > _BARELY_DAMPED)) * len(ends)
-        if found and (spanned or spread < _WEAK or found[0].trajectory.z.size > _LONG):
+        enough = found and (spanned or spread < _WEAK or found[0].trajectory.z.size > _LONG)
+        if enough and goal.saddle is None:
             break
         ceiling = _DEARER * min(map(by_action, found), default=np.inf)
         path = minimum(at_rest(origin, goal, end), goal, AT_REST, ceiling)
@@ -89,10 +90,16 @@ def _stages(
             yield found
     swing = np.ptp(orbit.z[: orbit.system.infected], axis=1).max()
     oscillates = origin.quality >= _OSCILLATING and max(spread, swing) >= _FAINT
-    if found and orbit.drive.forced and goal.saddle is None and oscillates:
-        lowest = hopped(min(found, key=by_action), goal, tolerance, saddles)
-        contested = lowest[0].contested or orbit.length > 2 or bool(origin.other_periods)
-        yield [path.replace(contested=contested) for path in lowest + found]
+    if not (found and orbit.drive.forced and oscillates):
+        return
+    first = min(found, key=by_action)
+    if goal.saddle is None:
+        lowest = hopped(first, goal, tolerance, saddles)
+    else:
+        lowest = ended_sooner(first, goal, _DEARER * first.action)
+    rivals = any(path.contested for path in lowest[:1])
+    contested = rivals or orbit.length > 2 or bool(origin.other_periods)
+    yield [path.replace(contested=contested) for path in lowest + found]
 
 
 def _delayed(path: Candidate, goal: Goal) -> tuple[list[Candidate], float]:
@@ -105,8 +112,17 @@ def _delayed(path: Candidate, goal: Goal) -> tuple[list[Candidate], float]:
     return (minima, spread) if minima and spread < _WEAK else ([*minima, path], np.inf)
 
 
-def _end_phases(orbit: MeshTrajectory, offset: float) -> list[float]:
-    """Phases spread over the attractor's period from its deepest trough, then those between."""
+def _end_phases(orbit: MeshTrajectory, goal: Goal, offset: float) -> list[float]:
+    """Phases spread over the attractor's period from its deepest trough, then those between.
+
+    Cycles of m and n periods have gcd(m, n) shifts against each other, each with its own crossing.
+    """
+    if not orbit.drive.forced:
+        return [0.0]
+    if goal.saddle is not None:
+        return np.arange(
+            np.gcd(round(orbit.length), round(goal.saddle.length)), dtype=float
+        ).tolist()
     trough = orbit.layout.phase[np.argmin(orbit.prevalence)]
     count = _ENDS + round(orbit.length)
     turns = np.add.outer([0, 0.5, 0.25, 0.75], np.arange(count)).ravel() / count + offset
