@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from command_line import PULSE, SIS, optimized, run, sets, sis_action
 from pages import Page, report
+from zoo import CASES
 
 import jaxvax
 from jaxvax._barrier.mean_time import no_time
@@ -98,12 +99,18 @@ def test_a_barrier_with_no_mean_time(pulsed, monkeypatch, effort):
     if effort < 0.01:
         assert (log_time, shown.row(GIVEN)[0]) == (None, "not computed")
         assert "the barriers alone do not say" in shown.text
-        assert f"{GIVEN}: It is left out." in shown.text
+        assert f"No treatment; {GIVEN}; {CONSTANT}: It is left out." in shown.text
     else:
         exact = jaxvax.lifetime(pulsed.model, pulsed.study.schedule, method="master")
         assert log_time == pytest.approx(exact.log_mean_time)
         assert "dies out by chance in about" in shown.text
         assert "by the method master" in shown.text
+
+
+@pytest.mark.slow
+def test_the_picture_of_a_first_step_is_not_called_the_end(tmp_path):
+    text = report(tmp_path, study=CASES / "two_bistable_patches.toml").text
+    assert "takes the first step towards extinction" in text
 
 
 def test_a_pulse_is_told_by_its_share_and_its_doses(pulsed):

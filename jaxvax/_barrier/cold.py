@@ -268,7 +268,7 @@ def path_warnings(model: Model, found: Routes) -> list[str]:
     if steps:
         warnings.append(
             "Extinction goes in steps here, by way of another attractor. The action is the "
-            "exponent of the whole time, and `steps` has each barrier."
+            "exponent of the whole time, and the path is that of the first step."
         )
     if any(passage.refined.path.contested for passage in counted):
         warnings.append(

@@ -49,7 +49,8 @@ def pictures(findings: Findings) -> list[Html | None]:
         )
         draw = functools.partial(plot.certificate, optimum, time_unit=unit)
         figures.append((draw, "The schedule and its marginal gain", caption))
-    caption = "The likeliest run of luck that ends the disease. Any doses are marked below it."
+    end = "takes the first step towards extinction" if path.steps else "ends the disease"
+    caption = f"The likeliest run of luck that {end}. Any doses are marked below it."
     draw = functools.partial(plot.timeline, path, time_unit=unit)
     figures.append((draw, "The path to extinction in time", caption))
     drawn = [picture(render([draw], "svg"), *texts) for draw, *texts in figures]
@@ -149,9 +150,11 @@ def checks(findings: Findings) -> list[Html | None]:
     ]
     if times["mean_time"] is not None and times["mean_time"] < 1e12:
         items.append(f"The mean time has an estimated error of {times['mean_time_error']:.0%}.")
+    notes: dict[str | None, list[str]] = {}
     for label, choice in findings.choices.items():
         if choice.path is not None and not choice.eradicates and choice.is_rough:
-            items.append(f"{findings.heading(label)}: {choice.path.mean_time_note}")
+            notes.setdefault(choice.path.mean_time_note, []).append(findings.heading(label))
+    items += [f"{'; '.join(headings)}: {note}" for note, headings in notes.items()]
     if optimum is not None and optimum.gap < math.inf:
         items.append(
             f"To first order, no other use of the budget lowers the barrier by more than "
