@@ -77,7 +77,7 @@ def ended_sooner(first: Candidate, goal: Goal, ceiling: float) -> list[Candidate
     does not lead from one to the other. These starts often do, so what they find is `contested`.
     """
     found, turn = [first], goal.length(1)
-    for path in itertools.islice(found, _MOST_CROSSINGS):
+    for path in itertools.islice(found, _MOST_CROSSINGS):  # A new one is cut in its turn.
         run = path.trajectory
         half = np.interp(0.5, run.paid, run.layout.phase)
         for length in np.arange(run.length - turn, half, -turn)[-_MOST_CUTS:]:

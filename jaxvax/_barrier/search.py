@@ -6,6 +6,7 @@ forcing they differ only by a delay, and hops find those with more or fewer outb
 """
 
 import logging
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -120,9 +121,7 @@ def _end_phases(orbit: MeshTrajectory, goal: Goal, offset: float) -> list[float]
     if not orbit.drive.forced:
         return [0.0]
     if goal.saddle is not None:
-        return np.arange(
-            np.gcd(round(orbit.length), round(goal.saddle.length)), dtype=float
-        ).tolist()
+        return list(range(math.gcd(round(orbit.length), round(goal.saddle.length))))
     trough = orbit.layout.phase[np.argmin(orbit.prevalence)]
     count = _ENDS + round(orbit.length)
     turns = np.add.outer([0, 0.5, 0.25, 0.75], np.arange(count)).ravel() / count + offset
